@@ -1,0 +1,56 @@
+"""Code that runs on NumPy when values are known, so that it compiles nothing, and on JAX when they are traced."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
+Tree = TypeVar("Tree")
+_Arguments = ParamSpec("_Arguments")
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    return jnp if is_traced(*trees) else np
+
+
+def float64(function: Callable[_Arguments, Tree]) -> Callable[_Arguments, Tree]:
+    """Run in double precision whatever the caller's mode. NaN marks failures, so NumPy need not warn of it."""
+
+    @functools.wraps(function)
+    def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Tree:
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def _along_leading_axes(ok: Array, x: Array) -> Array:
+    return ok.reshape(ok.shape + (1,) * (x.ndim - ok.ndim))
+
+
+def blank(ok: Array, x: Array) -> Array:
+    """NaN where `ok`, which spans the leading axes, is false."""
+    return namespace(ok, x).where(_along_leading_axes(ok, x), x, np.nan)
+
+
+def shield(ok: Array, tree: Tree) -> Tree:
+    """The same values, with no derivative where `ok` is false: a failure's NaN must not reach other gradients."""
+
+    def guard(x: Array) -> Array:
+        if not is_traced(x) or not jnp.issubdtype(x.dtype, jnp.floating):
+            return x
+        return jnp.where(_along_leading_axes(ok, x), x, jax.lax.stop_gradient(x))
+
+    return jax.tree.map(guard, tree)

@@ -1,0 +1,74 @@
+"""The errors and the warning that gelkit raises, and the checks of simple arguments."""
+
+import math
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+
+class InputError(ValueError):
+    """The model, the data or an option cannot be used as given."""
+
+
+class ConvergenceError(RuntimeError):
+    """No estimate that passes the convergence checks was found."""
+
+
+class GelkitWarning(UserWarning):
+    """A result was computed, but some of it needs care."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first line outside this package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, GelkitWarning, stacklevel=level)
+
+
+def unknown(what: str, got: Any, choices: Iterable[Any], also: str = "") -> InputError:
+    listed = ", ".join(repr(choice) for choice in choices)
+    return InputError(f"Unknown {what} {got!r}. The choices are {listed}{also and ', or ' + also}.")
+
+
+def choose(what: str, got: Any, choices: Iterable[str], also: str = "") -> str:
+    if not isinstance(got, str) or got not in choices:
+        raise unknown(what, got, choices, also)
+    return got
+
+
+def _scalar(value: Any) -> Any:
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
+def is_number(value: Any) -> bool:
+    value = _scalar(value)
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def whole_number(name: str, value: Any, least: int = 0) -> int:
+    if not is_number(value) or value != int(value) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return int(value)
+
+
+def positive_number(name: str, value: Any) -> float:
+    if not is_number(value) or value <= 0:
+        raise InputError(f"{name} must be a positive number; got {value!r}.")
+    return float(value)
+
+
+def probability(name: str, value: Any) -> float:
+    if not is_number(value) or not 0 < value < 1:
+        raise InputError(f"{name} must lie strictly between 0 and 1; got {value!r}.")
+    return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(_scalar(value), bool):
+        raise InputError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)

@@ -1,0 +1,1 @@
+"""One estimator on a weighted set of rows."""

@@ -1,0 +1,68 @@
+"""Estimators of the long-run covariance of the moments.
+
+Each returns n Omega, the covariance of the moments' sum, from rows (q, T) that are zero outside the set.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from gelkit._arrays import Array, namespace
+from gelkit._errors import InputError, choose, flag, is_number, positive_number, whole_number
+from gelkit._estimation.filters import KERNELS, Filter
+from gelkit._solvers.linalg import diagonal, gram, whiten
+
+RULES = ("newey-west", "andrews")
+
+
+@dataclasses.dataclass(frozen=True)
+class HAC:
+    """A covariance that allows for serial correlation: lag j has the weight k(j / bandwidth), as in R's sandwich.
+
+    Args:
+        kernel: "bartlett", "parzen" or "quadratic-spectral".
+        bandwidth: A number, "newey-west" (1994) or "andrews" (1991). A rule is applied once, to the full sample.
+        lags: The last lag with any weight, in place of `bandwidth`, which is then `lags + 1`.
+        prewhiten: Filter the moments by a VAR(1) first (Andrews and Monahan, 1992).
+    """
+
+    kernel: str = "bartlett"
+    _: dataclasses.KW_ONLY
+    bandwidth: float | str = "newey-west"
+    lags: int | None = None
+    prewhiten: bool = False
+
+    def __post_init__(self) -> None:
+        choose("HAC kernel", self.kernel, KERNELS)
+        flag("prewhiten", self.prewhiten)
+        if is_number(self.bandwidth):
+            object.__setattr__(self, "bandwidth", positive_number("bandwidth", self.bandwidth))
+        else:
+            choose("bandwidth", self.bandwidth, RULES, "a positive number")
+        if self.lags is not None:
+            object.__setattr__(self, "lags", whole_number("lags", self.lags))
+            if self.bandwidth != RULES[0]:
+                raise InputError("Give HAC either lags or bandwidth, not both.")
+            if KERNELS[self.kernel].endless:
+                raise InputError(f"The {self.kernel} kernel weighs every lag, so lags does not apply. Use bandwidth.")
+
+
+def long_run(g: Array, inside: Array, window: Filter, prewhiten: bool) -> Array:
+    if not prewhiten:
+        total = gram(g, window(g))
+        return (total + total.T) / 2
+    xp = namespace(g, inside, window)
+    innovations, slope = autoregression(g, inside)
+    size = xp.sqrt(diagonal(gram(g, g)))
+    size = xp.where(size > 0, size, 1.0)
+    recolour = size[:, None] * xp.linalg.inv(np.eye(len(g)) - slope * size / size[:, None]) / size
+    return recolour @ long_run(innovations, inside, window, False) @ recolour.T
+
+
+def autoregression(g: Array, inside: Array) -> tuple[Array, Array]:
+    """The residuals (q, T) and the slope of a VAR(1) with no constant, on the rows whose lag is in the set too."""
+    xp = namespace(g, inside)
+    paired = inside[1:] & inside[:-1]
+    now, before = xp.where(paired, g[:, 1:], 0.0), xp.where(paired, g[:, :-1], 0.0)
+    slope = gram(now, before) @ whiten(gram(before, before)).inverse
+    return xp.pad(now - slope @ before, ((0, 0), (1, 0))), slope

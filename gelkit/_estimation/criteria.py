@@ -1,0 +1,100 @@
+"""Each estimator's criterion on one set of rows, with the derivatives that Newton's method needs.
+
+Hessians are assembled from the moments g and their Jacobian G; autodiff is asked for second derivatives only once,
+for one scalar. All criteria but the first GMM step's are in chi-squared units.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+from gelkit._arrays import Array
+from gelkit._estimation.sample import Sample
+from gelkit._model.moments import with_slopes
+from gelkit._solvers import status as code
+from gelkit._solvers.linalg import apply, combine, gram, product, quadratic, whiten
+from gelkit._solvers.multiplier import maximize
+from gelkit._solvers.newton import Local
+
+# The outer iteration finishes the inner problem as it goes, so the inner loop may stop early.
+_INNER_TOLERANCE = 1e-4
+
+
+def _without_dual(value: Array, gradient: Array, hessian: Array, damping: Array, reach: Array, metric: Array) -> Local:
+    no_slope = np.zeros((0, len(gradient)))
+    return Local(value, gradient, hessian, damping, reach, metric, np.zeros(0), no_slope, 0.0, code.CONVERGED)
+
+
+def _short_reach(value: Array) -> Array:
+    """About one standard error, and more where the fit is bad. Longer steps can cross a ridge to a spurious minimum."""
+    return 1.5 + 0.25 * jnp.sqrt(jnp.abs(value))
+
+
+def gmm(sample: Sample, theta: Array, _: Array, weight: Array) -> Local:
+    """n gbar' W gbar (Definition 2.1)."""
+    total, jacobian = with_slopes(sample.total, theta)
+    weight = weight / sample.n
+    pull = apply(weight, total)
+    value, gradient = total @ pull, 2 * apply(jacobian, pull)
+    hessian = gauss_newton = 2 * product(product(jacobian, weight), jacobian.T)
+    if len(total) > len(theta) or len(sample.spec.places) > 1:
+        # The second derivatives help only once the part of the moments that theta can remove is small.
+        settled = whiten(gauss_newton).norm2(gradient) < 0.2 * value
+        bend = 2 * sample.spec.moments.hessian(lambda t: sample.total(t) @ pull, theta)
+        hessian = gauss_newton + jnp.where(settled, bend, 0.0)
+    metric = whiten(sample.outer(theta)).sandwich(jacobian)
+    return _without_dual(value, gradient, hessian, gauss_newton, 2 * jnp.sqrt(value), metric)
+
+
+def likelihood(sample: Sample, theta: Array, _: Array) -> Local:
+    """Minus twice the log-likelihood."""
+    score, curvature = with_slopes(sample.total, theta)
+    outer = sample.outer(theta)
+    metric = whiten(outer).sandwich(curvature)
+    reach = jnp.sqrt(sample.n)
+    return _without_dual(-2 * sample.loglike(theta), -2 * score, -curvature - curvature.T, 2 * outer, reach, metric)
+
+
+def continuously_updated(sample: Sample, theta: Array, _: Array) -> Local:
+    """n gbar' Omega(theta)^-1 gbar, as the maximum over lam of -2 lam' sum g - n lam' Omega lam."""
+    (total, covariance), (jacobian, slopes) = with_slopes(lambda t: (sample.total(t), sample.covariance(t)), theta)
+    whitener = whiten(covariance)
+    lam = -whitener.solve(total)
+    value = -lam @ total
+    gradient = -2 * apply(jacobian, lam) - quadratic(slopes, lam)
+    direct = sample.spec.moments.hessian(
+        lambda t: -2 * sample.total(t) @ lam - quadratic(sample.covariance(t), lam), theta
+    )
+    hessian = direct + 2 * whitener.sandwich(jacobian + apply(slopes, lam))
+    metric = whitener.sandwich(jacobian)
+    local = _without_dual(value, gradient, hessian, 2 * metric, _short_reach(value), metric)
+    return local._replace(status=jnp.where(whitener.regular, code.CONVERGED, code.SINGULAR))
+
+
+def gel(sample: Sample, theta: Array, lam: Array) -> Local:
+    """2 / (2K + 1) times the maximum over lam of sum rho(lam' g) (Definitions 2.3 and 2.4)."""
+    rho, weights, scale = sample.spec.rho, sample.weights, 2 / sample.inputs.span
+    assert rho is not None
+    raw, raw_slopes = with_slopes(sample.raw, theta)
+    g = sample.finish(raw)
+    inner = maximize(rho, g, weights, lam, _INNER_TOLERANCE)
+    first, second = (weights * slope for slope in rho.slopes(combine(inner.at, g)))
+    tilt = sample.smooth(first)
+    u = sample.finish(combine(inner.at, raw_slopes))  # (p, T): the derivative of lam' g
+
+    tilted_jacobian = raw_slopes @ tilt
+    cross = gram(u * second, g) + tilted_jacobian
+    direct = gram(u * second, u) + sample.spec.moments.hessian(lambda t: combine(inner.at, sample.raw(t)) @ tilt, theta)
+    metric = inner.curvature.sandwich(raw_slopes @ sample.spread) / sample.inputs.span
+    value = scale * inner.value
+    return Local(
+        value=value,
+        gradient=scale * (apply(tilted_jacobian, inner.at) + apply(cross, inner.step)),
+        hessian=scale * (direct + inner.curvature.sandwich(cross)),
+        damping=2 * metric,
+        reach=_short_reach(value),
+        metric=metric,
+        dual=inner.lam,
+        dual_slope=product(inner.curvature.inverse, cross.T),
+        slack=inner.decrement,
+        status=inner.status,
+    )

@@ -1,0 +1,83 @@
+"""An estimate again, as a differentiable function of its inputs, through the first-order conditions."""
+
+import jax
+import jax.numpy as jnp
+
+from gelkit._arrays import Array, shield
+from gelkit._estimation.groups import Groups
+from gelkit._estimation.inference import Estimate, Restricted, describe, hold
+from gelkit._estimation.sample import Sample, efficient_weight, first_weight
+from gelkit._estimation.spec import ITERATED, Inputs, Spec
+from gelkit._model.moments import with_slopes
+from gelkit._solvers.implicit import root
+from gelkit._solvers.linalg import combine, whiten
+from gelkit._solvers.status import usable
+
+
+def differentiable(spec: Spec, inputs: Inputs, weights: Array, found: Estimate) -> Estimate:
+    inputs, weights = shield(usable(found.status), (inputs, weights))
+    groups = Groups(spec, inputs, weights)
+    solution = found.solution
+
+    def stationary(gradient: Array, x: Array, *arguments: Array) -> Array:
+        held = (x <= groups.lower) | (x >= groups.upper)
+        return root(lambda x: groups.add_vectors(groups.each(gradient, groups.thetas(x), *arguments)), x, held)
+
+    def weight_at(x: Array) -> Array:
+        return groups.each(efficient_weight, groups.thetas(x))[0]
+
+    x, lam, weight = solution.x, solution.lam, solution.weight
+    if spec.maximum_only:
+        x = stationary(Sample.total, x)
+        weight = weight_at(x)
+    elif spec.updating:
+        x = stationary(_updating_gradient, x)
+    elif spec.rho is not None:
+        x = stationary(_gel_gradient, x, lam)
+    elif spec.steps == ITERATED:
+        x = stationary(lambda sample, theta: _gmm_gradient(sample, theta, efficient_weight(sample, theta)[0]), x)
+        weight = weight_at(x)
+    else:
+        weight = groups.each(first_weight)
+        if spec.steps == 2:
+            weight = weight_at(stationary(_gmm_gradient, solution.seed, weight))
+        x = stationary(_gmm_gradient, x, weight)
+    if spec.rho is not None:
+        lam = groups.each(multiplier, groups.thetas(x), lam)
+    restricted = groups.each(_restricted, weight, found.restricted)
+    return describe(groups, solution._replace(x=x, lam=lam, weight=weight), restricted)._replace(status=found.status)
+
+
+def _gmm_gradient(sample: Sample, theta: Array, weight: Array) -> Array:
+    total, jacobian = with_slopes(sample.total, theta)
+    return jacobian @ weight @ total / sample.n
+
+
+def _updating_gradient(sample: Sample, theta: Array) -> Array:
+    return jax.jacfwd(lambda t: whiten(sample.covariance(t)).norm2(sample.total(t)))(theta)
+
+
+def _lagrangian(sample: Sample, g: Array, lam: Array) -> Array:
+    assert sample.spec.rho is not None
+    return sample.spec.rho.value(combine(lam, g)) @ sample.weights
+
+
+def multiplier(sample: Sample, theta: Array, lam: Array) -> Array:
+    g = sample.rows(theta)
+    return root(jax.grad(lambda lam: _lagrangian(sample, g, lam)), lam)
+
+
+def _gel_gradient(sample: Sample, theta: Array, lam: Array) -> Array:
+    lam = multiplier(sample, theta, lam)
+    return jax.jacfwd(lambda t: _lagrangian(sample, sample.rows(t), lam))(theta)
+
+
+def _restricted(sample: Sample, weight: Array, found: Restricted) -> Restricted:
+    spec, inputs = sample.spec, sample.inputs
+    if spec.rho is None:
+        return hold(sample, weight, found.lam, spec.moments(inputs.reference, inputs.arrays))
+    attained = (found.lam != 0).any()
+    sample = Sample(spec, *shield(attained, (inputs, sample.weights)))
+    lam = multiplier(sample, sample.inputs.reference, found.lam)
+    value = 2 / inputs.span * _lagrangian(sample, sample.rows(sample.inputs.reference), lam)
+    return Restricted(jnp.where(attained, value, found.criterion), found.lam)

@@ -1,0 +1,160 @@
+"""The fit on all rows, which also settles the bandwidths that subsamples reuse."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from gelkit._arrays import Array, is_traced, namespace, shield
+from gelkit._errors import ConvergenceError, InputError
+from gelkit._estimation import filters
+from gelkit._estimation.bandwidth import automatic_bandwidth, automatic_half_width
+from gelkit._estimation.covariance import HAC
+from gelkit._estimation.inference import Estimate
+from gelkit._estimation.options import Options, largest_half_width, specify
+from gelkit._estimation.sample import interval
+from gelkit._estimation.sets import fit_sets
+from gelkit._estimation.spec import Inputs, Spec
+from gelkit._model.checks import check_identified
+from gelkit._model.contract import Contract
+from gelkit._model.moments import evaluate
+from gelkit._solvers.status import Status, usable
+
+_ADVICE = {
+    Status.OUT_OF_ITERATIONS: "Try a start nearer the answer, or bounds that keep the search in a sensible region.",
+    Status.STALLED: "No step lowers the criterion, yet its slope is not zero. Look for a kink or a jump in the "
+    "moments, or try another start.",
+    Status.DIVERGED: "The criterion keeps falling as theta runs away, which is a sign of weak identification. "
+    "Try 'twostep', set bounds, or use weak_id_scan.",
+    Status.OUTSIDE_HULL: "No reweighting of the rows sets the moments to zero, so the data contradict them or the "
+    "rows are too few. Try 'twostep' or 'cue', or fewer moments.",
+    Status.SINGULAR: "The criterion has no curvature in some direction, or the moments' covariance has no inverse. "
+    "Try another start; check that every parameter is identified and that the fit is not perfect; centre and "
+    "rescale variables and moments that are very large.",
+    Status.NON_FINITE: "The search reached values where the moments are NaN or infinite. Set bounds that keep the "
+    "model defined, or try another start.",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A model and an estimator, with every automatic choice made."""
+
+    model: Contract
+    options: Options
+    spec: Spec
+    inputs: Inputs
+    half_width: Array  # K
+    bandwidth: Array | None
+
+    def rows_at(self, theta: Array) -> Array:
+        """(q, T) raw moments."""
+        return evaluate(self.spec.moments, theta, self.inputs.arrays)[0]
+
+    def smooth(self, rows: Array) -> Array:
+        return rows if self.inputs.smoother is None else self.inputs.smoother(rows)
+
+
+@dataclasses.dataclass(frozen=True)
+class FullSample:
+    problem: Problem
+    estimate: Estimate  # with no axis for the set, and none for the group
+
+    @property
+    def theta(self) -> Array:
+        return self.estimate.parts.theta
+
+    @property
+    def ok(self) -> Array:
+        return usable(self.estimate.status)
+
+    @property
+    def inputs(self) -> Inputs:
+        """For fits on subsamples, which start from this one and are compared with it."""
+        inputs = shield(self.ok, self.problem.inputs._replace(reference=self.theta))
+        return inputs._replace(base=self.estimate.solution.seed, compare=np.True_)
+
+    @functools.cached_property
+    def raw(self) -> Array:
+        """(q, T) moments at the estimate."""
+        inputs = self.inputs
+        return evaluate(self.problem.spec.moments, inputs.reference, inputs.arrays)[0]
+
+    @functools.cached_property
+    def rows(self) -> Array:
+        """The same, smoothed."""
+        return self.problem.smooth(self.raw)
+
+
+def pose(model: Contract, options: Options) -> Problem:
+    """Settle K and the bandwidth. An automatic one is chosen at a pilot GMM estimate, with neither."""
+    method, rows = options.method, model.moments.rows
+    spec = specify(model, options)
+    weight = np.eye(model.moments.q) if options.weight is None else options.weight
+    start, no = model.start, np.False_
+    plain = Inputs(model.arrays, start, model.lower, model.upper, start, start, no, no, weight, None, np.ones(()), None)
+    hac = method.cov if isinstance(method.cov, HAC) else None
+
+    def problem(half_width: Array, bandwidth: Array | None) -> Problem:
+        inputs = plain
+        if method.smooth != 0:
+            inputs = inputs._replace(smoother=filters.uniform(half_width, rows), span=2 * half_width + np.ones(()))
+        if hac is not None:
+            inputs = inputs._replace(window=filters.lag_window(filters.KERNELS[hac.kernel], bandwidth, rows))
+        return Problem(model, options, spec, inputs, half_width, bandwidth)
+
+    if method.smooth == "auto":
+        half_width = automatic_half_width(_pilot_rows(problem(0, None)))
+        most = largest_half_width(rows, model.moments.q)
+        if not is_traced(half_width) and half_width > most:
+            raise InputError(f"smooth='auto' chose K = {half_width:.0f}, but the largest value that works is {most}.")
+        return problem(jax.lax.stop_gradient(half_width) if is_traced(half_width) else half_width, None)
+    if hac is None:
+        return problem(method.smooth, None)
+    if hac.lags is None and isinstance(hac.bandwidth, str):
+        return problem(0, automatic_bandwidth(hac, _pilot_rows(problem(0, 0.0))))
+    return problem(0, hac.bandwidth if hac.lags is None else hac.lags + 1.0)
+
+
+def _pilot_rows(problem: Problem) -> Array:
+    spec, inputs = problem.spec, problem.inputs
+    if is_traced(inputs):  # derivatives follow the static description
+        pilot = dataclasses.replace(spec, steps=spec.pilot_steps, rho=None, updating=False)
+        problem = dataclasses.replace(problem, spec=pilot)
+    else:  # the main program can stop early, which saves compiling another
+        problem = dataclasses.replace(problem, inputs=inputs._replace(pilot=np.True_))
+    fit = fit_all_rows(problem)
+    return namespace(fit.raw).where(fit.ok, fit.raw, np.nan)
+
+
+def fit_all_rows(problem: Problem) -> FullSample:
+    """With known data a failure raises, after L-BFGS has had a try. With traced data it is left in the status."""
+    estimate = _attempt(problem.spec, problem.inputs)
+    if is_traced(estimate) or usable(estimate.status):
+        return FullSample(problem, estimate)
+    check_identified(problem.model)
+    if problem.spec.optimizer is None:
+        rescued = _attempt(dataclasses.replace(problem.spec, optimizer=_fallback()), problem.inputs)
+        if usable(rescued.status):
+            return FullSample(problem, rescued)
+    status = Status(int(estimate.status))
+    names = problem.model.labels.parameters.names
+    where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, estimate.parts.theta, strict=True))
+    raise ConvergenceError(
+        f"The fit by {problem.options.method.title} failed: {status}. It stopped at {where}. {_ADVICE[status]}"
+    )
+
+
+def _attempt(spec: Spec, inputs: Inputs) -> Estimate:
+    found = jax.tree.map(lambda x: x[0], fit_sets(spec, inputs, interval(0, spec.moments.rows)[None, None]))
+    parts, restricted = jax.tree.map(lambda x: x[0], (found.parts, found.restricted))
+    return found._replace(parts=parts, restricted=restricted)
+
+
+@functools.cache
+def _fallback() -> Any:
+    import optax
+
+    return optax.lbfgs()

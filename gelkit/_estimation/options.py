@@ -1,0 +1,159 @@
+"""The estimation options that every public function shares, checked and turned into a problem."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from gelkit._arrays import Array, is_traced
+from gelkit._errors import InputError, choose, flag, is_number, unknown, whole_number
+from gelkit._estimation.covariance import HAC
+from gelkit._estimation.divergences import EmpiricalLikelihood, ExponentialTilting, Quadratic
+from gelkit._estimation.spec import ITERATED, Spec
+from gelkit._model.contract import Contract
+from gelkit._model.data import numeric
+from gelkit._solvers.linalg import whiten
+
+_STEPS = {"onestep": 1, "twostep": 2, "iterated": ITERATED}
+_RHOS: dict[str, Any] = {"cue": Quadratic(), "el": EmpiricalLikelihood(), "et": ExponentialTilting()}
+_TITLES = {
+    "onestep": "one-step GMM",
+    "twostep": "two-step GMM",
+    "iterated": "iterated GMM",
+    "cue": "continuously updated GMM (CUE)",
+    "el": "empirical likelihood (EL)",
+    "et": "exponential tilting (ET)",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """The options that describe an estimator to a reader."""
+
+    name: str
+    smooth: int | str
+    cov: str | HAC
+    center: bool
+
+    @property
+    def title(self) -> str:
+        return _TITLES[self.name]
+
+    @property
+    def is_gmm(self) -> bool:
+        return self.name in _STEPS
+
+    @property
+    def allows_dependence(self) -> bool:
+        return self.smooth != 0 or not isinstance(self.cov, str)
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    method: Method
+    weight: Array | None
+    optimizer: Any
+
+
+def parse(
+    model: Contract,
+    method: Any,
+    /,
+    *,
+    smooth: Any = 0,
+    cov: Any = "robust",
+    center: Any = False,
+    weight: Any = None,
+    optimizer: Any = None,
+    **unexpected: Any,
+) -> Options:
+    for name in unexpected:
+        raise unknown("estimation option", name, ["smooth", "cov", "center", "weight", "optimizer"])
+    name = choose("method", method, _TITLES)
+    smooth = _smoothing(smooth, model)
+    if not isinstance(cov, HAC):
+        choose("cov", cov, ("robust", "homoskedastic"), "gelkit.HAC(...)")
+    if smooth != 0 and name in _STEPS:
+        raise InputError(f"smooth applies to GEL, not to {name!r}. For serial correlation in GMM use cov=gk.HAC().")
+    if cov != "robust" and name not in (*_STEPS, "cue"):
+        raise InputError(f"cov applies to GMM and CUE, not to {name!r}. For serial correlation in GEL use smooth='auto'.")
+    if cov != "robust" and smooth != 0:
+        raise InputError("Give CUE either smooth or cov, not both: each sets how the covariance is estimated.")
+    if cov == "homoskedastic" and model.moments.kind != "residual":
+        raise InputError(
+            "cov='homoskedastic' needs a residual and instruments: build the model with Model.from_residual, "
+            "Model.ols or Model.iv, or use cov='robust'."
+        )
+    if isinstance(cov, HAC):
+        _check_reach(cov, model.moments.rows)
+    if weight is not None and name not in _STEPS:
+        raise InputError(f"weight applies to 'onestep', 'twostep' and 'iterated'; {name!r} has no weight matrix.")
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise InputError(f"optimizer must be an optax optimizer, such as optax.adam(0.01); got {optimizer!r}.")
+    described = Method(name, smooth, cov, flag("center", center))
+    return Options(described, None if weight is None else _weight(weight, model.moments.q), optimizer)
+
+
+def specify(model: Contract, options: Options) -> Spec:
+    method, moments = options.method, model.moments
+    updating = method.name == "cue" and (method.cov != "robust" or method.center)
+    covariance: Any = method.cov
+    if isinstance(covariance, HAC):
+        covariance = "prewhitened" if covariance.prewhiten else "hac"
+    return Spec(
+        moments=moments,
+        steps=_STEPS.get(method.name, 2),
+        rho=None if updating else _RHOS.get(method.name),
+        updating=updating,
+        first_weight=first_weight_kind(model, options, exact=moments.q == moments.p),
+        covariance=covariance,
+        center=method.center,
+        optimizer=options.optimizer,
+    )
+
+
+def first_weight_kind(model: Contract, options: Options, exact: bool) -> Any:
+    """`exact` means as many unknowns as moments. Then, off the bounds, any weight gives the same root."""
+    if options.weight is None and model.moments.kind == "residual":
+        return "instruments"
+    unbounded = not is_traced(model.lower, model.upper) and np.isinf([model.lower, model.upper]).all()
+    weight_matters = options.method.name in ("onestep", "twostep") or options.weight is not None
+    if exact and (unbounded or not weight_matters):
+        return "whitened"
+    return "given" if weight_matters else "scaled"
+
+
+def largest_half_width(rows: int, q: int) -> int:
+    """Smoothing leaves about rows / (2K + 1) independent rows, which must outnumber the moments."""
+    return max((rows // (q + 1) - 1) // 2, 0)
+
+
+def _smoothing(smooth: Any, model: Contract) -> int | str:
+    if not is_number(smooth):
+        return choose("smooth", smooth, ["auto"], "a whole number K")
+    half_width, most = whole_number("smooth", smooth), largest_half_width(model.moments.rows, model.moments.q)
+    if half_width > most:
+        raise InputError(
+            f"smooth={half_width} averages {2 * half_width + 1} of the {model.moments.rows} rows at a time, which "
+            f"leaves too few for {model.moments.q} moments. The largest value that works is {most}."
+        )
+    return half_width
+
+
+def _check_reach(hac: HAC, rows: int) -> None:
+    if hac.lags is not None and hac.lags >= rows:
+        raise InputError(f"lags={hac.lags} is too many for {rows} rows. The largest value that works is {rows - 1}.")
+    if not isinstance(hac.bandwidth, str) and hac.bandwidth > rows:
+        raise InputError(f"bandwidth={hac.bandwidth:g} exceeds the sample. The largest value that works is {rows}.")
+
+
+def _weight(weight: Any, q: int) -> Array:
+    matrix = numeric(weight)
+    if matrix is None or matrix.shape != (q, q):
+        raise InputError(f"weight must be a matrix of shape ({q}, {q}); got shape {np.shape(weight)}.")
+    matrix = matrix.astype(float)
+    if not is_traced(matrix):
+        size = np.sqrt(np.abs(np.diag(matrix)))
+        if not whiten(matrix).regular or (np.abs(matrix - matrix.T) > 1e-6 * np.outer(size, size)).any():
+            raise InputError("weight must be symmetric and positive definite.")
+    return (matrix + matrix.T) / 2

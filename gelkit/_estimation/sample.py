@@ -1,0 +1,96 @@
+"""The moments on one weighted set of rows."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from gelkit._arrays import Array
+from gelkit._estimation.covariance import long_run
+from gelkit._estimation.spec import Inputs, Spec
+from gelkit._solvers.linalg import diagonal, gram, whiten
+
+
+def interval(begin: Array, end: Array, gap_begin: Array = 0, gap_end: Array = 0) -> np.ndarray:
+    """Sets of rows as (..., 4) integers: the rows from begin up to end, less those of the gap."""
+    return np.stack(np.broadcast_arrays(begin, end, gap_begin, gap_end), axis=-1).astype(np.int64)
+
+
+def weights_of(rows: Array, total: int) -> Array:
+    t = jnp.arange(total)
+    begin, end, gap_begin, gap_end = (rows[..., i, None] for i in range(4))
+    return ((t >= begin) & (t < end) & ((t < gap_begin) | (t >= gap_end))).astype(float)
+
+
+class Sample:
+    """Rows outside the set are replaced by zeros, never multiplied by them: the model may not be finite there."""
+
+    def __init__(self, spec: Spec, inputs: Inputs, weights: Array) -> None:
+        self.spec, self.inputs, self.weights = spec, inputs, weights
+        self.inside = weights > 0
+        self.n = weights.sum()
+        # Smoothing runs across the set's edges, so a sum of smoothed rows is a weighted sum of raw ones.
+        self.spread = self.smooth(weights)
+        self.near = self.spread != 0
+
+    def smooth(self, x: Array) -> Array:
+        return x if self.inputs.smoother is None else self.inputs.smoother(x)
+
+    def finish(self, raw: Array) -> Array:
+        """Smoothed rows of this set, from raw ones that are already masked."""
+        return raw if self.inputs.smoother is None else jnp.where(self.inside, self.smooth(raw), 0.0)
+
+    def mask(self, raw: Array) -> Array:
+        return jnp.where(self.near, raw, 0.0)
+
+    def raw(self, theta: Array) -> Array:
+        return self.mask(self.spec.moments(theta, self.inputs.arrays))
+
+    def rows(self, theta: Array) -> Array:
+        return self.finish(self.raw(theta))
+
+    def total(self, theta: Array) -> Array:
+        """(q,) the sum of the smoothed moments."""
+        return self.raw(theta) @ self.spread
+
+    def loglike(self, theta: Array) -> Array:
+        return self.mask(self.spec.moments.loglike(theta, self.inputs.arrays)) @ self.spread
+
+    def outer(self, theta: Array) -> Array:
+        """(q, q) the sum of outer products of the raw moments: a yardstick for steps."""
+        g = self.raw(theta)
+        return gram(g * self.weights, g)
+
+    def covariance(self, theta: Array) -> Array:
+        """(q, q) n Omega."""
+        spec, inputs = self.spec, self.inputs
+        if spec.covariance == "homoskedastic":
+            residual = self._centred(self.mask(spec.moments.factors(theta, inputs.arrays)[0]))
+            return (residual**2 @ self.weights) / self.n * self.instrument_products(theta)
+        g = self._centred(self.rows(theta))
+        if inputs.window is not None:
+            return long_run(g * jnp.sqrt(self.weights), self.inside, inputs.window, spec.covariance == "prewhitened")
+        return inputs.span * gram(g * self.weights, g)
+
+    def instrument_products(self, theta: Array) -> Array:
+        z = self.mask(self.spec.moments.factors(theta, self.inputs.arrays)[1])
+        return gram(z * self.weights, z)
+
+    def _centred(self, x: Array) -> Array:
+        return jnp.where(self.inside, x - (x @ self.weights)[..., None] / self.n, 0.0) if self.spec.center else x
+
+
+def first_weight(sample: Sample) -> Array:
+    kind, inputs = sample.spec.first_weight, sample.inputs
+    if kind == "given":
+        return inputs.weight
+    if kind == "instruments":
+        return whiten(sample.instrument_products(inputs.start) / sample.n).inverse
+    outer = sample.outer(inputs.base) / sample.n
+    # Far from the solution a few rows can dominate; the ridge keeps every moment in play.
+    scale = np.eye(len(outer)) * diagonal(outer)
+    return whiten(scale if kind == "scaled" else outer + 1e-11 * scale).inverse
+
+
+def efficient_weight(sample: Sample, theta: Array) -> tuple[Array, Array]:
+    """The inverse of Omega, and whether it exists."""
+    whitener = whiten(sample.covariance(theta) / sample.n)
+    return whitener.inverse, whitener.regular

@@ -1,0 +1,66 @@
+"""An estimation problem in two halves: what is compiled into a program, and what is passed to it."""
+
+import dataclasses
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from gelkit._arrays import Array
+from gelkit._estimation.filters import Filter
+from gelkit._model.moments import Arrays, Moments
+from gelkit._solvers.multiplier import Concave
+
+ITERATED = 1000  # the most steps that iterated GMM takes
+
+
+@dataclasses.dataclass(frozen=True)
+class Spec:
+    moments: Moments
+    steps: int  # of GMM, which is the estimator or supplies its start
+    rho: Concave | None = None  # GEL follows the GMM steps
+    updating: bool = False  # CUE with a covariance that no rho gives follows them
+    first_weight: Literal["given", "instruments", "scaled", "whitened"] = "scaled"
+    covariance: Literal["robust", "homoskedastic", "hac", "prewhitened"] = "robust"
+    center: bool = False
+    optimizer: Any = None
+    # For each group of rows, where its theta stands in the vector of unknowns. Groups may share entries.
+    layout: tuple[tuple[int, ...], ...] = ()
+
+    @property
+    def places(self) -> np.ndarray:
+        return np.array(self.layout or [range(self.moments.p)])
+
+    @property
+    def is_gmm(self) -> bool:
+        return self.rho is None and not self.updating
+
+    @property
+    def maximum_only(self) -> bool:
+        """A likelihood with as many unknowns as scores: its maximum is every method's estimate."""
+        return self.moments.kind == "loglike" and self.places.max() + 1 == self.places.size
+
+    @property
+    def pilot_steps(self) -> int:
+        """The GMM steps behind an automatic bandwidth: those that need no bandwidth themselves."""
+        return 1 if self.is_gmm and self.steps <= 2 else 2
+
+    def collect(self, theta: Array) -> Array:
+        """The vector of unknowns in which every group has this theta."""
+        owner = np.empty(self.places.max() + 1, int)
+        owner[self.places] = np.arange(self.moments.p)
+        return theta[owner]
+
+
+class Inputs(NamedTuple):
+    arrays: Arrays
+    start: Array  # (p,) the model's own
+    lower: Array
+    upper: Array
+    base: Array  # (p,) where a cold start begins
+    reference: Array  # (p,) the restricted estimate, at which each set's criterion is also wanted
+    compare: Array  # whether it is wanted
+    pilot: Array  # stop after the pilot's steps
+    weight: Array | None  # (q, q) for the first step
+    smoother: Filter | None
+    span: Array  # 2K + 1
+    window: Filter | None  # HAC weights

@@ -1,0 +1,178 @@
+"""Arrays, pytrees and frames as a flat list of arrays."""
+
+import collections
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from gelkit._arrays import Array, is_traced
+from gelkit._errors import InputError, is_number, warn
+
+
+def is_frame(value: Any) -> bool:
+    return hasattr(value, "columns") and hasattr(value, "dtypes")
+
+
+def _is_pandas(value: Any) -> bool:
+    return hasattr(value, "iloc")
+
+
+def numeric(value: Any) -> Array | None:
+    """A private copy as an array of numbers, with NaN for whatever is missing; None if it does not hold numbers."""
+    if is_traced(value):
+        return jax.numpy.asarray(value)
+    if is_frame(value):
+        columns = [numeric(value[name]) for name in _column_names(value)]
+        usable = [column for column in columns if column is not None]
+        return np.column_stack(usable) if usable and len(usable) == len(columns) else None
+    if np.ma.isMaskedArray(value):
+        return np.ma.filled(value.astype(float), np.nan)
+    try:
+        if _is_pandas(value) and not isinstance(value.dtype, np.dtype) and value.dtype.kind in "biuf":
+            return value.to_numpy(dtype=value.dtype.numpy_dtype if not value.hasnans else float, na_value=np.nan)
+        array = np.array(value.to_numpy() if hasattr(value, "to_numpy") else value)
+        if array.dtype.kind == "O" and not any(isinstance(item, str) for item in array.ravel()):
+            array = array.astype(float)
+    except (TypeError, ValueError):
+        return None
+    return array if array.dtype.kind in "biuf" or array.dtype.name == "bfloat16" else None
+
+
+def matrix(name: str, value: Any) -> Array:
+    """(T, k) numbers, from a vector, a matrix, a series or a frame."""
+    array = numeric(value)
+    if array is None:
+        other = [column for column in _column_names(value) if numeric(value[column]) is None] if is_frame(value) else []
+        raise InputError(f"{name} must hold real numbers" + (f"; the columns {other} do not." if other else "."))
+    if array.ndim not in (1, 2) or 0 in array.shape:
+        raise InputError(f"{name} must have one row for each period: got shape {array.shape}, wanted (T,) or (T, k).")
+    return array.reshape(len(array), -1)
+
+
+def column_names(value: Any) -> tuple[str, ...] | None:
+    if is_frame(value):
+        return tuple(map(str, value.columns))
+    name = getattr(value, "name", None)
+    return (name,) if isinstance(name, str) and name else None
+
+
+def _column_names(frame: Any) -> list[Any]:
+    names = list(frame.columns)
+    repeated = [name for name, count in collections.Counter(names).items() if count > 1]
+    if repeated:
+        raise InputError(f"The frame has more than one column named {repeated[0]!r}. Rename or drop one.")
+    return names
+
+
+def dates_of(data: Any) -> Any:
+    """The labels that came with the data: a pandas index, or the one date column of a polars frame."""
+    found = []
+    for leaf in jax.tree.leaves(_ordered(data, keep_frames=True)):
+        if _is_pandas(leaf):
+            found.append(leaf.index)
+        elif is_frame(leaf):
+            temporal = [name for name, kind in zip(leaf.columns, leaf.dtypes, strict=True) if kind.is_temporal()]
+            if len(temporal) == 1:
+                import pandas as pd
+
+                found.append(pd.Index(leaf[temporal[0]].to_numpy(), name=temporal[0]))
+    longest = max(found, key=len, default=None)
+    for index in found:
+        if longest is not None and len(index) == len(longest) and not index.equals(longest):
+            row = next((i for i, (a, b) in enumerate(zip(index, longest, strict=True)) if a != b), 0)
+            raise InputError(
+                f"The pandas objects have different indexes: row {row} is {longest[row]} in one and {index[row]} in "
+                "another. Align them, or pass plain arrays to match rows by position."
+            )
+    return longest
+
+
+def _ordered(data: Any, keep_frames: bool = False) -> Any:
+    """Frames and dicts as ordered dicts, whose order JAX keeps; lists of numbers as arrays."""
+
+    def convert(node: Any) -> Any:
+        if is_frame(node) and not keep_frames:
+            columns = ((name, numeric(node[name])) for name in _column_names(node))
+            return collections.OrderedDict((name, column) for name, column in columns if column is not None)
+        if isinstance(node, Mapping):
+            return collections.OrderedDict((key, _ordered(value, keep_frames)) for key, value in node.items())
+        return node
+
+    def is_leaf(node: Any) -> bool:
+        return isinstance(node, Mapping) or _is_number_list(node)
+
+    return jax.tree.map(convert, data, is_leaf=is_leaf) if not keep_frames or not _is_number_list(data) else None
+
+
+def _is_number_list(node: Any) -> bool:
+    if not isinstance(node, list) or not node:
+        return False
+    return is_number(node[0]) or isinstance(node[0], float) or _is_number_list(node[0])
+
+
+@dataclasses.dataclass(frozen=True)
+class Data:
+    """The arrays of a pytree, apart from its structure and from leaves that are settings, such as a lag order."""
+
+    arrays: tuple[Array, ...]
+    names: tuple[str, ...]
+    structure: Any
+    settings: tuple[tuple[int, Any], ...]
+
+    @classmethod
+    def of(cls, data: Any) -> "Data":
+        leaves, structure = jax.tree.flatten_with_path(_ordered(data), is_leaf=_is_number_list)
+        arrays, names, settings = [], [], []
+        for position, (path, leaf) in enumerate(leaves):
+            array = None if isinstance(leaf, int | str) else numeric(leaf)
+            if array is None:
+                settings.append((position, leaf))
+            else:
+                arrays.append(array)
+                names.append("data" + jax.tree_util.keystr(path))
+        return cls(tuple(arrays), tuple(names), structure, tuple(settings))
+
+    @property
+    def rows(self) -> int:
+        return max((len(array) for array in self.arrays if array.ndim), default=0)
+
+    def rebuild(self, arrays: Any) -> Any:
+        leaves = list(arrays)
+        for position, leaf in self.settings:
+            leaves.insert(position, leaf)
+        return self.structure.unflatten(leaves)
+
+    def same_form(self, other: "Data") -> bool:
+        def form(data: Data) -> tuple:
+            settings = [(i, leaf if isinstance(leaf, int | str) else id(leaf)) for i, leaf in data.settings]
+            return data.structure, settings, [(array.shape, is_integral(array)) for array in data.arrays]
+
+        return form(self) == form(other)
+
+
+def is_integral(array: Array) -> bool:
+    return np.dtype(array.dtype).kind in "biu"
+
+
+def widen(array: Array, keep_integers: bool) -> Array:
+    if keep_integers and is_integral(array):
+        return array if array.dtype == bool else array.astype(np.int64)
+    return array if array.dtype == np.float64 and not is_traced(array) else array.astype(np.float64)
+
+
+def warn_if_single(named: list[tuple[str, Array]]) -> None:
+    def has_lost_digits(array: Array) -> bool:
+        if is_integral(array) or np.dtype(array.dtype).itemsize >= 8:
+            return False
+        # Whole numbers and halves are exact in any precision.
+        return is_traced(array) or bool((np.asarray(array, float) * 256 % 1 > 0).any())
+
+    single = [name for name, array in named if has_lost_digits(array)]
+    if single:
+        warn(
+            f"{', '.join(single[:3])} came as float32, which keeps only seven digits; gelkit computes in float64. "
+            "Pass NumPy float64 arrays, or call jax.config.update('jax_enable_x64', True) before making JAX arrays."
+        )

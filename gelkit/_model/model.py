@@ -1,0 +1,211 @@
+"""The public Model."""
+
+import copy
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from gelkit._arrays import float64
+from gelkit._errors import InputError, flag, unknown
+from gelkit._model import linear
+from gelkit._model.checks import check_values
+from gelkit._model.contract import Contract, Regression
+from gelkit._model.data import Data, column_names, dates_of, is_frame, matrix, widen
+from gelkit._model.labels import Labels, row_labels
+from gelkit._model.parameters import Parameters
+from gelkit._model.recipe import Recipe, Traced, prepare
+
+
+class Model:
+    """Moment conditions E g_t(theta) = 0, with their data.
+
+    Args:
+        moments: `moments(theta, data)` returns (T, q), or (T,) for one moment, and is written with `jax.numpy`. It
+            sees the whole sample, so lags and recursions work. If it returns fewer rows than the data has, they are
+            the last rows.
+        data: An array, a pytree of arrays, or a pandas or polars frame. A frame reaches `moments` as a dict of its
+            numeric columns, and its index labels the dates.
+        start: An array, or a dict of scalars and arrays. `theta` has this form everywhere.
+        per_row: If true, `moments` sees one row and returns (q,).
+        bounds: `(lower, upper)`, each shaped like `start`. None, or a missing key, means no bound.
+        names: One name for each parameter, in flat order.
+        index: One label for each row, or the name of the column that holds them.
+    """
+
+    _contract: Contract
+    _traced: Traced
+    _data: Data
+    _linear: tuple[str, ...] = ()  # the keys of a regression's data
+
+    def __init__(
+        self,
+        moments: Callable,
+        data: Any,
+        start: Any,
+        *,
+        per_row: bool = False,
+        bounds: Any = None,
+        names: Iterable[str] | None = None,
+        index: Any = None,
+    ) -> None:
+        self._setup(Recipe("moments", moments, None, flag("per_row", per_row)), data, start, bounds, names, index)
+
+    @classmethod
+    def from_residual(
+        cls,
+        residual: Callable,
+        instruments: Any,
+        data: Any,
+        start: Any,
+        *,
+        per_row: bool = False,
+        bounds: Any = None,
+        names: Iterable[str] | None = None,
+        index: Any = None,
+    ) -> "Model":
+        """Moments `residual(theta, data)[:, None] * instruments`.
+
+        `instruments` is a (T, q) array, which stays the same under `with_data`, or a function of `(theta, data)`.
+        """
+        model = cls.__new__(cls)
+        z = instruments if callable(instruments) else matrix("instruments", instruments)
+        dates_of([data, instruments])
+        recipe = Recipe("residual", residual, z, flag("per_row", per_row))
+        model._setup(recipe, data, start, bounds, names, index, column_names(instruments))
+        return model
+
+    @classmethod
+    def from_loglike(
+        cls,
+        loglike: Callable,
+        data: Any,
+        start: Any,
+        *,
+        per_row: bool = False,
+        bounds: Any = None,
+        names: Iterable[str] | None = None,
+        index: Any = None,
+    ) -> "Model":
+        """The scores of `loglike(theta, data)`, which returns (T,). Every method then maximises the likelihood."""
+        model = cls.__new__(cls)
+        model._setup(Recipe("loglike", loglike, None, flag("per_row", per_row)), data, start, bounds, names, index)
+        return model
+
+    @classmethod
+    def ols(
+        cls, y: Any, x: Any, *, bounds: Any = None, names: Iterable[str] | None = None, index: Any = None
+    ) -> "Model":
+        """The regression of y on the columns of x. No constant is added."""
+        return cls._regression({"y": y, "x": x}, bounds, names, index)
+
+    @classmethod
+    def iv(
+        cls, y: Any, x: Any, z: Any, *, bounds: Any = None, names: Iterable[str] | None = None, index: Any = None
+    ) -> "Model":
+        """The regression of y on x with instruments z, which include the exogenous regressors. No constant is added."""
+        return cls._regression({"y": y, "x": x, "z": z}, bounds, names, index)
+
+    @classmethod
+    @float64
+    def _regression(cls, data: dict[str, Any], bounds: Any, names: Iterable[str] | None, index: Any) -> "Model":
+        model = cls.__new__(cls)
+        model._linear = tuple(data)
+        start = np.zeros(matrix("x", data["x"]).shape[1])
+        start = np.clip(start, *Parameters.of(start, None).box(bounds, None))
+        names = column_names(data["x"]) if names is None else names
+        moment_names = column_names(data["z"]) if "z" in data else names
+        recipe = Recipe("residual", linear.residual, linear.instruments)
+        model._setup(recipe, data, start, bounds, names, index, moment_names)
+        return model
+
+    @float64
+    def with_data(self, data: Any, *, index: Any = None) -> "Model":
+        """The same model on other data, which may be traced. The same shapes compile nothing.
+
+        For `ols` and `iv`, data is `(y, x)` or `(y, x, z)`, or a dict with those keys. Data with no dates of its own
+        keeps this model's if it has as many rows.
+        """
+        model = copy.copy(self)
+        model._bind(data, index, self)
+        return model
+
+    @property
+    def data(self) -> Any:
+        """The data as the moment function sees it: the form that `with_data` takes."""
+        return self._data.rebuild(copy.copy(a) for a in self._data.arrays)
+
+    @property
+    def start(self) -> Any:
+        return self._parameters.unflatten(self._start.copy())
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters' names, in flat order."""
+        return self._parameters.names
+
+    @property
+    def nobs(self) -> int:
+        """The number of moment rows."""
+        return self._contract.moments.rows
+
+    @property
+    def n_moments(self) -> int:
+        return self._contract.moments.q
+
+    def __repr__(self) -> str:
+        return f"<gelkit.Model: {self.nobs} rows, {self.n_moments} moments, parameters {', '.join(self.names)}>"
+
+    @float64
+    def _setup(
+        self, recipe: Recipe, data: Any, start: Any, bounds: Any, names: Any, index: Any, instruments: Any = None
+    ) -> None:
+        self._recipe = recipe
+        self._parameters = Parameters.of(start, names)
+        self._start = self._parameters.flatten(start, "start")
+        self._box = self._parameters.box(bounds, self._start)
+        self._instruments = instruments
+        self._index_column = index if isinstance(index, str) else None
+        self._bind(data, index, None)
+
+    def _bind(self, data: Any, index: Any, before: "Model | None") -> None:
+        if self._linear:
+            data = linear.by_name(data, self._linear)
+        columns = list(data.columns if is_frame(data) else data if isinstance(data, Mapping) else [])
+        if index is None and self._index_column in columns:
+            index = self._index_column
+        if isinstance(index, str):
+            if index not in columns:
+                raise unknown("index column", index, columns)
+            index = data[index]
+        elif index is None:
+            index = dates_of(data)
+        regression = None
+        if self._linear:
+            data = linear.as_arrays(data)
+            regression = Regression(*(widen(data[key], False) if key in data else None for key in "yxz"))
+        self._data = Data.of(data)
+        if before is None or not self._data.same_form(before._data):
+            self._traced = prepare(self._recipe, self._parameters, self._data)
+        moments = self._traced.moments
+        if index is None and before is not None and (before._data.rows, before.nobs) == (self._data.rows, moments.rows):
+            index = before._contract.labels.index
+        else:
+            index = row_labels(index, self._data.rows, moments.rows)
+        labels = Labels(self._parameters, self._moment_names(), index)
+        self._contract = Contract(moments, self._traced.arrays(self._data), self._start, *self._box, labels, regression)
+        if not self._contract.traced:
+            check_values(self._contract)
+
+    def _moment_names(self) -> tuple[str, ...]:
+        if self._recipe.kind == "loglike":
+            return tuple(f"the score of {name}" for name in self.names)
+        q = self._traced.moments.q
+        named = self._instruments is not None and len(self._instruments) == q
+        return tuple(f"moment {j}" + (f" ({self._instruments[j]})" if named else "") for j in range(q))
+
+
+def contract_of(model: Any) -> Contract:
+    if not isinstance(model, Model):
+        raise InputError(f"The first argument must be a gelkit.Model; got {type(model).__name__}.")
+    return model._contract

@@ -1,0 +1,121 @@
+"""The user's form of theta, and the flat vector that the numerics use."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from gelkit._arrays import Array, is_traced, namespace
+from gelkit._errors import InputError, is_number, unknown
+
+
+@dataclasses.dataclass(frozen=True)
+class Parameters:
+    keys: tuple[Any, ...] | None  # in the order the user wrote them; None for an array
+    shapes: tuple[tuple[int, ...], ...]
+    names: tuple[str, ...]
+
+    @classmethod
+    def of(cls, start: Any, names: Iterable[Any] | None) -> "Parameters":
+        keys = tuple(start) if isinstance(start, Mapping) else None
+        blocks = {"theta": start} if keys is None else start
+        shapes = tuple(_numbers("start", block).shape for block in blocks.values())
+        default = [
+            f"{key}[{','.join(map(str, position))}]" if shape else str(key)
+            for key, shape in zip(blocks, shapes, strict=True)
+            for position in np.ndindex(shape)
+        ]
+        if not default:
+            raise InputError("start is empty. Give a starting value for each parameter.")
+        if names is None:
+            names = start.index if hasattr(start, "iloc") and start.index.dtype.kind == "O" else default
+        listed = (names,) if isinstance(names, str) else tuple(map(str, names))
+        if len(listed) != len(default) or len(set(listed)) != len(listed):
+            raise InputError(f"names must hold {len(default)} different names, one for each parameter; got {listed}.")
+        return cls(keys, shapes, listed)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def flatten(self, theta: Any, what: str, missing: float | None = None) -> Array:
+        """With `missing`, that value stands in for None and for absent keys, and a scalar fills its block."""
+        if self.keys is None and not isinstance(theta, Mapping):
+            blocks = [theta]
+        elif self.keys is not None and isinstance(theta, Mapping):
+            for key in theta:
+                if key not in self.keys:
+                    raise unknown(f"parameter in {what}:", key, self.keys)
+            blocks = [theta.get(key) for key in self.keys]
+        elif self.keys is not None and (theta is None or np.isscalar(theta)):
+            blocks = [theta] * len(self.keys)
+        else:
+            form = "an array" if self.keys is None else f"a dict with the keys {list(self.keys)}"
+            raise InputError(f"{what} must be shaped like start, which is {form}.")
+        parts = []
+        for block, shape in zip(blocks, self.shapes, strict=True):
+            part = _numbers(what, block, missing)
+            if part.shape != shape and (missing is None or part.shape):
+                raise InputError(f"{what} must be shaped like start: got shape {part.shape}, wanted {shape}.")
+            parts.append(namespace(part).broadcast_to(part, shape).ravel())
+        return namespace(parts).concatenate(parts)
+
+    def unflatten(self, flat: Array) -> Any:
+        """Leading axes of `flat` are kept."""
+        blocks = [
+            flat[..., span.start : span.stop].reshape(flat.shape[:-1] + shape)[()]
+            for span, shape in zip(self._spans(), self.shapes, strict=True)
+        ]
+        return blocks[0] if self.keys is None else dict(zip(self.keys, blocks, strict=True))
+
+    def positions(self, chosen: Any, what: str) -> tuple[int, ...]:
+        """Flat positions, in order, from positions, names or the keys of whole blocks."""
+        blocks = {key: span for key, span in zip(self.keys or (), self._spans(), strict=False) if isinstance(key, str)}
+        found: list[int] = []
+        for item in [chosen] if isinstance(chosen, str) or np.ndim(chosen) == 0 else chosen:
+            if isinstance(item, str) and item in self.names:
+                found.append(self.names.index(item))
+            elif isinstance(item, str) and item in blocks:
+                found.extend(blocks[item])
+            elif is_number(item) and item == int(item) and -len(self) <= item < len(self):
+                found.append(int(item) % len(self))
+            else:
+                raise unknown(f"parameter in {what}:", item, self.names, f"a position from 0 to {len(self) - 1}")
+        if not found or len(set(found)) < len(found):
+            raise InputError(f"{what} must list at least one of {list(self.names)}, and none twice; got {chosen!r}.")
+        return tuple(found)
+
+    def box(self, bounds: Any, start: Array | None) -> tuple[Array, Array]:
+        if bounds is None:
+            bounds = (None, None)
+        if isinstance(bounds, Mapping) or not hasattr(bounds, "__len__") or len(bounds) != 2:
+            raise InputError("bounds must be a pair (lower, upper), each shaped like start.")
+        lower = self.flatten(bounds[0], "the lower bound", -np.inf)
+        upper = self.flatten(bounds[1], "the upper bound", np.inf)
+        if start is not None and not is_traced(lower, upper, start):
+            for name, low, value, high in zip(self.names, lower, start, upper, strict=True):
+                if not np.isfinite(value):
+                    raise InputError(f"start must be finite; {name} is {value}.")
+                if not low < high:
+                    raise InputError(
+                        f"The lower bound of {name} ({low:g}) must be below its upper bound ({high:g}). "
+                        "bounds is (lower, upper), each shaped like start."
+                    )
+                if not low <= value <= high:
+                    raise InputError(f"The start of {name}, {value:g}, is outside its bounds [{low:g}, {high:g}].")
+        return lower, upper
+
+    def _spans(self) -> list[range]:
+        ends = np.cumsum([0] + [math.prod(shape) for shape in self.shapes])
+        return [range(ends[i], ends[i + 1]) for i in range(len(self.shapes))]
+
+
+def _numbers(what: str, value: Any, missing: float | None = None) -> Array:
+    if is_traced(value):
+        return namespace(value).asarray(value, dtype=float)
+    try:
+        boxed = np.asarray(value, dtype=object)
+        return np.array([float(missing if item is None else item) for item in boxed.ravel()]).reshape(boxed.shape)  # type: ignore[arg-type]
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be an array of numbers, or a dict of numbers and arrays; got {value!r}.") from error

@@ -1,0 +1,144 @@
+"""From the user's functions and data to traced moments, with every error of shape or tracing explained."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from gelkit._arrays import Array
+from gelkit._errors import InputError
+from gelkit._model.data import Data, is_integral, warn_if_single, widen
+from gelkit._model.moments import Arrays, Kind, Moments
+from gelkit._model.parameters import Parameters
+from gelkit._model.program import trace
+
+# The solver holds a few copies of the derivatives of all rows, (p + 1) q T numbers of 8 bytes each.
+MAX_NUMBERS = 250_000_000
+_NOT_JAX = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    kind: Kind
+    function: Callable
+    instruments: Any = None  # an array or a function, for a residual
+    per_row: bool = False
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise InputError(f"{self.kind} must be a function of (theta, data); got {type(self.function).__name__}.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    moments: Moments
+    used: list[int]
+    constants: list[Array]
+    keep_integers: bool
+
+    def arrays(self, data: Data) -> Arrays:
+        warn_if_single([(data.names[i], data.arrays[i]) for i in self.used])
+        return (*(widen(data.arrays[i], self.keep_integers) for i in self.used), *self.constants)
+
+
+def prepare(recipe: Recipe, parameters: Parameters, data: Data) -> Traced:
+    """Integers and booleans reach the function as floats, unless it needs them as they are, as for indexing."""
+    try:
+        try:
+            return _prepare(recipe, parameters, data, keep_integers=False)
+        except (TypeError, IndexError, ValueError) as error:
+            if isinstance(error, InputError) or not any(map(is_integral, data.arrays)):
+                raise
+        return _prepare(recipe, parameters, data, keep_integers=True)
+    except InputError:
+        raise
+    except KeyError as error:
+        raise InputError(
+            f"The {recipe.kind} function asks for {error}, which is neither a parameter ({', '.join(parameters.names)}) "
+            f"nor numeric data ({', '.join(data.names)}). A frame's text and date columns are not passed to it."
+        ) from error
+    except (TypeError, ValueError, IndexError, AttributeError) as error:
+        if isinstance(error, _NOT_JAX) or isinstance(error.__cause__ or error.__context__, _NOT_JAX):
+            raise InputError(
+                f"The {recipe.kind} function cannot be traced. Write it with jax.numpy in place of numpy, math and "
+                "scipy, with jax.numpy.where in place of `if` and of boolean masks, and with jax.lax.scan for "
+                "recursions."
+            ) from error
+        raise InputError(
+            f"The {recipe.kind} function failed at start, where theta and the data are jax.numpy arrays. "
+            f"{type(error).__name__}: {error}"
+        ) from error
+
+
+def _prepare(recipe: Recipe, parameters: Parameters, data: Data, keep_integers: bool) -> Traced:
+    def call(function: Callable, theta: Array, arrays: list[Array]) -> Array:
+        def on(leaves: list[Array]) -> Array:
+            result = jnp.asarray(function(parameters.unflatten(theta), data.rebuild(leaves)))
+            if jnp.iscomplexobj(result):
+                raise InputError(f"The {recipe.kind} function returns complex numbers. Return real ones.")
+            return result.astype(float)
+
+        if not recipe.per_row:
+            return on(arrays)
+        return jax.vmap(on, in_axes=([0 if a.shape[:1] == (data.rows,) else None for a in arrays],))(arrays)
+
+    def program(theta: Array, arrays: list[Array]) -> list[Array]:
+        result = call(recipe.function, theta, arrays)
+        if recipe.kind == "moments":
+            return [_as_rows("moments", result, data.rows)]
+        column = _as_rows(recipe.kind, result, data.rows, single=True)[:, 0]
+        if recipe.kind == "loglike":
+            return [column]
+        z = call(recipe.instruments, theta, arrays) if callable(recipe.instruments) else jnp.asarray(recipe.instruments)
+        z = _as_rows("instruments", z.astype(float), data.rows)
+        if len(z) < len(column) or len(z) not in (len(column), data.rows):
+            raise InputError(f"instruments has shape {z.shape}; wanted ({len(column)}, q), to match the residual.")
+        return [column, z[len(z) - len(column) :]]
+
+    p = len(parameters)
+    forms = [jax.ShapeDtypeStruct(a.shape, widen(a.ravel()[:0], keep_integers).dtype) for a in data.arrays]
+    traced, used, constants = trace(program, p, forms)
+    rows, q = (traced.shapes[0][0], p) if recipe.kind == "loglike" else traced.shapes[-1]
+    if q < p:
+        raise InputError(
+            f"The moments have shape ({rows}, {q}); wanted ({rows}, q) with q at least {p}, the number of parameters. "
+            "Add moments or instruments."
+        )
+    if rows <= q:
+        raise InputError(f"There are {rows} rows for {q} moments; at least {q + 1} are needed.")
+    if (p + 1) * q * rows > MAX_NUMBERS:
+        raise InputError(
+            f"{rows:,} rows of {q} moments and their derivatives in {p} parameters would not fit in memory. The limit "
+            f"is (p + 1) q T <= {MAX_NUMBERS:,}, so at most {MAX_NUMBERS // ((p + 1) * q):,} rows for this model."
+        )
+    warn_if_single([(f"An array that the {recipe.kind} function uses", c) for c in constants][:1])
+    return Traced(Moments(recipe.kind, traced, rows, q, p), used, constants, keep_integers)
+
+
+def _as_rows(what: str, result: Array, data_rows: int, single: bool = False) -> Array:
+    shape = result.shape
+    rows = data_rows or "T"
+    wanted = f"({rows},)" if single else f"({rows}, q)"
+    averaged = "Return one row for each period; do not sum or average over the rows."
+    if result.ndim == 0 or (result.ndim == 2 and shape[0] == 1 and shape[1] < data_rows / 2):
+        advice = averaged
+    elif result.ndim > 2:
+        advice = "Flatten all but the first axis, and look for a (T, 1) array that was broadcast against a (T,) one."
+    elif result.ndim == 2 and shape[0] == shape[1] == data_rows:
+        advice = "A (T, 1) array was probably broadcast against a (T,) one, or there are too few rows."
+    elif result.ndim == 2 and shape[1] > shape[0] != data_rows:
+        advice = "It looks transposed: rows are periods. Stack the columns with axis=1."
+    elif shape[0] < data_rows / 2 and shape[0] <= 50:
+        advice = averaged
+    elif single and result.size != shape[0]:
+        advice = "Return one number for each period."
+    else:
+        return result.reshape(shape[0], -1)
+    raise InputError(f"{what} has shape {shape}; wanted {wanted}. {advice}")

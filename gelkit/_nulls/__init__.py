@@ -1,0 +1,1 @@
+"""Distributions of functionals of the limit processes."""

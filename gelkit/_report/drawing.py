@@ -1,0 +1,118 @@
+"""Panels on matplotlib axes. Lines differ in their dashes as well as their colours, so that they read in grey."""
+
+import itertools
+import warnings
+from typing import Any
+
+import matplotlib.dates
+import matplotlib.pyplot as plt
+import matplotlib.ticker
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from gelkit._model.labels import Labels
+from gelkit._report.panels import Panel
+
+_STYLES = [("#0b3d66", "-"), ("#d55e00", "--"), ("#009e73", "-."), ("#9b59b6", (0, (5, 1, 1, 1, 1, 1)))]
+_GREY = "#555555"
+
+
+def draw(panels: list[Panel], ax: Any = None) -> Figure:
+    if ax is not None:
+        axes = np.ravel(ax)
+        for panel, one in zip(panels, axes, strict=False):
+            _draw_panel(panel, one, legend=True)
+        return axes[0].figure
+    major, minor = ([panel for panel in panels if panel.minor == kind] for kind in (False, True))
+    columns = 1 if len(minor) < 2 else 2 if len(minor) in (2, 4) else 3
+    heights = [2.9] * len(major) + [2.3] * -(-len(minor) // columns)
+    figure = plt.figure(figsize=(8.5, sum(heights) + 0.3), layout="constrained")
+    grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
+    for i, panel in enumerate(major):
+        _draw_panel(panel, figure.add_subplot(grid[i, :]), legend=True)
+    for i, panel in enumerate(minor):
+        _draw_panel(panel, figure.add_subplot(grid[len(major) + i // columns, i % columns]), legend=False)
+    if minor:
+        handles, labels = figure.axes[-1].get_legend_handles_labels()
+        figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False, fontsize="small")
+    return figure
+
+
+def _draw_panel(panel: Panel, ax: Axes, legend: bool) -> None:
+    times = _time_axis(panel.labels, ax)
+    x = times[panel.rows]
+    for curve, (colour, dashes) in zip(panel.curves, itertools.cycle(_STYLES)):
+        finite = np.isfinite(curve.values)
+        values, label = np.where(finite, curve.values, np.nan), plain(curve.label)
+        if curve.bars:
+            ax.vlines(x, 0, values, color=colour, linewidth=1.2, label=label)
+            continue
+        alone = finite & ~np.append(finite[1:], False) & ~np.append(False, finite[:-1])
+        marker = {"marker": "o", "markersize": 4, "markevery": alone.tolist()} if alone.any() else {}
+        ax.plot(x, values, color=colour, linestyle=dashes, linewidth=1.4, label=label, **marker)
+        if curve.margin is not None and len(x) > 1:
+            ax.fill_between(x, values - curve.margin, values + curve.margin, color=colour, alpha=0.13, linewidth=0)
+        elif curve.margin is not None:
+            ax.errorbar(x, values, curve.margin, color=colour, capsize=3)
+        if (infinite := curve.values == np.inf).any():
+            top = np.full(infinite.sum(), 0.98)
+            ax.plot(x[infinite], top, "^", color=colour, ms=3, transform=ax.get_xaxis_transform(), label=f"{label} infinite")
+    for level, dots in zip(panel.levels, itertools.cycle([":", (0, (1, 4)), (0, (6, 6))])):
+        style: dict[str, Any] = {"color": "black", "linestyle": dots, "linewidth": 1.1, "label": plain(level.label)}
+        if np.ndim(level.value):
+            ax.plot(x, level.value, **style)
+        else:
+            ax.axhline(float(level.value), **style)
+    for row in panel.marks:
+        ax.axvline(times[row], color=_GREY, linewidth=0.7)
+    if panel.from_zero:
+        ax.set_ylim(min(0, ax.dataLim.ymin), ax.get_ylim()[1] * (1.15 if legend else 1))
+    _ignore_wild_bands(panel, ax)
+    ax.set_title(plain(panel.title), loc="left", fontsize="medium")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.margins(x=0.01)
+    if legend:
+        ax.legend(frameon=False, fontsize="small", ncols=4, loc="upper right" if panel.from_zero else "best")
+
+
+def _ignore_wild_bands(panel: Panel, ax: Axes) -> None:
+    """A band that explodes on a short sample would flatten everything else."""
+    banded = [(c.values, c.margin) for c in panel.curves if c.margin is not None and np.isfinite(c.margin).any()]
+    if banded:
+        room = 4 * max(np.nanmedian(margin) for _, margin in banded)
+        low, high = ax.get_ylim()
+        ax.set_ylim(
+            max(low, min(np.nanmin(values) for values, _ in banded) - room),
+            min(high, max(np.nanmax(values) for values, _ in banded) + room),
+        )
+
+
+def _time_axis(labels: Labels, ax: Axes) -> np.ndarray:
+    """Where each row stands: at its date, at its number, or at its position with its label on the ticks."""
+    index = labels.index
+    if not labels.dated or index.dtype.kind in "iuf":
+        ax.xaxis.set_major_locator(matplotlib.ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        ax.set_xlabel("" if labels.dated else "row")
+        return np.asarray(index)
+    import pandas
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            dates = index.to_timestamp() if hasattr(index, "to_timestamp") else pandas.to_datetime(index)
+        except (TypeError, ValueError):
+            dates = None
+    if dates is not None and dates.is_monotonic_increasing:
+        locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=8)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
+        return dates.tz_localize(None).to_numpy()
+    ax.xaxis.set_major_locator(matplotlib.ticker.MaxNLocator(6, integer=True))
+    ax.xaxis.set_major_formatter(lambda row, _: plain(labels.text(row)) if 0 <= row < len(index) else "")
+    return np.arange(len(index))
+
+
+def plain(text: str) -> str:
+    """Keep matplotlib from reading names as mathematics."""
+    return text.replace("$", r"\$")

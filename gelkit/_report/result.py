@@ -1,0 +1,85 @@
+"""What all results share: they are immutable pytrees, and they print as their summaries."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+from gelkit._arrays import is_traced
+from gelkit._errors import InputError
+from gelkit._report.summary import Summary
+
+_Class = TypeVar("_Class", bound=type)
+
+
+def static(**options: Any) -> Any:
+    """A field that describes a result and is never traced."""
+    return dataclasses.field(metadata={"role": "static"}, **options)
+
+
+def transient() -> Any:
+    """A field that is left behind when a result passes through a JAX transformation or a pickle."""
+    return dataclasses.field(metadata={"role": "transient"}, default=None, kw_only=True)
+
+
+def _fields(cls: Any, role: str) -> list[str]:
+    return [field.name for field in dataclasses.fields(cls) if field.metadata.get("role", "data") == role]
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=())
+def pytree(cls: _Class) -> _Class:
+    dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    jax.tree_util.register_dataclass(cls, _fields(cls, "data"), _fields(cls, "static"), _fields(cls, "transient"))
+    return cls
+
+
+def _settle(leaf: Any) -> Any:
+    """Known arrays become read-only NumPy, which keeps its digits for a caller in float32 mode."""
+    if isinstance(leaf, jax.Array | np.ndarray) and not is_traced(leaf):
+        leaf = np.asarray(leaf).view()
+        leaf.flags.writeable = False
+        return leaf[()] if leaf.ndim == 0 else leaf
+    return leaf
+
+
+class Frozen:
+    def __post_init__(self) -> None:
+        for name in _fields(self, "data"):
+            value = getattr(self, name)
+            if not isinstance(value, Frozen):
+                object.__setattr__(self, name, jax.tree.map(_settle, value))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | dict.fromkeys(_fields(self, "transient"))
+
+
+class Result(Frozen):
+    def summary(self) -> Summary:
+        """What was done, what was found and what to distrust. A string that also renders as HTML, LaTeX or Markdown."""
+        self._require_single()
+        with np.errstate(all="ignore"):
+            return self._summary()
+
+    def _summary(self) -> Summary:
+        raise NotImplementedError
+
+    def _is_batch(self) -> bool:
+        raise NotImplementedError
+
+    def _is_single(self) -> bool:
+        leaves = jax.tree.leaves(self)
+        return all(isinstance(x, np.ndarray | np.generic | float | int) for x in leaves) and not self._is_batch()
+
+    def _require_single(self) -> None:
+        if not self._is_single():
+            raise InputError(
+                "Summaries, frames and plots need one result with known values. Return the result from jit first, "
+                "and take one member of a batch with jax.tree.map(lambda x: x[i], result)."
+            )
+
+    def __repr__(self) -> str:
+        return str(self.summary()) if self._is_single() else f"<gelkit.{type(self).__name__}, traced or batched>"
+
+    def _repr_html_(self) -> str | None:
+        return self.summary().to_html() if self._is_single() else None

@@ -1,0 +1,74 @@
+"""Numbers and findings in words."""
+
+import collections
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from gelkit._estimation.covariance import HAC
+from gelkit._estimation.options import Method
+from gelkit._model.labels import Labels
+from gelkit._solvers.status import Status, usable
+
+LEVELS = (0.10, 0.05, 0.01)
+
+
+def number(value: float, digits: int = 5) -> str:
+    return "n/a" if math.isnan(value) else f"{value:#.{digits}g}".rstrip(".")
+
+
+def statistic(value: float) -> str:
+    return f"{value:.3f}" if 0.01 <= abs(value) < 1e6 else number(value, 3)
+
+
+def pvalue(value: float, resolution: float = 0.0) -> str:
+    """`resolution` is the step of a p-value that is a share of draws or windows."""
+    if math.isnan(value):
+        return "n/a"
+    if value < max(resolution * 0.999, 1e-12):
+        return f"below {max(resolution, 1e-12):.2g}"
+    return f"{value:.4f}" if value >= 0.001 else f"{value:.1e}"
+
+
+def stars(value: float) -> str:
+    return ("*" * sum(bool(value <= level) for level in LEVELS)).ljust(len(LEVELS))
+
+
+def verdict(value: float) -> str:
+    """As in "the test <verdict>"."""
+    passed = [level for level in LEVELS if value <= level]
+    if not passed:
+        return "does not reject at the 10% level"
+    return "rejects at the 10% level but not at 5%" if len(passed) == 1 else f"rejects at the {passed[-1]:.0%} level"
+
+
+def count(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def listing(items: Sequence[str]) -> str:
+    return ", ".join(items[:-1]) + " and " * (len(items) > 1) + items[-1]
+
+
+def sample(labels: Labels) -> str:
+    rows = count(len(labels.index), "row") + (f" ({labels.span(0, -1)})" if labels.dated else "")
+    return f"{rows}, {count(len(labels.moments), 'moment')}, {count(len(labels.parameters), 'parameter')}."
+
+
+def covariance(method: Method, half_width: float, bandwidth: float | None) -> str:
+    cov = method.cov
+    centred = ", from centred moments" * method.center
+    if isinstance(cov, HAC):
+        rule = f" by the {cov.bandwidth.title()} rule" if isinstance(cov.bandwidth, str) and cov.lags is None else ""
+        return f"HAC covariance: {cov.kernel} kernel, bandwidth {bandwidth:.4g}{rule}{', prewhitened' * cov.prewhiten}{centred}."
+    if method.smooth != 0:
+        return f"Moments smoothed with K = {half_width:.0f}{', chosen from the data' * (method.smooth == 'auto')}{centred}."
+    return f"Covariance {'homoskedastic' if cov == 'homoskedastic' else 'robust to heteroskedasticity'}{centred}."
+
+
+def failures(status: np.ndarray, noun: str) -> str:
+    """As in "3 of 141 splits failed (2 singular, 1 diverged)"; empty if none did."""
+    kinds = collections.Counter(status[~usable(status)].tolist())
+    reasons = ", ".join(f"{n} {Status(kind)}" for kind, n in kinds.most_common())
+    return f"{kinds.total()} of {count(len(status), noun)} failed ({reasons})" if kinds else ""

@@ -1,0 +1,1 @@
+"""Optimisation, implicit derivatives and batching, with no econometrics."""

@@ -1,0 +1,31 @@
+"""Real data that ships with gelkit. Both sets are in the public domain.
+
+us_macro
+    US quarterly series, 1959Q1 to 2009Q3, from FRED and the Bureau of Labor Statistics, compiled by Skipper Seabold
+    for statsmodels.
+nile
+    The yearly flow of the Nile at Aswan, 1871 to 1970, from Cobb (1978), through statsmodels.
+"""
+
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    import pandas
+
+__all__ = ["load"]
+
+
+def load(name: str) -> "pandas.DataFrame":
+    """"us_macro" or "nile", as a frame indexed by its quarters or years."""
+    from importlib import resources
+
+    import pandas
+
+    from gelkit._errors import choose
+
+    choose("data set", name, ("us_macro", "nile"))
+    with (resources.files(__name__) / f"{name}.csv").open() as file:
+        frame = pandas.read_csv(file, index_col=0).astype(float)
+    if frame.index.name == "quarter":
+        frame.index = pandas.PeriodIndex(frame.index, freq="Q")
+    return frame
