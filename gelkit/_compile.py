@@ -9,7 +9,14 @@ import numpy as np
 
 from gelkit._arrays import is_traced
 
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# These programs are hundreds of small operations. On a CPU the older code generator compiles them in half the time,
+# and a sum over rows runs several times faster as one vectorised loop than as a tree or a library call.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -34,5 +41,13 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+@functools.cache
 def _options() -> dict[str, Any]:
-    return _CPU_OPTIONS if jax.default_backend() == "cpu" else {}
+    """The options change speed alone, so a compiler that does not know them gets none."""
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda: None).lower().compile(_CPU_OPTIONS)
+    except (RuntimeError, ValueError):
+        return {}
+    return _CPU_OPTIONS

@@ -81,10 +81,10 @@ def gel(sample: Sample, theta: Array, lam: Array) -> Local:
     tilt = sample.smooth(first)
     u = sample.finish(combine(inner.at, raw_slopes))  # (p, T): the derivative of lam' g
 
-    tilted_jacobian = raw_slopes @ tilt
+    tilted_jacobian = apply(raw_slopes, tilt)
     cross = gram(u * second, g) + tilted_jacobian
     direct = gram(u * second, u) + sample.spec.moments.hessian(lambda t: combine(inner.at, sample.raw(t)) @ tilt, theta)
-    metric = inner.curvature.sandwich(raw_slopes @ sample.spread) / sample.inputs.span
+    metric = inner.curvature.sandwich(apply(raw_slopes, sample.spread)) / sample.inputs.span
     value = scale * inner.value
     return Local(
         value=value,

@@ -52,7 +52,9 @@ def solve(groups: Groups, start: Array, lam: Array, warm: Array) -> Solution:
     else:
         found = _minimize(groups, groups.criterion(criteria.gel), initial.x, (lam * warm).ravel(), _BOUNDED, run)
         initial = initial._replace(lam=found.dual.reshape(lam.shape))
-    return _ending(found, initial.lam, initial.weight)._replace(status=jnp.where(run, found.status, initial.status))
+    return _ending(found, initial.lam, initial.weight)._replace(
+        status=jnp.where(run, found.status, initial.status), iterations=initial.iterations + found.iterations
+    )
 
 
 def _minimize(groups: Groups, evaluate: Evaluate, start: Array, dual: Array, policy: Policy, run: Array) -> Minimum:

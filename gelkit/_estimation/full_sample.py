@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,6 +13,7 @@ from gelkit._estimation.bandwidth import automatic_bandwidth, automatic_half_wid
 from gelkit._estimation.covariance import HAC
 from gelkit._estimation.inference import Estimate
 from gelkit._estimation.options import Options, largest_half_width, specify
+from gelkit._estimation.rescue import better_start
 from gelkit._estimation.sample import interval
 from gelkit._estimation.sets import fit_sets
 from gelkit._estimation.spec import Inputs, Spec
@@ -135,11 +135,11 @@ def fit_all_rows(problem: Problem) -> FullSample:
     if is_traced(estimate) or usable(estimate.status):
         return FullSample(problem, estimate)
     check_identified(problem.model)
-    if problem.spec.optimizer is None:
-        rescued = _attempt(dataclasses.replace(problem.spec, optimizer=_fallback()), problem.inputs)
+    status = Status(int(estimate.status))
+    if problem.spec.optimizer is None and status not in (Status.DIVERGED, Status.OUTSIDE_HULL):
+        rescued = _attempt(problem.spec, problem.inputs._replace(base=better_start(problem.spec, problem.inputs)))
         if usable(rescued.status):
             return FullSample(problem, rescued)
-    status = Status(int(estimate.status))
     names = problem.model.labels.parameters.names
     where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, estimate.parts.theta, strict=True))
     raise ConvergenceError(
@@ -151,10 +151,3 @@ def _attempt(spec: Spec, inputs: Inputs) -> Estimate:
     found = jax.tree.map(lambda x: x[0], fit_sets(spec, inputs, interval(0, spec.moments.rows)[None, None]))
     parts, restricted = jax.tree.map(lambda x: x[0], (found.parts, found.restricted))
     return found._replace(parts=parts, restricted=restricted)
-
-
-@functools.cache
-def _fallback() -> Any:
-    import optax
-
-    return optax.lbfgs()

@@ -98,8 +98,8 @@ def tilted_statistic(rho: Concave, g: Array, weights: Array, lam: Array, span: A
     v = combine(lam, g)
     tilt = rho.slopes(v)[0]
     b = gram(g * (weights * tilt**2), g)
-    vanished = (diagonal(b) < (_VANISHED * (tilt @ weights) / weights.sum()) ** 2 * (g**2 @ weights)).any()
-    return whiten(b).norm2(g @ (weights * tilt * v)) / span, vanished
+    vanished = (diagonal(b) < (_VANISHED * (tilt @ weights) / weights.sum()) ** 2 * apply(g**2, weights)).any()
+    return whiten(b).norm2(apply(g, weights * tilt * v)) / span, vanished
 
 
 def hold(sample: Sample, weight: Array, start: Array, raw: Array) -> Restricted:
@@ -107,7 +107,7 @@ def hold(sample: Sample, weight: Array, start: Array, raw: Array) -> Restricted:
     spec, inputs = sample.spec, sample.inputs
     raw = sample.mask(raw)
     if spec.rho is None:
-        total = raw @ sample.spread
+        total = apply(raw, sample.spread)
         if spec.updating:
             return Restricted(whiten(sample.covariance(inputs.reference)).norm2(total), start)
         return Restricted(quadratic(weight, total) / sample.n, start)

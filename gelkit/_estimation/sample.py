@@ -6,7 +6,7 @@ import numpy as np
 from gelkit._arrays import Array
 from gelkit._estimation.covariance import long_run
 from gelkit._estimation.spec import Inputs, Spec
-from gelkit._solvers.linalg import diagonal, gram, whiten
+from gelkit._solvers.linalg import apply, diagonal, gram, whiten
 
 
 def interval(begin: Array, end: Array, gap_begin: Array = 0, gap_end: Array = 0) -> np.ndarray:
@@ -49,7 +49,7 @@ class Sample:
 
     def total(self, theta: Array) -> Array:
         """(q,) the sum of the smoothed moments."""
-        return self.raw(theta) @ self.spread
+        return apply(self.raw(theta), self.spread)
 
     def loglike(self, theta: Array) -> Array:
         return self.mask(self.spec.moments.loglike(theta, self.inputs.arrays)) @ self.spread

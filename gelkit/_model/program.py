@@ -14,6 +14,7 @@ import jax.extend.core as core
 import numpy as np
 
 from gelkit._arrays import Array, is_traced
+from gelkit._model.powers import expand_powers
 
 # Derivative rules are new objects at each trace; the function that they belong to identifies them.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
@@ -59,7 +60,7 @@ def trace(function: Callable, size: int, arrays: list[Array]) -> tuple[Program, 
     used = list(dict.fromkeys(position[id(var)] for var in read if id(var) in position))
     variables = [theta, *(inputs[i] for i in used), *jaxpr.constvars]
     constants = [value if is_traced(value) else np.array(value) for value in closed.consts]
-    return Program(jaxpr.replace(constvars=[], invars=variables)), used, constants
+    return Program(expand_powers(jaxpr.replace(constvars=[], invars=variables))), used, constants
 
 
 def shape_of(atom: Any) -> tuple[int, ...]:

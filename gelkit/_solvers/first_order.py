@@ -1,5 +1,6 @@
-"""Descent by an optax optimizer, in place of Newton's method."""
+"""Descent by an optax optimizer, in place of Newton's method or to its rescue."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,6 +15,36 @@ from gelkit._solvers.newton import Evaluate, Minimum, Policy, minimize
 _STEPS = 10_000
 _CLOSE = 1e-3  # squared standard errors
 _FINISHING_STEPS = 8
+
+
+def travel(
+    optimizer: Any, measure: Callable[[Array], tuple[Array, Array, Array]], size: int, steps: int, run: Array = True
+) -> tuple[Array, Array]:
+    """The best point on the way from zero, and the steps taken. `measure` gives value, gradient and whether to stop."""
+    import optax
+
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    @jax.custom_jvp
+    def value(u: Array) -> Array:
+        return measure(u)[0]
+
+    @value.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        level, gradient, _ = measure(*primals)
+        return level, gradient @ tangents[0]
+
+    def iterate(state: tuple) -> tuple:
+        u, memory, best, count, _ = state
+        level, gradient, arrived = measure(u)
+        updates, memory = optimizer.update(gradient, memory, u, value=level, grad=gradient, value_fn=value)
+        best = select(level < best[1], (u, level), best)
+        return u + updates, memory, best, count + 1, ~arrived & jnp.isfinite(level)
+
+    zero = jnp.zeros(size)
+    state = (zero, optimizer.init(zero), (zero, jnp.inf), 0, jnp.asarray(run))
+    _, _, (u, _), count, _ = jax.lax.while_loop(lambda s: s[4] & (s[3] < steps), iterate, state)
+    return u, count
 
 
 def descend(
@@ -32,9 +63,6 @@ def descend(
     The optimizer sees the criterion for each row, in coordinates where its curvature at the start is about one, so
     a learning rate means the same for every model.
     """
-    import optax
-
-    optimizer = optax.with_extra_args_support(optimizer)
     origin = evaluate(start, dual)
     size = jnp.trace(whiten(origin.metric).inverse @ origin.damping) / len(start) * rows
     ridge = np.eye(len(start)) * diagonal(origin.damping) * 1e-10
@@ -49,26 +77,9 @@ def descend(
         pushed_out = ((x <= lower) & (local.gradient > 0)) | ((x >= upper) & (local.gradient < 0))
         gradient = jnp.where(pushed_out, 0.0, local.gradient)
         distance = quadratic(local.metric, whiten(local.damping).solve(gradient))
-        return jnp.where(local.status == code.CONVERGED, local.value / size, jnp.inf), gradient @ basis / size, distance
+        level = jnp.where(local.status == code.CONVERGED, local.value / size, jnp.inf)
+        return level, gradient @ basis / size, distance < _CLOSE
 
-    @jax.custom_jvp
-    def value(u: Array) -> Array:
-        return measure(u)[0]
-
-    @value.defjvp
-    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        level, gradient, _ = measure(*primals)
-        return level, gradient @ tangents[0]
-
-    def iterate(state: tuple) -> tuple:
-        u, memory, best, count, _ = state
-        level, gradient, distance = measure(u)
-        updates, memory = optimizer.update(gradient, memory, u, value=level, grad=gradient, value_fn=value)
-        best = select(level < best[1], (u, level), best)
-        return u + updates, memory, best, count + 1, (distance > _CLOSE) & jnp.isfinite(level)
-
-    zero = jnp.zeros_like(start)
-    state = (zero, optimizer.init(zero), (zero, jnp.inf), 0, jnp.asarray(run))
-    _, _, (u, _), count, _ = jax.lax.while_loop(lambda s: s[4] & (s[3] < _STEPS), iterate, state)
+    u, count = travel(optimizer, measure, len(start), _STEPS, run)
     found = minimize(evaluate, place(u), dual, lower, upper, policy._replace(iterations=_FINISHING_STEPS), run)
     return found._replace(iterations=found.iterations + count, travelled=quadratic(origin.metric, found.x - start))

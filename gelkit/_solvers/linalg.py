@@ -98,7 +98,9 @@ def product(a: Array, b: Array) -> Array:
 
 def gram(a: Array, b: Array) -> Array:
     """Sums of products over the last axis: (j, T) and (k, T) give (j, k)."""
-    return a @ b.T
+    if namespace(a, b) is np or len(a) * len(b) > 150:
+        return a @ b.T
+    return (a[:, None] * b).sum(-1)
 
 
 def combine(weights: Array, rows: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from gelkit._arrays import Array, select
 from gelkit._solvers import status as code
-from gelkit._solvers.linalg import Whitener, combine, gram, whiten
+from gelkit._solvers.linalg import Whitener, apply, combine, gram, whiten
 
 _ITERATIONS = 100
 
@@ -58,7 +58,7 @@ def maximize(rho: Concave, g: Array, weights: Array, start: Array, tolerance: Ar
         v = combine(lam, g)
         first, second = rho.slopes(v)
         value = rho.value(v) @ weights
-        gradient = g @ (weights * first)
+        gradient = apply(g, weights * first)
         curvature = whiten(-gram(g * (weights * second), g))
         step = curvature.solve(gradient)
         decrement = gradient @ step

@@ -131,7 +131,7 @@ def minimize(
         valid = fault == code.CONVERGED
 
         gain = s.best.value - new.value
-        noise = 1e-11 * jnp.abs(new.value) + new.slack**1.5 + s.best.slack**1.5
+        noise = 1e-11 * (jnp.abs(new.value) + policy.calibrated) + new.slack**1.5 + s.best.slack**1.5
         good = valid & (first | (gain + noise >= 0.01 * s.promised))
         lenient = valid & ~good & (s.strikes < policy.uphill)
         grown = jnp.where(gain > 0.5 * s.promised, jnp.maximum(s.radius, 2.5 * s.length), s.radius)

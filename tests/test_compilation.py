@@ -1,0 +1,76 @@
+import signal
+import subprocess
+import sys
+import time
+
+import cases
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gelkit as gk
+
+
+@pytest.mark.parametrize(("method", "options"), [("et", {"smooth": "auto"}), ("twostep", {"cov": gk.HAC()})])
+def test_a_second_call_with_the_same_shapes_compiles_nothing(compilations, method, options):
+    calls = []
+
+    def moments(theta, data):
+        calls.append(1)
+        return cases.exponential_moments(theta, data)
+
+    model = gk.Model(moments, cases.exponential_data(), [0, 0])
+    first = gk.break_scan(model, method, **options)
+    with compilations() as seen:
+        second = gk.break_scan(model.with_data(cases.exponential_data(seed=3, shift=0.5)), method, trim=0.2, **options)
+        second.summary()
+    assert (first.fit.smooth, first.fit.bandwidth) != (second.fit.smooth, second.fit.bandwidth)
+    assert seen == [] and len(calls) == 1
+
+
+def test_a_model_built_again_reuses_its_program_and_another_does_not(compilations):
+    gk.fit(cases.exponential(), "el")
+    with compilations() as seen:
+        gk.fit(gk.Model(lambda t, d: cases.exponential_moments(t, d), cases.exponential_data(seed=1), [0, 0]), "el")
+    assert not [event for event, _ in seen if event == "backend_compile_duration"]
+    with compilations() as seen:
+        gk.Model(lambda t, y: y - 1.25 * t, np.arange(7.0), 0.0)
+    assert [event for event, _ in seen if event == "backend_compile_duration"]
+
+
+def test_using_gelkit_changes_no_jax_setting():
+    code = """
+import jax, numpy as np
+before = dict(jax.config.values)
+import gelkit as gk
+gk.Model.ols(np.arange(9.0), np.ones(9))
+assert before.items() <= jax.config.values.items() and jax.numpy.ones(1).dtype == 'float32'
+"""
+    assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0
+
+
+def test_results_keep_their_digits_in_float32_mode():
+    theta = gk.fit(cases.okun(), "twostep").theta
+    assert jnp.ones(1).dtype == np.float32
+    assert np.abs((theta * 3 + 1 - 1) / 3 - cases.R["okun theta"]).max() < 1e-11
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_stops_a_long_scan():
+    code = """
+import numpy as np, gelkit as gk
+y = np.random.default_rng(0).normal(size=200_000)
+model = gk.Model(lambda t, y: y - t**3, y, 1.0)
+gk.break_scan(model, at=1000)
+print(flush=True)
+gk.break_scan(model, at=list(range(1000, 199_000, 2)))
+"""
+    restore = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+    with subprocess.Popen([sys.executable, "-c", restore + code], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as run:
+        try:
+            run.stdout.readline()
+            time.sleep(2)
+            run.send_signal(signal.SIGINT)
+            assert b"KeyboardInterrupt" in run.communicate(timeout=60)[1]  # the scan would take many minutes
+        finally:
+            run.kill()

@@ -1,0 +1,47 @@
+import cases
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import gelkit as gk
+
+
+@pytest.fixture(scope="module")
+def scan():
+    return gk.break_scan(cases.euler(names=["beta", "gamma"]), "et", smooth=1)
+
+
+def test_the_summary_says_what_was_tested_what_was_found_and_where(scan):
+    text, test = " ".join(scan.summary().split()), scan.test()
+    assert "Did beta and gamma change?" in text and "sup-Wald rejects at the 1% level" in text
+    assert f"{test.date} | {test.date + 1}" in text and f"{test.statistic:.3f}" in text
+
+
+def test_the_frame_has_one_row_for_each_test(scan):
+    frame = scan.to_frame().set_index(["name", "functional"])
+    test = scan.test("lm_o", "ave")
+    assert len(frame) == 18
+    assert list(frame.loc["lm_o", "ave"][["statistic", "pvalue", "critical_5"]]) == [test.statistic, test.pvalue, test.critical_values[0.05]]
+    assert_allclose(scan.path_frame().loc["1979Q4", "gamma after"], scan.after[82 - 30, 1])
+
+
+def test_the_plot_shows_paths_critical_values_and_parameters(scan):
+    paths, _, _, gamma = scan.plot().axes
+    assert_allclose(paths.lines[0].get_ydata(), scan.path("wald"))
+    assert paths.lines[3].get_ydata()[0] == scan.test().critical_values[0.05]
+    assert paths.lines[0].get_xdata()[0] == np.datetime64("1966-10-01")
+    assert_allclose(gamma.lines[1].get_ydata(), scan.after[:, 1])
+
+
+def test_a_plot_goes_on_the_axes_given(scan):
+    figure, ax = plt.subplots()
+    assert scan.plot("o", ax=ax) is figure and len(plt.get_fignums()) == 1
+    assert_allclose(ax.lines[0].get_ydata(), scan.path("o"))
+
+
+def test_serial_correlation_is_noted_with_its_remedy():
+    assert "cov=gk.HAC()" in gk.fit(cases.euler(), "twostep").summary()
+    assert "smooth='auto'" in gk.break_scan(cases.phillips(), "el").summary()
+    assert "serially" not in gk.fit(cases.euler(), "et", smooth=1).summary()
+    assert "serially" not in gk.fit(cases.exponential(), "el").summary()

@@ -1,0 +1,80 @@
+"""GEL criteria are bounded and have spurious minima. These are the traps met on the shipped data."""
+
+import cases
+import numpy as np
+import pytest
+import reference
+from numpy.testing import assert_allclose
+
+import gelkit as gk
+
+
+def et_criterion(theta, rows):
+    g = reference.smoothed(cases.euler_moments(theta, cases.euler_data()), 1)[:rows]
+    return 2 / 3 * reference.multiplier(g, "et")[1]
+
+
+@pytest.fixture(scope="module")
+def scan():
+    return gk.break_scan(cases.euler(), "et", smooth=1)
+
+
+def test_a_distant_minimum_with_a_lower_criterion_is_not_taken(scan):
+    theta = scan.before[82 - 30]
+    assert_allclose([theta[1], et_criterion(theta, 82)], [0.78, 4.08], atol=0.006)
+    level = np.exp(reference.minimum(lambda t: et_criterion([np.exp(t[0]), -517], 82), [-5.5]))[0]
+    assert et_criterion([level, -517], 82) < 2
+
+
+@pytest.mark.parametrize("alone", [False, True])
+def test_the_minimum_behind_a_ridge_is_found(scan, alone):
+    theta = (gk.break_scan(cases.euler(), "et", smooth=1, at=30) if alone else scan).before[0]
+    assert_allclose([theta[1], et_criterion(theta, 30)], [-0.668, 0.049], atol=0.0006)
+
+
+def test_the_plateau_outside_the_hull_is_not_called_converged():
+    scan = gk.break_scan(cases.euler(start=(0.999, -0.6)), "et", smooth=1, at=30)
+    assert_allclose(scan.before[0], [0.990793684, -0.667640101], rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["el", "et"])
+def test_an_estimate_that_runs_away_is_never_returned(method):
+    data = cases.phillips_data()
+    for rows in range(12, 32):
+        try:
+            theta = gk.break_scan(cases.phillips(), method, at=rows).before[0]
+        except gk.ConvergenceError:
+            continue
+        assert np.abs(theta).max() < 1e4
+        around = [theta, *(theta + sign * 1e-3 * np.abs(theta) * e for e in np.eye(3) for sign in (-1, 1))]
+        values = [reference.multiplier(cases.linear_moments(t, cases.head(data, rows)), method)[1] for t in around]
+        assert np.argmin(values) == 0
+
+
+def test_a_criterion_that_falls_for_ever_is_called_diverged():
+    # The CUE criterion of one mean-zero regressor tends to zero as its coefficient grows, and has no other minimum.
+    rng = np.random.default_rng(1)
+    z = rng.normal(size=(200, 2))
+    x = rng.normal(size=200)
+    x -= z @ np.linalg.lstsq(z, x)[0] * (1 - 1e-7)
+    with pytest.raises(gk.ConvergenceError):
+        gk.fit(gk.Model.iv(z[:, 0] + rng.normal(size=200), x, z), "cue")
+
+
+def test_outside_the_hull_the_likelihood_ratio_takes_its_supremum():
+    y = np.random.default_rng(0).normal(size=100) + 50 * (np.arange(100) >= 50)
+    model = gk.Model.ols(y, np.ones(100))
+    el, et = (gk.break_scan(model, method, at=[40, 50]) for method in ("el", "et"))
+    assert el.ok.all() and np.isposinf(el.path("lr")).all()
+    assert 0 < el.test("lr").pvalue < 1e-100 and el.test("lr", "exp").statistic == np.inf
+    assert_allclose(et.path("lr")[1], 2 * 100)
+
+
+@pytest.mark.parametrize("start", [(0, 0), (0.5, 10), (2, -50), (1, -517), (1, 300), (-1, 1), (1e6, 1), (1, 5000)])
+def test_a_poor_start_gives_the_estimate_or_an_error(start):
+    try:
+        theta = gk.fit(cases.euler(start), "et", smooth=1).theta
+    except gk.ConvergenceError:
+        assert start == (1, 5000)
+    else:
+        assert_allclose(theta, [1.00390319, 1.2126956], rtol=1e-7)
