@@ -53,7 +53,9 @@ def gmm_step(rows, weight, start):
     def residual(theta):
         return root @ rows(theta).mean(0)
 
-    theta = optimize.least_squares(residual, start, lambda t: jacobian(residual, t), xtol=1e-15, ftol=1e-15, gtol=1e-15).x
+    theta = optimize.least_squares(
+        residual, start, lambda t: jacobian(residual, t), xtol=1e-15, ftol=1e-15, gtol=1e-15
+    ).x
     return theta, len(rows(theta)) * residual(theta) @ residual(theta)
 
 

@@ -25,12 +25,18 @@ DATES = pd.period_range("1960Q1", periods=200, freq="Q")
         (lambda t, d: G(t, d)[:, 0], r"shape \(200, 1\); wanted \(200, q\) with q at least 2"),
         (lambda t, d: d["y"][:, None] - t[0] - t[1] * d["x"], r"shape \(200, 200\).*broadcast"),
         (lambda t, d: G(t, d)[:, jnp.array([0, 1, 2, 1])], "collinear: moment 1, moment 3"),
-        (lambda t, d: jnp.column_stack([G(t, d), G(t, d) @ jnp.array([1e8, 0, 2e8, 0])]), "moment 0, moment 2, moment 4"),
+        (
+            lambda t, d: jnp.column_stack([G(t, d), G(t, d) @ jnp.array([1e8, 0, 2e8, 0])]),
+            "moment 0, moment 2, moment 4",
+        ),
         (lambda t, d: G(t, d) * jnp.array([1, 1, 0, 1]), "zero in every row: moment 2"),
         (lambda t, d: G([t[0], 0.3], d), r"derivative in theta\[1\]. Remove any parameter that enters no moment"),
         (lambda t, d: ((d["y"] < t[0] + t[1] * d["x"]) - 0.5)[:, None] * d["z"], "only by jumps.*indicators"),
         (lambda t, d: G(jnp.round(t * 100) / 100, d), "only by jumps"),
-        (lambda t, d: jnp.column_stack([G(t, d), (d["y"] < t[0]) - 0.5]), "moment 4 changes with theta.0. only by jumps"),
+        (
+            lambda t, d: jnp.column_stack([G(t, d), (d["y"] < t[0]) - 0.5]),
+            "moment 4 changes with theta.0. only by jumps",
+        ),
         (lambda t, d: G(jnp.sqrt(t), d), r"derivative of moment 0 in theta\[0\] is not finite"),
         (lambda t, d: d["w"] - t, r"asks for 'w'.*data\['y'\]"),
     ],
@@ -106,7 +112,7 @@ def test_text_dates_are_ordered_as_dates():
 
 
 def test_misaligned_series_are_refused():
-    with pytest.raises(gk.InputError, match="different indexes: row 0 is 1960Q2 in one and 1960Q1"):
+    with pytest.raises(gk.InputError, match="different indexes: row 0 is 1960Q1 in one and 1960Q2"):
         gk.Model.ols(pd.Series(DATA["y"], DATES), pd.DataFrame(DATA["z"], DATES + 1))
 
 

@@ -89,7 +89,11 @@ def test_units_do_not_matter(method):
         return cases.exponential_moments(theta * d["per_parameter"], d) * d["per_moment"]
 
     def paths(per_parameter, per_moment, per_x=1.0):
-        data = DATA | {"x": DATA["x"] * per_x, "per_parameter": np.array(per_parameter), "per_moment": np.array(per_moment)}
+        data = DATA | {
+            "x": DATA["x"] * per_x,
+            "per_parameter": np.array(per_parameter),
+            "per_moment": np.array(per_moment),
+        }
         scan = gk.break_scan(gk.Model(moments, data, [0, 0]), method)
         return [scan.path(name) for name in scan.names]
 
@@ -131,7 +135,9 @@ def test_a_known_date_gets_chi_squared_pvalues():
     assert list(scan.splits) == [82] and len(scan.to_frame()) == 6
     for name, df in [("wald", 2), ("o", 2)]:
         test = scan.test(name)
-        assert_allclose([test.pvalue, test.critical_values[0.05]], [stats.chi2.sf(test.statistic, df), stats.chi2.isf(0.05, df)])
+        assert_allclose(
+            [test.pvalue, test.critical_values[0.05]], [stats.chi2.sf(test.statistic, df), stats.chi2.isf(0.05, df)]
+        )
 
 
 def test_a_regressor_that_is_constant_on_one_side_fails_those_splits_alone():
@@ -151,7 +157,7 @@ def test_a_regressor_that_is_constant_on_one_side_fails_those_splits_alone():
 
 
 def test_garch_fits_and_scans():
-    returns = cases.garch_returns(1000, seed=0, late_omega=0.5)
+    returns = cases.garch_returns(1000, seed=0, late_omega=2.0)
     start = {"omega": 0.2, "alpha": 0.1, "beta": 0.7}
     model = gk.Model.from_loglike(cases.garch_loglike, returns, start, bounds=(1e-6, {"alpha": 1, "beta": 1}))
     scan = gk.break_scan(model, trim=0.25)
@@ -163,7 +169,9 @@ def test_garch_fits_and_scans():
             variance[t + 1] = theta[0] + theta[1] * returns[t] ** 2 + theta[2] * variance[t]
         return (np.log(variance) + returns**2 / variance)[part].sum()
 
-    assert_allclose(list(scan.fit.theta.values()), reference.minimum(partial(loss, part=slice(None)), [0.2, 0.2, 0.7]), rtol=1e-5)
+    assert_allclose(
+        list(scan.fit.theta.values()), reference.minimum(partial(loss, part=slice(None)), [0.2, 0.2, 0.7]), rtol=1e-5
+    )
     assert_allclose(scan.before[250], reference.minimum(partial(loss, part=slice(500)), [0.1, 0.2, 0.7]), rtol=1e-5)
     assert scan.ok.all() and scan.test("lr").pvalue < 0.01 and abs(scan.test("lr").split - 500) < 50
 

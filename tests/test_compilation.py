@@ -66,7 +66,9 @@ print(flush=True)
 gk.break_scan(model, at=list(range(1000, 199_000, 2)))
 """
     restore = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-    with subprocess.Popen([sys.executable, "-c", restore + code], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as run:
+    with subprocess.Popen(
+        [sys.executable, "-c", restore + code], stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as run:
         try:
             run.stdout.readline()
             time.sleep(2)

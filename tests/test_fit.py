@@ -93,7 +93,9 @@ def test_homoskedastic_cue_is_liml():
     both = np.column_stack([y, x])
     values, vectors = np.linalg.eig(np.linalg.solve(both.T @ both, both.T @ z @ np.linalg.lstsq(z, both)[0]))
     direction = vectors[:, values.argmin()].real
-    assert_allclose(gk.fit(cases.phillips(), "cue", cov="homoskedastic").theta, -direction[1:] / direction[0], rtol=1e-7)
+    assert_allclose(
+        gk.fit(cases.phillips(), "cue", cov="homoskedastic").theta, -direction[1:] / direction[0], rtol=1e-7
+    )
 
 
 def test_automatic_smoothing_follows_the_newey_west_bandwidth():
@@ -105,10 +107,10 @@ def test_automatic_smoothing_follows_the_newey_west_bandwidth():
 
 def test_an_estimate_on_a_bound_is_flagged_and_minimises_over_the_rest():
     with pytest.warns(gk.GelkitWarning, match=r"theta\[1\] is at a bound"):
-        fit = gk.fit(cases.exponential(bounds=([None, -1], [None, 0.1])), "el")
-    (level,) = reference.minimum(lambda t: reference.multiplier(ROWS([t[0], 0.1]), "el")[1], [0.2])
+        fit = gk.fit(cases.exponential(bounds=([None, -1], [None, 0.05])), "el")
+    (level,) = reference.minimum(lambda t: reference.multiplier(ROWS([t[0], 0.05]), "el")[1], [0.2])
     assert fit.ok and fit.status == gk.Status.AT_BOUND and "at a bound" in fit.summary()
-    assert_allclose(fit.theta, [level, 0.1], rtol=1e-6)
+    assert_allclose(fit.theta, [level, 0.05], rtol=1e-6)
 
 
 def test_bounds_that_do_not_bind_change_nothing_even_from_a_start_on_them():

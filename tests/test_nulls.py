@@ -48,7 +48,9 @@ def test_grid_laws_match_simulated_random_walks(process, rows, splits):
 
 
 @pytest.mark.parametrize("functional", FUNCTIONALS)
-@pytest.mark.parametrize(("process", "df", "trim"), [("bridge", 1, 0.15), ("overid", 3, (0.02, 0.3)), ("bridge", 25, 0.45)])
+@pytest.mark.parametrize(
+    ("process", "df", "trim"), [("bridge", 1, 0.15), ("overid", 3, (0.02, 0.3)), ("bridge", 25, 0.45)]
+)
 def test_tails_are_positive_and_falling(process, functional, df, trim):
     law = gk.null_distribution(process, functional, df, trim=trim)
     p = law.sf(np.linspace(0, 150, 600))

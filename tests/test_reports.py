@@ -22,7 +22,11 @@ def test_the_frame_has_one_row_for_each_test(scan):
     frame = scan.to_frame().set_index(["name", "functional"])
     test = scan.test("lm_o", "ave")
     assert len(frame) == 18
-    assert list(frame.loc["lm_o", "ave"][["statistic", "pvalue", "critical_5"]]) == [test.statistic, test.pvalue, test.critical_values[0.05]]
+    assert list(frame.loc["lm_o", "ave"][["statistic", "pvalue", "critical_5"]]) == [
+        test.statistic,
+        test.pvalue,
+        test.critical_values[0.05],
+    ]
     assert_allclose(scan.path_frame().loc["1979Q4", "gamma after"], scan.after[82 - 30, 1])
 
 

@@ -52,13 +52,10 @@ def test_an_estimate_that_runs_away_is_never_returned(method):
 
 
 def test_a_criterion_that_falls_for_ever_is_called_diverged():
-    # The CUE criterion of one mean-zero regressor tends to zero as its coefficient grows, and has no other minimum.
-    rng = np.random.default_rng(1)
-    z = rng.normal(size=(200, 2))
-    x = rng.normal(size=200)
-    x -= z @ np.linalg.lstsq(z, x)[0] * (1 - 1e-7)
-    with pytest.raises(gk.ConvergenceError):
-        gk.fit(gk.Model.iv(z[:, 0] + rng.normal(size=200), x, z), "cue")
+    rng = np.random.default_rng(7)  # irrelevant instruments
+    z, x = rng.normal(size=(199, 5)), rng.normal(size=(199, 3))
+    with pytest.raises(gk.ConvergenceError, match=r"diverged.*weak identification"):
+        gk.fit(gk.Model.iv(x.sum(axis=1) + rng.normal(size=199), x, z), "el")
 
 
 def test_outside_the_hull_the_likelihood_ratio_takes_its_supremum():

@@ -53,9 +53,22 @@ def break_scan(
     full = fit_all_rows(problem)
     found = numerics.scan(full, splits.values, moving, multiplier_cov)
     announce(found.status, "split", REMEDY)
-    sides = (x[:, side] for x in (found.theta, found.se, found.lam) for side in (0, 1))
-    statistics = numerics.statistics(problem, moving)
-    return BreakScan(report_fit(full), *sides, found.status, found.paths, statistics, splits, moving, null, labels)
+    return BreakScan(
+        fit=report_fit(full),
+        before=found.theta[:, 0],
+        after=found.theta[:, 1],
+        se_before=found.se[:, 0],
+        se_after=found.se[:, 1],
+        lam_before=found.lam[:, 0],
+        lam_after=found.lam[:, 1],
+        status=found.status,
+        _paths=found.paths,
+        _statistics=numerics.statistics(problem, moving),
+        _splits=splits,
+        _changing=moving,
+        _null=null,
+        _labels=labels,
+    )
 
 
 def changing_positions(labels: Labels, changing: Any) -> tuple[int, ...]:

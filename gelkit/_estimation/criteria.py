@@ -37,10 +37,7 @@ def gmm(sample: Sample, theta: Array, _: Array, weight: Array) -> Local:
     value, gradient = total @ pull, 2 * apply(jacobian, pull)
     hessian = gauss_newton = 2 * product(product(jacobian, weight), jacobian.T)
     if len(total) > len(theta) or len(sample.spec.places) > 1:
-        # The second derivatives help only once the part of the moments that theta can remove is small.
-        settled = whiten(gauss_newton).norm2(gradient) < 0.2 * value
-        bend = 2 * sample.spec.moments.hessian(lambda t: sample.total(t) @ pull, theta)
-        hessian = gauss_newton + jnp.where(settled, bend, 0.0)
+        hessian = gauss_newton + 2 * sample.spec.moments.hessian(lambda t: sample.total(t) @ pull, theta)
     metric = whiten(sample.outer(theta)).sandwich(jacobian)
     return _without_dual(value, gradient, hessian, gauss_newton, 2 * jnp.sqrt(value), metric)
 

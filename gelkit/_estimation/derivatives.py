@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from gelkit._arrays import Array, shield
 from gelkit._estimation.groups import Groups
 from gelkit._estimation.inference import Estimate, Restricted, describe, hold
-from gelkit._estimation.sample import Sample, efficient_weight, first_weight
+from gelkit._estimation.sample import Sample, efficient_weight, first_weight, likelihood_weight
 from gelkit._estimation.spec import ITERATED, Inputs, Spec
 from gelkit._model.moments import with_slopes
 from gelkit._solvers.implicit import root
@@ -38,10 +38,16 @@ def differentiable(spec: Spec, inputs: Inputs, weights: Array, found: Estimate) 
         x = stationary(lambda sample, theta: _gmm_gradient(sample, theta, efficient_weight(sample, theta)[0]), x)
         weight = weight_at(x)
     else:
-        weight = groups.each(first_weight)
+        first = solution.seed
+        if spec.moments.kind == "loglike":
+            x = stationary(Sample.total, first)
+            weight = groups.each(likelihood_weight, groups.thetas(x))
+        else:
+            weight = groups.each(first_weight)
+            x = stationary(_gmm_gradient, first, weight)
         if spec.steps == 2:
-            weight = weight_at(stationary(_gmm_gradient, solution.seed, weight))
-        x = stationary(_gmm_gradient, x, weight)
+            weight = weight_at(x)
+            x = stationary(_gmm_gradient, solution.x, weight)
     if spec.rho is not None:
         lam = groups.each(multiplier, groups.thetas(x), lam)
     restricted = groups.each(_restricted, weight, found.restricted)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gelkit._arrays import Array
+from gelkit._estimation.divergences import Quadratic
 from gelkit._estimation.full_sample import FullSample
 from gelkit._nulls import chisquare
 from gelkit._solvers.linalg import whiten
@@ -13,10 +14,8 @@ _LAGS = 4
 def implied_probabilities(full: FullSample) -> Array:
     """Weights on the rows that set the moments to zero. GMM gets those of Back and Brown (1993), which are CUE's."""
     g, rho = full.rows, full.problem.spec.rho
-    if rho is None:
-        tilt = 1 - whiten(g @ g.T).solve(g.sum(axis=1)) @ g
-    else:
-        tilt = rho.slopes(full.estimate.parts.lam @ g)[0]
+    lam = -whiten(g @ g.T).solve(g.sum(axis=1)) if rho is None else full.estimate.parts.lam
+    tilt = (rho or Quadratic()).slopes(lam @ g)[0]
     return tilt / tilt.sum()
 
 

@@ -10,14 +10,14 @@ import numpy as np
 from gelkit._arrays import Array
 from gelkit._estimation import criteria
 from gelkit._estimation.groups import Groups
-from gelkit._estimation.sample import Sample, efficient_weight, first_weight
+from gelkit._estimation.sample import Sample, efficient_weight, first_weight, likelihood_weight
 from gelkit._estimation.spec import ITERATED
 from gelkit._solvers import status as code
 from gelkit._solvers.first_order import descend
 from gelkit._solvers.multiplier import maximize
 from gelkit._solvers.newton import Evaluate, Minimum, Policy, minimize
 
-_LEAST_SQUARES = Policy(uphill=2, calibrated=False)
+_LEAST_SQUARES = Policy(squares=True)
 _BOUNDED = Policy(iterations=100, leashed=True)
 _SETTLED = 1e-15  # squared standard errors between two steps of iterated GMM
 
@@ -37,18 +37,24 @@ class Solution(NamedTuple):
 def solve(groups: Groups, start: Array, lam: Array, warm: Array) -> Solution:
     """With `warm`, a GEL or CUE descent begins at (start, lam); otherwise the GMM steps begin at `start`."""
     spec = groups.spec
-    if spec.moments.kind == "loglike":
-        run = True if spec.maximum_only or spec.is_gmm else ~warm
+    steps = jnp.where(groups.inputs.pilot, spec.pilot_steps, spec.steps)
+    steps = steps if spec.is_gmm else jnp.where(warm, 0, steps)
+    weight = np.zeros((*lam.shape, lam.shape[1]))
+    initial = Solution(start, start, jnp.zeros_like(lam), weight, 0.0, code.CONVERGED, 0, 0.0, False)
+    if spec.moments.kind == "loglike":  # its maximum is the first step
+        run = spec.maximum_only or steps > 0
         peak = _minimize(groups, groups.criterion(criteria.likelihood), start, np.zeros(0), Policy(), run)
         if spec.maximum_only:
             return _at_maximum(groups, peak)
-        start = peak.x
+        initial = _ending(peak, initial.lam, groups.each(likelihood_weight, groups.thetas(peak.x)))
+    initial = _gmm(groups, initial, int(spec.moments.kind == "loglike"), steps)
     if spec.is_gmm:
-        return _gmm(groups, start, jnp.where(groups.inputs.pilot, spec.pilot_steps, spec.steps))
-    initial = _gmm(groups, start, jnp.where(warm, 0, spec.steps))
+        return initial
     run = (initial.status == code.CONVERGED) & ~groups.inputs.pilot
     if spec.updating:
-        found = _minimize(groups, groups.criterion(criteria.continuously_updated), initial.x, np.zeros(0), _BOUNDED, run)
+        found = _minimize(
+            groups, groups.criterion(criteria.continuously_updated), initial.x, np.zeros(0), _BOUNDED, run
+        )
     else:
         found = _minimize(groups, groups.criterion(criteria.gel), initial.x, (lam * warm).ravel(), _BOUNDED, run)
         initial = initial._replace(lam=found.dual.reshape(lam.shape))
@@ -68,9 +74,8 @@ def _ending(found: Minimum, lam: Array, weight: Array) -> Solution:
     return Solution(found.x, found.x, lam, weight, found.value, found.status, found.iterations, found.step, doubtful)
 
 
-def _gmm(groups: Groups, start: Array, steps: Array) -> Solution:
+def _gmm(groups: Groups, initial: Solution, taken: int, steps: Array) -> Solution:
     spec = groups.spec
-    count, q = spec.places.shape[0], spec.moments.q
     # Where the first step only supplies a start, it need not converge.
     first_counts = spec.is_gmm and spec.steps <= 2
 
@@ -99,8 +104,8 @@ def _gmm(groups: Groups, start: Array, steps: Array) -> Solution:
         )
         return new, taken + 1, done
 
-    none = Solution(start, start, np.zeros((count, q)), np.zeros((count, q, q)), 0.0, code.CONVERGED, 0, 0.0, False)
-    return jax.lax.while_loop(lambda state: (state[1] < steps) & ~state[2], step, (none, 0, False))[0]
+    state = initial, taken, initial.status != code.CONVERGED
+    return jax.lax.while_loop(lambda state: (state[1] < steps) & ~state[2], step, state)[0]
 
 
 def _at_maximum(groups: Groups, peak: Minimum) -> Solution:

@@ -25,7 +25,9 @@ class Groups:
     def each(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Stack function(sample, *arguments) over the groups."""
         if self._only is not None:
-            return jax.tree.map(lambda x: jnp.asarray(x)[None], function(self._only, *jax.tree.map(lambda x: x[0], arguments)))
+            return jax.tree.map(
+                lambda x: jnp.asarray(x)[None], function(self._only, *jax.tree.map(lambda x: x[0], arguments))
+            )
         return jax.vmap(lambda w, *rest: function(Sample(self.spec, self.inputs, w), *rest))(self.weights, *arguments)
 
     def thetas(self, x: Array) -> Array:

@@ -5,6 +5,7 @@ of the run, at regular anchors, and wherever it fails, jumps or is poorly determ
 criterion wins, and one disagreement has every set of the run checked.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -56,8 +57,10 @@ def template(spec: Spec) -> Estimate:
 
     whole, truth = np.zeros((), int), np.zeros((), bool)
     solution = Solution(real(size), real(size), real(r, q), real(r, q, q), real(), whole, whole, real(), truth)
-    scalars = [real(r)] * 4
-    part = Part(real(r, p), real(r, q), *scalars, real(r, p, p), real(r, p, q), real(r, q, q), np.zeros(r, int))
+    one = real(r)
+    part = Part(
+        real(r, p), real(r, q), one, one, one, one, real(r, p, p), real(r, p, q), real(r, q, q), np.zeros(r, int)
+    )
     return Estimate(solution, part, Restricted(real(r), real(r, q)), real(size, size), whole)
 
 
@@ -79,7 +82,7 @@ def walk(spec: Spec, inputs: Inputs, lane: Lane) -> Array:
         start = spec.collect(jnp.where(kind == COLD, inputs.base, inputs.reference))
         lam = jnp.where(warm, previous.solution.lam, 0.0)
         solution = solve(groups, jnp.where(warm, previous.solution.seed, start), lam, kind != COLD)
-        restricted = groups.each(lambda *args: hold(*args, reference_rows), solution.weight, previous.restricted.lam)
+        restricted = groups.each(functools.partial(hold, raw=reference_rows), solution.weight, previous.restricted.lam)
         new = describe(groups, solution, restricted)
 
         tried, ok, kept_ok = done[i].any(), code.usable(new.status), code.usable(kept.status)

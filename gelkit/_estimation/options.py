@@ -76,7 +76,9 @@ def parse(
     if smooth != 0 and name in _STEPS:
         raise InputError(f"smooth applies to GEL, not to {name!r}. For serial correlation in GMM use cov=gk.HAC().")
     if cov != "robust" and name not in (*_STEPS, "cue"):
-        raise InputError(f"cov applies to GMM and CUE, not to {name!r}. For serial correlation in GEL use smooth='auto'.")
+        raise InputError(
+            f"cov applies to GMM and CUE, not to {name!r}. For serial correlation in GEL use smooth='auto'."
+        )
     if cov != "robust" and smooth != 0:
         raise InputError("Give CUE either smooth or cov, not both: each sets how the covariance is estimated.")
     if cov == "homoskedastic" and model.moments.kind != "residual":

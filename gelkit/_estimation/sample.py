@@ -6,6 +6,7 @@ import numpy as np
 from gelkit._arrays import Array
 from gelkit._estimation.covariance import long_run
 from gelkit._estimation.spec import Inputs, Spec
+from gelkit._model.moments import with_slopes
 from gelkit._solvers.linalg import apply, diagonal, gram, whiten
 
 
@@ -94,3 +95,8 @@ def efficient_weight(sample: Sample, theta: Array) -> tuple[Array, Array]:
     """The inverse of Omega, and whether it exists."""
     whitener = whiten(sample.covariance(theta) / sample.n)
     return whitener.inverse, whitener.regular
+
+
+def likelihood_weight(sample: Sample, theta: Array) -> Array:
+    """The weight under which GMM on the scores has the likelihood's first-order conditions."""
+    return whiten(-with_slopes(sample.total, theta)[1] / sample.n).inverse

@@ -10,7 +10,9 @@ from gelkit._model.contract import Contract
 from gelkit._model.moments import evaluate
 from gelkit._solvers.linalg import MAX_INFLATION, whiten
 
-_STEPS = frozenset({"lt", "le", "gt", "ge", "round", "floor", "ceil", "sign", "argmax", "argmin", "convert_element_type"})
+_STEPS = frozenset(
+    {"lt", "le", "gt", "ge", "round", "floor", "ceil", "sign", "argmax", "argmin", "convert_element_type"}
+)
 
 
 def check_values(model: Contract) -> None:
@@ -77,8 +79,8 @@ def _check_finite(model: Contract, g: Array, slopes: Array) -> None:
         row, j = np.argwhere(bad)[0]
         raise InputError(
             f"The moments are not finite at start: {labels.moments[j]} is {g[j, row]} at {labels.place(row)}, and "
-            f"{bad.any(axis=1).sum()} of {len(bad)} rows have NaN or inf. Fill or remove missing data, such as the rows "
-            "that lags leave empty, or choose a start where the model is defined."
+            f"{bad.any(axis=1).sum()} of {len(bad)} rows have NaN or inf. Fill or remove missing data, such as the "
+            "rows that lags leave empty, or choose a start where the model is defined."
         )
     if not np.isfinite(slopes).all():
         row, j, k = np.argwhere(~np.isfinite(slopes.T))[0]
@@ -92,7 +94,7 @@ def _check_derivatives(model: Contract, g: Array, flat: Array) -> None:
     """`flat` (p, q) marks the derivatives that are zero in every row."""
     names = model.labels.parameters.names
     if model.moments.program.operations & _STEPS:
-        for k in np.flatnonzero(flat.any(axis=1)):
+        for k in np.flatnonzero(flat.any(axis=1)).tolist():
             for point in _points(model):
                 moved = np.where(np.arange(len(point)) == k, point, model.start)
                 other_g, other_slopes = evaluate(model.moments, moved, model.arrays)

@@ -43,7 +43,7 @@ class Labels:
             return self.index.start + np.asarray(rows)
         return self.index[np.asarray(rows)] if np.ndim(rows) == 1 else np.asarray(self.index)[rows]
 
-    def text(self, row: int) -> str:
+    def text(self, row: Any) -> str:
         label = self.at(row)
         if isinstance(label, datetime.datetime) and label.time() == datetime.time():
             return str(label.date())

@@ -118,4 +118,6 @@ def _numbers(what: str, value: Any, missing: float | None = None) -> Array:
         boxed = np.asarray(value, dtype=object)
         return np.array([float(missing if item is None else item) for item in boxed.ravel()]).reshape(boxed.shape)  # type: ignore[arg-type]
     except (TypeError, ValueError) as error:
-        raise InputError(f"{what} must be an array of numbers, or a dict of numbers and arrays; got {value!r}.") from error
+        raise InputError(
+            f"{what} must be an array of numbers, or a dict of numbers and arrays; got {value!r}."
+        ) from error

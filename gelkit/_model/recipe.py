@@ -61,8 +61,8 @@ def prepare(recipe: Recipe, parameters: Parameters, data: Data) -> Traced:
         raise
     except KeyError as error:
         raise InputError(
-            f"The {recipe.kind} function asks for {error}, which is neither a parameter ({', '.join(parameters.names)}) "
-            f"nor numeric data ({', '.join(data.names)}). A frame's text and date columns are not passed to it."
+            f"The {recipe.kind} function asks for {error}, which is no parameter ({', '.join(parameters.names)}) "
+            f"and no numeric data ({', '.join(data.names)}). A frame's text and date columns are not passed to it."
         ) from error
     except (TypeError, ValueError, IndexError, AttributeError) as error:
         if isinstance(error, _NOT_JAX) or isinstance(error.__cause__ or error.__context__, _NOT_JAX):

@@ -104,13 +104,17 @@ class BreakScan(PathReport):
         if len(self._splits) > 1 and lead.pvalue <= 0.10 and lead.split:
             finding += f", with its peak at {self._labels.boundary(lead.split)}"
         if len(tests) > 1:
-            finding += f"; {sum(test.pvalue <= 0.05 for test in tests)} of the {len(tests)} tests reject at 5%"
+            finding += f". Of all {len(tests)} tests here, {sum(test.pvalue <= 0.05 for test in tests)} reject at 5%"
         return [Heading(question), finding + ".", tests_table(tests, self._TITLES, self._null == "bootstrap")]
 
     def _estimates(self) -> Table:
         i = int(np.nanargmax(self._paths["wald"]))
         split = self.splits[i]
-        columns = [(self.fit._theta, self.fit._se), (self.before[i], self.se_before[i]), (self.after[i], self.se_after[i])]
+        columns = [
+            (self.fit._theta, self.fit._se),
+            (self.before[i], self.se_before[i]),
+            (self.after[i], self.se_after[i]),
+        ]
         return Table(
             ["estimate (std. error)", "full sample", self._labels.span(0, split - 1), self._labels.span(split, -1)],
             [
@@ -130,8 +134,8 @@ class BreakScan(PathReport):
             wald, lr = self.test("wald"), self.test("lr")
             if wald.pvalue <= 0.05 and lr.pvalue > 0.10:
                 notes.append("Wald rejects and LR does not. Wald is the less reliable of the two in short samples.")
-        if self._of("overid") and self.test("o").pvalue <= 0.05:
-            notes.append("The O test rejects, so the moments fail somewhere, and the estimates may mean little there.")
+        if self._of("overid") and np.median([test.pvalue for test in self._tests(self._of("overid"))]) <= 0.05:
+            notes.append("Most O tests reject, so the moments fail somewhere, and the estimates may mean little there.")
         shortest = min(self.splits[0], self.fit.nobs - self.splits[-1]) / (2 * self.fit._half_width + 1)
         if shortest < 10 * len(self._labels.moments) and self._null != "bootstrap":
             notes.append(

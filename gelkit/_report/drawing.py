@@ -57,7 +57,9 @@ def _draw_panel(panel: Panel, ax: Axes, legend: bool) -> None:
             ax.errorbar(x, values, curve.margin, color=colour, capsize=3)
         if (infinite := curve.values == np.inf).any():
             top = np.full(infinite.sum(), 0.98)
-            ax.plot(x[infinite], top, "^", color=colour, ms=3, transform=ax.get_xaxis_transform(), label=f"{label} infinite")
+            ax.plot(
+                x[infinite], top, "^", color=colour, ms=3, transform=ax.get_xaxis_transform(), label=f"{label} infinite"
+            )
     for level, dots in zip(panel.levels, itertools.cycle([":", (0, (1, 4)), (0, (6, 6))])):
         style: dict[str, Any] = {"color": "black", "linestyle": dots, "linewidth": 1.1, "label": plain(level.label)}
         if np.ndim(level.value):

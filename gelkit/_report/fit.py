@@ -152,7 +152,7 @@ class Fit(Result):
             return "One-step GMM has no test of the over-identifying restrictions; 'twostep' has."
         name = "J" if self._method.is_gmm or self._method.name == "cue" else "GEL ratio"
         return (
-            f"Do all the moments hold over the full sample? The over-identification test {wording.verdict(self.pvalue)} "
+            f"Do the moments hold over the full sample? The over-identification test {wording.verdict(self.pvalue)} "
             f"({name} {wording.statistic(self.criterion)}, df {self.df}, p-value {wording.pvalue(self.pvalue)})."
         )
 
@@ -168,7 +168,7 @@ class Fit(Result):
         if pvalue < 0.01 and not self._method.allows_dependence:
             remedy = "cov=gk.HAC()" if self._method.is_gmm or self._method.cov != "robust" else "smooth='auto'"
             notes.append(
-                f"The moments are serially correlated ({self._labels.moments[worst]}, p-value {wording.pvalue(pvalue)}), "
+                f"The moments are serially correlated ({self._labels.moments[worst]}, p {wording.pvalue(pvalue)}), "
                 f"which these standard errors and p-values ignore. Use {remedy}. A break can also look like this."
             )
         return notes

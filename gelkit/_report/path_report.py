@@ -84,7 +84,17 @@ class PathReport(Report):
         critical = (draws or limit).isf(np.array(wording.LEVELS))
         resolution = 0.0 if draws is None else draws.resolution
         return TestResult(
-            statistic, pvalue, asymptotic, critical, split, n_failed, name, functional, limit.df, self._labels, resolution
+            statistic,
+            pvalue,
+            asymptotic,
+            critical,
+            split,
+            n_failed,
+            name,
+            functional,
+            limit.df,
+            self._labels,
+            resolution,
         )
 
     def _path_panel(self, title: str, names: list[str]) -> Panel:
@@ -113,9 +123,9 @@ class PathReport(Report):
             "bootstrap": "from a bootstrap",
         }["grid" if self._splits.trim is None and self._null == "asymptotic" else self._null]
         return (
-            f"One break at an unknown date, among {len(self._splits):,} from {first} to {last}. The p-values are {source}. "
-            "sup is the largest statistic over the dates; ave and exp are averages, with more power against small or "
-            "gradual change."
+            f"One break at an unknown date, among {len(self._splits):,} from {first} to {last}. "
+            f"The p-values are {source}. sup is the largest statistic over the dates; ave and exp are averages, with "
+            "more power against small or gradual change."
         )
 
     def _split_notes(self, remedy: str) -> list[str]:
@@ -127,7 +137,9 @@ class PathReport(Report):
                 f"The tests use the others, so a break at those dates could be missed. {remedy}"
             )
         if on_bound := int((self.status == AT_BOUND).sum()):
-            notes.append(f"At {wording.count(on_bound, 'split')} an estimate is at a bound, where p-values do not hold.")
+            notes.append(
+                f"At {wording.count(on_bound, 'split')} an estimate is at a bound, where p-values do not hold."
+            )
         first = self.test(self._statistics[0].name)
         if len(self._splits) > 2 and first.pvalue <= 0.10 and first.split in self.splits[[0, -1]]:
             notes.append(

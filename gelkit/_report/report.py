@@ -110,11 +110,13 @@ class Report(Result):
         )
 
     def plot(self, name: Any = None, *, ax: Any = None) -> "Figure":
-        """Draw the report, or with `name` the tests named. Given `ax`, draw the main panel there. Returns the figure."""
+        """Draw the report, or only the tests named, and return the figure. Given `ax`, draw the main panel there."""
         from gelkit._report.drawing import draw
 
         self._require_single()
-        names = self.names if name is None else [self._known(one) for one in ([name] if isinstance(name, str) else name)]
+        names = (
+            self.names if name is None else [self._known(one) for one in ([name] if isinstance(name, str) else name)]
+        )
         return draw(self._panels(tuple(names), everything=name is None), ax)
 
     def _offered(self) -> dict[str, tuple[Functional | None, ...]]:
@@ -148,7 +150,9 @@ def tests_table(tests: list[TestResult], titles: dict[str, str], asymptotic: boo
     def cells(test: TestResult) -> dict[str, str]:
         title = titles[test.name]
         return {
-            "": f"{test.functional}-{title}" if test.functional and len(tests) > len({t.name for t in tests}) else title,
+            "": f"{test.functional}-{title}"
+            if test.functional and len(tests) > len({t.name for t in tests})
+            else title,
             "statistic": wording.statistic(test.statistic),
             "5% critical": wording.statistic(test.critical_values[0.05]),
             "p-value    ": f"{test._printed_pvalue} {wording.stars(test.pvalue)}",

@@ -61,9 +61,11 @@ def covariance(method: Method, half_width: float, bandwidth: float | None) -> st
     centred = ", from centred moments" * method.center
     if isinstance(cov, HAC):
         rule = f" by the {cov.bandwidth.title()} rule" if isinstance(cov.bandwidth, str) and cov.lags is None else ""
-        return f"HAC covariance: {cov.kernel} kernel, bandwidth {bandwidth:.4g}{rule}{', prewhitened' * cov.prewhiten}{centred}."
+        rule += ", prewhitened" * cov.prewhiten
+        return f"HAC covariance: {cov.kernel} kernel, bandwidth {bandwidth:.4g}{rule}{centred}."
     if method.smooth != 0:
-        return f"Moments smoothed with K = {half_width:.0f}{', chosen from the data' * (method.smooth == 'auto')}{centred}."
+        rule = ", chosen from the data" * (method.smooth == "auto")
+        return f"Moments smoothed with K = {half_width:.0f}{rule}{centred}."
     return f"Covariance {'homoskedastic' if cov == 'homoskedastic' else 'robust to heteroskedasticity'}{centred}."
 
 

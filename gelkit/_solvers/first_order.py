@@ -30,7 +30,7 @@ def travel(
         return measure(u)[0]
 
     @value.defjvp
-    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    def slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         level, gradient, _ = measure(*primals)
         return level, gradient @ tangents[0]
 

@@ -17,6 +17,7 @@ from gelkit._solvers.linalg import apply, diagonal, quadratic, restrict, whiten
 # Squared standard errors. The last step is still taken, which leaves an error of about this many standard errors.
 TOLERANCE = 1e-9
 _RUNAWAY = 1e8
+_UPHILL = 2  # steps that a sum of squares may climb before a retreat, to follow a curved valley
 
 
 class Local(NamedTuple):
@@ -36,8 +37,7 @@ class Local(NamedTuple):
 
 class Policy(NamedTuple):
     iterations: int = 200
-    uphill: int = 0  # uphill steps tried before a retreat; they let a least-squares fit follow a curved valley
-    calibrated: bool = True  # the value is in chi-squared units, so the Newton decrement is evidence too
+    squares: bool = False  # a sum of squares in any units, with its Gauss-Newton matrix as `damping`; else chi-squared
     leashed: bool = False  # the start is a consistent estimate, so a long way from it means divergence
 
 
@@ -131,19 +131,23 @@ def minimize(
         valid = fault == code.CONVERGED
 
         gain = s.best.value - new.value
-        noise = 1e-11 * (jnp.abs(new.value) + policy.calibrated) + new.slack**1.5 + s.best.slack**1.5
+        noise = 1e-11 * (jnp.abs(new.value) + (not policy.squares)) + new.slack**1.5 + s.best.slack**1.5
         good = valid & (first | (gain + noise >= 0.01 * s.promised))
-        lenient = valid & ~good & (s.strikes < policy.uphill)
+        lenient = valid & ~good & (s.strikes < _UPHILL * policy.squares)
+        if policy.squares:
+            # Second derivatives help only once the part of the residual that x can remove is gone.
+            settled = good & (gain < 0.2 * new.value)
+            new = new._replace(hessian=jnp.where(settled, new.hessian, new.damping))
         grown = jnp.where(gain > 0.5 * s.promised, jnp.maximum(s.radius, 2.5 * s.length), s.radius)
         radius = jnp.where(good, grown, jnp.where(lenient, s.radius, jnp.where(valid, 0.3, 0.15) * s.length))
         best_x, best = select(good, (trial, new), (s.best_x, s.best))
-        x, local = select(lenient, (trial, new), (best_x, best)) if policy.uphill else (best_x, best)
+        x, local = select(lenient, (trial, new), (best_x, best)) if policy.squares else (best_x, best)
 
         proposal = _propose(x, local, jnp.minimum(jnp.where(lenient, jnp.inf, radius), local.reach), lower, upper)
         following = _stay_inside(x, proposal.step, lower, upper)
         step = following - x
         size = quadratic(local.metric, proposal.step) + local.slack
-        if policy.calibrated:
+        if not policy.squares:
             size = size - local.gradient @ proposal.step / 2
         promised = -local.gradient @ step - quadratic(local.hessian, step) / 2
         first_metric = jnp.where(first, new.metric, s.first_metric)

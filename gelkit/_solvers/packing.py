@@ -21,4 +21,4 @@ def unpack(vector: Array, template: Any) -> Any:
         end = begin + math.prod(leaf.shape)
         parts.append(vector[..., begin:end].reshape(vector.shape[:-1] + leaf.shape).astype(leaf.dtype))
         begin = end
-    return structure.unflatten(parts)
+    return jax.tree.unflatten(structure, parts)

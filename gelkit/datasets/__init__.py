@@ -16,7 +16,7 @@ __all__ = ["load"]
 
 
 def load(name: str) -> "pandas.DataFrame":
-    """"us_macro" or "nile", as a frame indexed by its quarters or years."""
+    """ "us_macro" or "nile", as a frame indexed by its quarters or years."""
     from importlib import resources
 
     import pandas
