@@ -72,3 +72,9 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(_scalar(value), bool):
         raise InputError(f"{name} must be True or False; got {value!r}.")
     return bool(value)
+
+
+def random_seed(value: Any) -> Any:
+    """A whole number, which may be traced."""
+    traced_integer = getattr(value, "shape", None) == () and hasattr(value, "aval") and value.dtype.kind in "iu"
+    return value if traced_integer else whole_number("seed", value)

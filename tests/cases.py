@@ -67,6 +67,11 @@ def okun():
     return gk.Model.ols(*okun_data())
 
 
+def consumption():
+    frame = np.log(macro()[["realcons", "realdpi"]])
+    return gk.Model.ols(frame["realcons"], frame[["realdpi"]].assign(constant=1.0))
+
+
 def exponential_data(rows=200, seed=0, shift=0.0):
     """Nonlinear IV with two parameters and four moments; the slope moves by `shift` at 60%."""
     rng = np.random.default_rng(seed)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from gelkit._errors import InputError, choose, whole_number
-from gelkit._nulls.distribution import NullDistribution, Support, parse_trim
+from gelkit._nulls.distribution import WHOLE, NullDistribution, Support, parse_trim
 from gelkit._nulls.functionals import parse_functional
 from gelkit._stability.splits import DEFAULT_TRIM
 
@@ -22,7 +22,7 @@ def null_distribution(process: str, functional: Any, df: int, *, trim: Any = DEF
     if process == "nyblom":
         if functional is not None or trim not in (DEFAULT_TRIM, 0):
             raise InputError("The 'nyblom' statistic sums over all rows: pass functional=None, and no trim.")
-        return NullDistribution(process, None, df, Support((0.0, 1.0), continuous=True))
+        return NullDistribution(process, None, df, WHOLE)
     functional = parse_functional(functional)
     left, right = parse_trim(trim, allow_zero=functional == "ave")
     return NullDistribution(process, functional, df, Support((left, 1 - right), continuous=True))

@@ -10,8 +10,9 @@ from gelkit._estimation.filters import KERNELS, Kernel
 
 
 def automatic_bandwidth(hac: HAC, g: Array) -> Array:
+    """For rows (q, T). One that is zero throughout has no say."""
     rows = g.shape[1]
-    g = g / (g**2).mean(axis=1, keepdims=True) ** 0.5
+    g = g / _nonzero((g**2).mean(axis=1, keepdims=True)) ** 0.5
     if hac.prewhiten:
         g = autoregression(g, np.ones(rows, bool))[0][:, 1:]
     kernel = KERNELS[hac.kernel]
@@ -29,6 +30,10 @@ def automatic_half_width(g: Array) -> Array:
     return xp.maximum(xp.floor((automatic_bandwidth(HAC(), g) - 1) / 2), 0.0)
 
 
+def _nonzero(x: Array) -> Array:
+    return x + (x == 0)
+
+
 def _newey_west(kernel: Kernel, series: Array, lags: int) -> Array:
     products = [series[lag:] @ series[:-lag] for lag in range(1, lags + 1)]
     moment = 2 * sum(lag**kernel.order * value for lag, value in enumerate(products, 1))
@@ -38,7 +43,7 @@ def _newey_west(kernel: Kernel, series: Array, lags: int) -> Array:
 def _andrews(kernel: Kernel, g: Array) -> Array:
     """From an AR(1) with a constant for each moment (Andrews, 1991, equation 6.4)."""
     now, before = (part - part.mean(axis=1, keepdims=True) for part in (g[:, 1:], g[:, :-1]))
-    slope = (now * before).sum(axis=1) / (before**2).sum(axis=1)
+    slope = (now * before).sum(axis=1) / _nonzero((before**2).sum(axis=1))
     variance = ((now - slope[:, None] * before) ** 2).mean(axis=1)
     spectrum2 = variance**2 / (1 - slope) ** 4
     shape = (1 - slope) * (1 + slope) if kernel.order == 1 else (1 - slope) ** 2

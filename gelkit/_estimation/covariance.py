@@ -46,17 +46,28 @@ class HAC:
             if KERNELS[self.kernel].endless:
                 raise InputError(f"The {self.kernel} kernel weighs every lag, so lags does not apply. Use bandwidth.")
 
+    @property
+    def _fixed_bandwidth(self) -> float | None:
+        if self.lags is not None:
+            return self.lags + 1.0
+        return None if isinstance(self.bandwidth, str) else self.bandwidth
+
 
 def long_run(g: Array, inside: Array, window: Filter, prewhiten: bool) -> Array:
     if not prewhiten:
         total = gram(g, window(g))
         return (total + total.T) / 2
-    xp = namespace(g, inside, window)
+    innovations, recolour = prewhitened(g, inside)
+    return recolour @ long_run(innovations, inside, window, False) @ recolour.T
+
+
+def prewhitened(g: Array, inside: Array) -> tuple[Array, Array]:
+    """The innovations, and the matrix that gives them the long-run covariance of g."""
+    xp = namespace(g, inside)
     innovations, slope = autoregression(g, inside)
     size = xp.sqrt(diagonal(gram(g, g)))
     size = xp.where(size > 0, size, 1.0)
-    recolour = size[:, None] * xp.linalg.inv(np.eye(len(g)) - slope * size / size[:, None]) / size
-    return recolour @ long_run(innovations, inside, window, False) @ recolour.T
+    return innovations, size[:, None] * xp.linalg.inv(np.eye(len(g)) - slope * size / size[:, None]) / size
 
 
 def autoregression(g: Array, inside: Array) -> tuple[Array, Array]:

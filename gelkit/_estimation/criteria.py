@@ -19,14 +19,19 @@ from gelkit._solvers.newton import Local
 _INNER_TOLERANCE = 1e-4
 
 
-def _without_dual(value: Array, gradient: Array, hessian: Array, damping: Array, reach: Array, metric: Array) -> Local:
+def without_dual(value: Array, gradient: Array, hessian: Array, damping: Array, reach: Array, metric: Array) -> Local:
     no_slope = np.zeros((0, len(gradient)))
     return Local(value, gradient, hessian, damping, reach, metric, np.zeros(0), no_slope, 0.0, code.CONVERGED)
 
 
-def _short_reach(value: Array) -> Array:
+def short_reach(value: Array) -> Array:
     """About one standard error, and more where the fit is bad. Longer steps can cross a ridge to a spurious minimum."""
     return 1.5 + 0.25 * jnp.sqrt(jnp.abs(value))
+
+
+def yardstick(sample: Sample, theta: Array, jacobian: Array) -> Array:
+    """n G' Omega^-1 G with the plainest Omega, for measuring steps in standard errors."""
+    return whiten(sample.outer(theta)).sandwich(jacobian)
 
 
 def gmm(sample: Sample, theta: Array, _: Array, weight: Array) -> Local:
@@ -38,8 +43,8 @@ def gmm(sample: Sample, theta: Array, _: Array, weight: Array) -> Local:
     hessian = gauss_newton = 2 * product(product(jacobian, weight), jacobian.T)
     if len(total) > len(theta) or len(sample.spec.places) > 1:
         hessian = gauss_newton + 2 * sample.spec.moments.hessian(lambda t: sample.total(t) @ pull, theta)
-    metric = whiten(sample.outer(theta)).sandwich(jacobian)
-    return _without_dual(value, gradient, hessian, gauss_newton, 2 * jnp.sqrt(value), metric)
+    metric = yardstick(sample, theta, jacobian)
+    return without_dual(value, gradient, hessian, gauss_newton, 2 * jnp.sqrt(value), metric)
 
 
 def likelihood(sample: Sample, theta: Array, _: Array) -> Local:
@@ -48,7 +53,7 @@ def likelihood(sample: Sample, theta: Array, _: Array) -> Local:
     outer = sample.outer(theta)
     metric = whiten(outer).sandwich(curvature)
     reach = jnp.sqrt(sample.n)
-    return _without_dual(-2 * sample.loglike(theta), -2 * score, -curvature - curvature.T, 2 * outer, reach, metric)
+    return without_dual(-2 * sample.loglike(theta), -2 * score, -curvature - curvature.T, 2 * outer, reach, metric)
 
 
 def continuously_updated(sample: Sample, theta: Array, _: Array) -> Local:
@@ -63,7 +68,7 @@ def continuously_updated(sample: Sample, theta: Array, _: Array) -> Local:
     )
     hessian = direct + 2 * whitener.sandwich(jacobian + apply(slopes, lam))
     metric = whitener.sandwich(jacobian)
-    local = _without_dual(value, gradient, hessian, 2 * metric, _short_reach(value), metric)
+    local = without_dual(value, gradient, hessian, 2 * metric, short_reach(value), metric)
     return local._replace(status=jnp.where(whitener.regular, code.CONVERGED, code.SINGULAR))
 
 
@@ -88,7 +93,7 @@ def gel(sample: Sample, theta: Array, lam: Array) -> Local:
         gradient=scale * (apply(tilted_jacobian, inner.at) + apply(cross, inner.step)),
         hessian=scale * (direct + inner.curvature.sandwich(cross)),
         damping=2 * metric,
-        reach=_short_reach(value),
+        reach=short_reach(value),
         metric=metric,
         dual=inner.lam,
         dual_slope=product(inner.curvature.inverse, cross.T),

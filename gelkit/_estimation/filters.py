@@ -61,6 +61,15 @@ class Filter:
             total[..., :-lag] += self.taps[lag] * x[..., lag:]
         return total
 
+    def behind(self, x: Array) -> Array:
+        """The part of that sum that comes from earlier rows and half of the current one."""
+        if self.endless or namespace(x, self.taps) is jnp:
+            return _by_transform(x, self.taps, one_sided=True)
+        total = self.taps[0] / 2 * x
+        for lag in np.flatnonzero(self.taps[1:]) + 1:
+            total[..., lag:] += self.taps[lag] * x[..., :-lag]
+        return total
+
 
 def uniform(half_width: Array, rows: int) -> Filter:
     return Filter((np.arange(rows) <= half_width) / (2 * half_width + 1))
@@ -71,11 +80,12 @@ def lag_window(kernel: Kernel, bandwidth: Array, rows: int) -> Filter:
     return Filter(kernel.weight(xp, np.arange(rows) / xp.maximum(bandwidth, 1e-10)), kernel.endless)
 
 
-def _by_transform(x: Array, taps: Array) -> Array:
+def _by_transform(x: Array, taps: Array, one_sided: bool = False) -> Array:
     xp = namespace(x, taps)
     rows = x.shape[-1]
     size = 1 << (2 * rows - 1).bit_length()
-    response = 2 * xp.fft.rfft(taps, size).real - taps[0]
+    response = xp.fft.rfft(taps, size) - taps[0] / 2
+    response = response if one_sided else 2 * response.real
     return xp.fft.irfft(xp.fft.rfft(x, size) * response, size)[..., :rows]
 
 

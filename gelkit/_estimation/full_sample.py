@@ -6,7 +6,7 @@ import functools
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, namespace, shield
+from gelkit._arrays import Array, is_traced, shield
 from gelkit._errors import ConvergenceError, InputError
 from gelkit._estimation import filters
 from gelkit._estimation.bandwidth import automatic_bandwidth, automatic_half_width
@@ -22,6 +22,7 @@ from gelkit._model.contract import Contract
 from gelkit._model.moments import evaluate
 from gelkit._solvers.status import Status, usable
 
+_WORTH_RESCUING = (Status.OUT_OF_ITERATIONS, Status.STALLED, Status.SINGULAR, Status.NON_FINITE)
 _ADVICE = {
     Status.OUT_OF_ITERATIONS: "Try a start nearer the answer, or bounds that keep the search in a sensible region.",
     Status.STALLED: "No step lowers the criterion, yet its slope is not zero. Look for a kink or a jump in the "
@@ -113,9 +114,7 @@ def pose(model: Contract, options: Options) -> Problem:
         return problem(jax.lax.stop_gradient(half_width) if is_traced(half_width) else half_width, None)
     if hac is None:
         return problem(method.smooth, None)
-    if hac.lags is None and isinstance(hac.bandwidth, str):
-        return problem(0, automatic_bandwidth(hac, _pilot_rows(problem(0, 0.0))))
-    return problem(0, hac.bandwidth if hac.lags is None else hac.lags + 1.0)
+    return problem(0, hac._fixed_bandwidth or automatic_bandwidth(hac, _pilot_rows(problem(0, 0.0))))
 
 
 def _pilot_rows(problem: Problem) -> Array:
@@ -125,21 +124,27 @@ def _pilot_rows(problem: Problem) -> Array:
         problem = dataclasses.replace(problem, spec=pilot)
     else:  # the main program can stop early, which saves compiling another
         problem = dataclasses.replace(problem, inputs=inputs._replace(pilot=np.True_))
-    fit = fit_all_rows(problem)
-    return namespace(fit.raw).where(fit.ok, fit.raw, np.nan)
+    # The moments need only be near their solution, so a pilot that stopped short still serves.
+    return problem.rows_at(try_all_rows(problem).theta)
+
+
+def try_all_rows(problem: Problem) -> FullSample:
+    """A failure is left in the status. With known data L-BFGS has a try first."""
+    spec, inputs = problem.spec, problem.inputs
+    estimate = _attempt(spec, inputs)
+    if not is_traced(estimate) and spec.optimizer is None and estimate.status in _WORTH_RESCUING:
+        rescued = _attempt(spec, inputs._replace(base=better_start(spec, inputs)))
+        estimate = rescued if usable(rescued.status) else estimate
+    return FullSample(problem, estimate)
 
 
 def fit_all_rows(problem: Problem) -> FullSample:
-    """With known data a failure raises, after L-BFGS has had a try. With traced data it is left in the status."""
-    estimate = _attempt(problem.spec, problem.inputs)
-    if is_traced(estimate) or usable(estimate.status):
-        return FullSample(problem, estimate)
+    """With known data a failure raises. With traced data it is left in the status."""
+    full = try_all_rows(problem)
+    if is_traced(full.ok) or full.ok:
+        return full
     check_identified(problem.model)
-    status = Status(int(estimate.status))
-    if problem.spec.optimizer is None and status not in (Status.DIVERGED, Status.OUTSIDE_HULL):
-        rescued = _attempt(problem.spec, problem.inputs._replace(base=better_start(problem.spec, problem.inputs)))
-        if usable(rescued.status):
-            return FullSample(problem, rescued)
+    estimate, status = full.estimate, Status(int(full.estimate.status))
     names = problem.model.labels.parameters.names
     where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, estimate.parts.theta, strict=True))
     raise ConvergenceError(

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
 from gelkit._arrays import Array
 from gelkit._estimation.estimator import Solution
@@ -12,7 +11,7 @@ from gelkit._estimation.sample import Sample
 from gelkit._model.moments import with_slopes
 from gelkit._solvers import status as code
 from gelkit._solvers.linalg import apply, combine, diagonal, gram, product, quadratic, restrict, whiten
-from gelkit._solvers.multiplier import Concave, maximize
+from gelkit._solvers.multiplier import Concave, maximize, supremum
 
 _VANISHED = 1e-7  # a moment whose tilted variance is this share of its plain one lives on rows with no probability
 
@@ -112,8 +111,5 @@ def hold(sample: Sample, weight: Array, start: Array, raw: Array) -> Restricted:
             return Restricted(whiten(sample.covariance(inputs.reference)).norm2(total), start)
         return Restricted(quadratic(weight, total) / sample.n, start)
     inner = maximize(spec.rho, sample.finish(raw), sample.weights, start, 1e-7, inputs.compare)
-    solved, outside = inner.status == code.CONVERGED, inner.status == code.OUTSIDE_HULL
-    # Outside the hull the supremum is approached but not attained. That is a rejection, not a failure.
-    beyond = np.inf if spec.rho.limit == np.inf else inner.reached
-    value = jnp.where(solved, inner.value, jnp.where(outside, beyond, np.nan))
-    return Restricted(2 / inputs.span * value, jnp.where(solved, inner.lam, 0.0))
+    lam = jnp.where(inner.status == code.CONVERGED, inner.lam, 0.0)
+    return Restricted(2 / inputs.span * supremum(spec.rho, inner), lam)

@@ -27,12 +27,12 @@ WARM, COLD, FROM_REFERENCE = STARTS = range(3)
 
 
 class Lane(NamedTuple):
-    rows: Array  # (L, R, 4)
+    rows: Array  # (L, R, 6)
     planned: Array  # (L, 3) the starts that each set gets in any case; none for padding
 
 
 def plan(rows: np.ndarray, count: int, length: int) -> Lane:
-    """Cut sets of rows (S, R, 4) into lanes that hold `count` sets each and are padded to `length`."""
+    """Cut sets of rows (S, R, 6) into lanes that hold `count` sets each and are padded to `length`."""
     position = np.arange(len(rows)) % count
     size = (rows[..., 1] - rows[..., 0]).min(axis=1)
     moved = np.abs(np.diff(rows, axis=0, prepend=rows[:1])).max(axis=(1, 2))

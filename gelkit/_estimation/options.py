@@ -87,7 +87,7 @@ def parse(
             "Model.ols or Model.iv, or use cov='robust'."
         )
     if isinstance(cov, HAC):
-        _check_reach(cov, model.moments.rows)
+        check_reach(cov, model.moments.rows)
     if weight is not None and name not in _STEPS:
         raise InputError(f"weight applies to 'onestep', 'twostep' and 'iterated'; {name!r} has no weight matrix.")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
@@ -118,9 +118,8 @@ def first_weight_kind(model: Contract, options: Options, exact: bool) -> Any:
     """`exact` means as many unknowns as moments. Then, off the bounds, any weight gives the same root."""
     if options.weight is None and model.moments.kind == "residual":
         return "instruments"
-    unbounded = not is_traced(model.lower, model.upper) and np.isinf([model.lower, model.upper]).all()
     weight_matters = options.method.name in ("onestep", "twostep") or options.weight is not None
-    if exact and (unbounded or not weight_matters):
+    if exact and not (model.bounded and weight_matters):
         return "whitened"
     return "given" if weight_matters else "scaled"
 
@@ -142,7 +141,7 @@ def _smoothing(smooth: Any, model: Contract) -> int | str:
     return half_width
 
 
-def _check_reach(hac: HAC, rows: int) -> None:
+def check_reach(hac: HAC, rows: int) -> None:
     if hac.lags is not None and hac.lags >= rows:
         raise InputError(f"lags={hac.lags} is too many for {rows} rows. The largest value that works is {rows - 1}.")
     if not isinstance(hac.bandwidth, str) and hac.bandwidth > rows:

@@ -1,5 +1,7 @@
 """The moments on one weighted set of rows."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,15 +12,15 @@ from gelkit._model.moments import with_slopes
 from gelkit._solvers.linalg import apply, diagonal, gram, whiten
 
 
-def interval(begin: Array, end: Array, gap_begin: Array = 0, gap_end: Array = 0) -> np.ndarray:
-    """Sets of rows as (..., 4) integers: the rows from begin up to end, less those of the gap."""
-    return np.stack(np.broadcast_arrays(begin, end, gap_begin, gap_end), axis=-1).astype(np.int64)
+def interval(begin: Array, end: Array, *gaps: Array) -> np.ndarray:
+    """Sets of rows as integers: the rows from begin up to end, less up to two gaps, each given by its begin and end."""
+    return np.stack(np.broadcast_arrays(begin, end, *gaps, *[0] * (4 - len(gaps))), axis=-1).astype(np.int64)
 
 
 def weights_of(rows: Array, total: int) -> Array:
     t = jnp.arange(total)
-    begin, end, gap_begin, gap_end = (rows[..., i, None] for i in range(4))
-    return ((t >= begin) & (t < end) & ((t < gap_begin) | (t >= gap_end))).astype(float)
+    inside, gap, other_gap = ((t >= rows[..., i, None]) & (t < rows[..., i + 1, None]) for i in (0, 2, 4))
+    return (inside & ~gap & ~other_gap).astype(float)
 
 
 class Sample:
@@ -63,6 +65,9 @@ class Sample:
     def covariance(self, theta: Array) -> Array:
         """(q, q) n Omega."""
         spec, inputs = self.spec, self.inputs
+        if spec.pooled:
+            whole = Sample(dataclasses.replace(spec, pooled=False), inputs, np.ones(spec.moments.rows))
+            return whole.covariance(theta) * self.n / whole.n
         if spec.covariance == "homoskedastic":
             residual = self._centred(self.mask(spec.moments.factors(theta, inputs.arrays)[0]))
             return (residual**2 @ self.weights) / self.n * self.instrument_products(theta)

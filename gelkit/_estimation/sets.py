@@ -20,7 +20,7 @@ _LANE_WORK = 2e8  # numbers in all of a lane's derivatives: a few seconds, after
 
 
 def fit_sets(spec: Spec, inputs: Inputs, rows: np.ndarray, keep: Callable[[Estimate], Any] = lambda x: x) -> Any:
-    """keep(estimates) for sets of rows (S, R, 4). Neighbours should be adjacent, with the larger sets first."""
+    """keep(estimates) for sets of rows (S, R, 6). Neighbours should be adjacent, with the larger sets first."""
     if is_traced(inputs):
         return keep(_traced(spec, rows, inputs))
     return _walk(spec, rows, inputs, keep)

@@ -22,6 +22,7 @@ class Spec:
     first_weight: Literal["given", "instruments", "scaled", "whitened"] = "scaled"
     covariance: Literal["robust", "homoskedastic", "hac", "prewhitened"] = "robust"
     center: bool = False
+    pooled: bool = False  # every set takes its covariance from the full sample
     optimizer: Any = None
     # For each group of rows, where its theta stands in the vector of unknowns. Groups may share entries.
     layout: tuple[tuple[int, ...], ...] = ()

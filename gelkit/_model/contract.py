@@ -2,7 +2,10 @@
 
 import dataclasses
 
+import numpy as np
+
 from gelkit._arrays import Array, is_traced
+from gelkit._errors import InputError
 from gelkit._model.labels import Labels
 from gelkit._model.moments import Arrays, Moments
 
@@ -27,3 +30,12 @@ class Contract:
     @property
     def traced(self) -> bool:
         return is_traced(self.arrays, self.start, self.lower, self.upper)
+
+    @property
+    def bounded(self) -> bool:
+        return is_traced(self.lower, self.upper) or bool(np.isfinite([self.lower, self.upper]).any())
+
+    def least_squares(self, caller: str) -> Regression:
+        if self.regression is None or self.regression.z is not None or self.bounded:
+            raise InputError(f"{caller} needs a regression from Model.ols or an OLS formula, with no bounds.")
+        return self.regression

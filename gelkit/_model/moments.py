@@ -72,3 +72,8 @@ def with_slopes(function: Callable[[Array], Array], theta: Array) -> tuple[Array
 def evaluate(moments: Moments, theta: Array, arrays: Arrays) -> tuple[Array, Array]:
     """g (q, T) and G (p, q, T)."""
     return with_slopes(lambda t: moments(t, arrays), theta)
+
+
+@kernel
+def factors(moments: Moments, theta: Array, arrays: Arrays) -> tuple[Array, Array]:
+    return moments.factors(theta, arrays)

@@ -24,6 +24,9 @@ class Support:
     continuous: bool
 
 
+WHOLE = Support((0.0, 1.0), continuous=True)
+
+
 @dataclasses.dataclass(frozen=True)
 class NullDistribution:
     """The law of a test statistic when there is no break."""

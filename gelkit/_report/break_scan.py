@@ -10,9 +10,9 @@ from gelkit._report import wording
 from gelkit._report.fit import Fit
 from gelkit._report.panels import Curve, Level, Panel
 from gelkit._report.path_report import PathReport
-from gelkit._report.report import STARS, tests_table
+from gelkit._report.report import STARS
 from gelkit._report.result import pytree, static
-from gelkit._report.summary import Block, Heading, Notes, Summary, Table
+from gelkit._report.summary import Heading, Notes, Summary, Table
 from gelkit._solvers.status import Status
 from gelkit._stability.outcome import Statistic
 from gelkit._stability.splits import Splits
@@ -80,10 +80,8 @@ class BreakScan(PathReport):
     def _summary(self) -> Summary:
         title = Heading(f"Break scan by {self.fit._method.title}")
         if not self.ok.any():
-            return Summary(title, f"{wording.failures(self.status, 'split')}. {REMEDY}")
-        changing = wording.listing([self.fit.names[k] for k in self._changing])
-        held = " while the other parameters stayed the same" * (len(self._changing) < len(self.fit.names))
-        blocks = self._section(f"Did {changing} change{held}?", self._of("bridge"), "constant parameters")
+            return self._nothing_left(title, REMEDY)
+        blocks = self._section(self._question(self._changing), self._of("bridge"), "constant parameters")
         blocks.append(self._estimates())
         if self._of("overid"):
             question = "Does the model fail on either side of some date, even with its own parameters there?"
@@ -95,17 +93,6 @@ class BreakScan(PathReport):
             self.fit._overidentification() if self.fit.df else "",
             Notes(self._notes()),
         )
-
-    def _section(self, question: str, names: list[str], null: str) -> list[Block]:
-        tests = self._tests(names)
-        lead = tests[0]
-        title = "sup-" * (len(self._splits) > 1) + self._TITLES[lead.name]
-        finding = f"Null: {null} (df {lead.df}). {title} {wording.verdict(lead.pvalue)}"
-        if len(self._splits) > 1 and lead.pvalue <= 0.10 and lead.split:
-            finding += f", with its peak at {self._labels.boundary(lead.split)}"
-        if len(tests) > 1:
-            finding += f". Of all {len(tests)} tests here, {sum(test.pvalue <= 0.05 for test in tests)} reject at 5%"
-        return [Heading(question), finding + ".", tests_table(tests, self._TITLES, self._null == "bootstrap")]
 
     def _estimates(self) -> Table:
         i = int(np.nanargmax(self._paths["wald"]))

@@ -49,8 +49,14 @@ def _draw_panel(panel: Panel, ax: Axes, legend: bool) -> None:
             ax.vlines(x, 0, values, color=colour, linewidth=1.2, label=label)
             continue
         alone = finite & ~np.append(finite[1:], False) & ~np.append(False, finite[:-1])
-        marker = {"marker": "o", "markersize": 4, "markevery": alone.tolist()} if alone.any() else {}
-        ax.plot(x, values, color=colour, linestyle=dashes, linewidth=1.4, label=label, **marker)
+        marker = (
+            {"marker": "o", "markersize": 7 if curve.points else 4, "clip_on": False, "markevery": alone.tolist()}
+            if alone.any()
+            else {}
+        )
+        ax.plot(
+            x, values, color=colour, linestyle="none" if curve.points else dashes, linewidth=1.4, label=label, **marker
+        )
         if curve.margin is not None and len(x) > 1:
             ax.fill_between(x, values - curve.margin, values + curve.margin, color=colour, alpha=0.13, linewidth=0)
         elif curve.margin is not None:

@@ -14,6 +14,7 @@ class Curve:
     values: np.ndarray
     margin: np.ndarray | None = None  # half the width of a band
     bars: bool = False
+    points: bool = False
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,7 +11,8 @@ from gelkit._nulls.empirical import Empirical
 from gelkit._nulls.functionals import STANDARD, Functional, reduce_path
 from gelkit._report import wording
 from gelkit._report.panels import Curve, Level, Panel
-from gelkit._report.report import Report, TestResult
+from gelkit._report.report import Report, TestResult, tests_table
+from gelkit._report.summary import Block, Heading, Summary
 from gelkit._solvers.status import AT_BOUND, usable
 from gelkit._stability.outcome import Statistic
 from gelkit._stability.splits import Splits
@@ -113,6 +114,25 @@ class PathReport(Report):
             from_zero=True,
         )
 
+    def _section(self, question: str, names: list[str], null: str) -> list[Block]:
+        tests = self._tests(names)
+        lead = tests[0]
+        title = "sup-" * (len(self._splits) > 1) + self._TITLES[lead.name]
+        finding = f"Null: {null} (df {lead.df}). {title} {wording.verdict(lead.pvalue)}"
+        if len(self._splits) > 1 and lead.pvalue <= 0.10 and lead.split:
+            finding += f", with its peak at {self._labels.boundary(lead.split)}"
+        if len(tests) > 1:
+            finding += f". Of all {len(tests)} tests here, {sum(test.pvalue <= 0.05 for test in tests)} reject at 5%"
+        return [Heading(question), finding + ".", tests_table(tests, self._TITLES, self._null == "bootstrap")]
+
+    def _question(self, changing: tuple[int, ...]) -> str:
+        names = self._labels.parameters.names
+        held = " while the other parameters stayed the same" * (len(changing) < len(names))
+        return f"Did {wording.listing([names[k] for k in changing])} change{held}?"
+
+    def _nothing_left(self, title: Heading, remedy: str) -> Summary:
+        return Summary(title, f"{wording.failures(self.status, 'split')}. {remedy}")
+
     def _search(self) -> str:
         first, last = (self._labels.boundary(split) for split in self.splits[[0, -1]])
         if len(self._splits) == 1:
@@ -128,6 +148,10 @@ class PathReport(Report):
             "more power against small or gradual change."
         )
 
+    def _bound_note(self) -> str:
+        splits = wording.count(int((self.status == AT_BOUND).sum()), "split")
+        return f"At {splits} an estimate is at a bound, where p-values do not hold."
+
     def _split_notes(self, remedy: str) -> list[str]:
         notes = []
         if failures := wording.failures(self.status, "split"):
@@ -136,10 +160,8 @@ class PathReport(Report):
                 f"{failures}, between {self._labels.text(failed[0] - 1)} and {self._labels.text(failed[-1] - 1)}. "
                 f"The tests use the others, so a break at those dates could be missed. {remedy}"
             )
-        if on_bound := int((self.status == AT_BOUND).sum()):
-            notes.append(
-                f"At {wording.count(on_bound, 'split')} an estimate is at a bound, where p-values do not hold."
-            )
+        if (self.status == AT_BOUND).any():
+            notes.append(self._bound_note())
         first = self.test(self._statistics[0].name)
         if len(self._splits) > 2 and first.pvalue <= 0.10 and first.split in self.splits[[0, -1]]:
             notes.append(

@@ -51,16 +51,17 @@ def listing(items: Sequence[str]) -> str:
     return ", ".join(items[:-1]) + " and " * (len(items) > 1) + items[-1]
 
 
-def sample(labels: Labels) -> str:
+def sample(labels: Labels, moments: bool = True) -> str:
     rows = count(len(labels.index), "row") + (f" ({labels.span(0, -1)})" if labels.dated else "")
-    return f"{rows}, {count(len(labels.moments), 'moment')}, {count(len(labels.parameters), 'parameter')}."
+    sizes = [count(len(labels.moments), "moment")] * moments + [count(len(labels.parameters), "parameter")]
+    return ", ".join([rows, *sizes]) + "."
 
 
 def covariance(method: Method, half_width: float, bandwidth: float | None) -> str:
     cov = method.cov
     centred = ", from centred moments" * method.center
     if isinstance(cov, HAC):
-        rule = f" by the {cov.bandwidth.title()} rule" if isinstance(cov.bandwidth, str) and cov.lags is None else ""
+        rule = f" by the {str(cov.bandwidth).title()} rule" if cov._fixed_bandwidth is None else ""
         rule += ", prewhitened" * cov.prewhiten
         return f"HAC covariance: {cov.kernel} kernel, bandwidth {bandwidth:.4g}{rule}{centred}."
     if method.smooth != 0:

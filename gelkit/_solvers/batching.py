@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gelkit._arrays import is_traced
+from gelkit._arrays import is_traced, namespace
 from gelkit._compile import kernel
 from gelkit._progress import progress
 
@@ -59,6 +59,15 @@ def map_items(
 
     chunks = in_parallel(run, range(0, count, width), label)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
+
+
+def in_blocks(function: Callable[[Any], Any], items: Any, item_bytes: float) -> Any:
+    """For array code that is already vectorised over its first axis: NumPy takes a few megabytes at a time."""
+    count, width = len(jax.tree.leaves(items)[0]), max(int(2**23 / item_bytes), 1)
+    if count <= width:
+        return function(items)
+    blocks = [jax.tree.map(lambda x, i=i: x[i : i + width], items) for i in range(0, count, width)]
+    return jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), *map(function, blocks))
 
 
 def in_parallel(run: Callable[[Any], Any], jobs: Any, label: str) -> list:

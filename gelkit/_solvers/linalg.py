@@ -41,33 +41,64 @@ class Whitener(NamedTuple):
 
 
 def whiten(matrix: Array) -> Whitener:
-    xp = namespace(matrix)
-    n = matrix.shape[-1]
-    scale = diagonal(matrix)
-    position = np.arange(n)[:, None]
-
-    def eliminate(k: Array, work: Array) -> Array:
-        pivot = _take(_take(work, k, -2), k, -1)
-        good = pivot > _NO_PIVOT * xp.abs(_take(scale, k, -1))
-        row = _take(work, k, -2) * xp.where(good, xp.where(good, pivot, 1.0) ** -0.5, 0.0)[..., None]
-        below = work - row[..., :n, None] * row[..., None, :]
-        return xp.where(position > k, below, xp.where(position == k, row[..., None, :], work))
-
-    work = xp.concatenate([matrix, xp.broadcast_to(np.eye(n), matrix.shape)], axis=-1)
-    if xp is np:
-        for k in range(n):
-            work = eliminate(k, work)
-    else:
-        work = jax.lax.fori_loop(0, n, eliminate, work)
-    factor = work[..., n:]
-    inflation = (factor**2).sum(-2) * scale
+    factor = _eliminate_known(matrix) if namespace(matrix) is np else _eliminate_traced(matrix)
+    inflation = (factor**2).sum(-2) * diagonal(matrix)
     return Whitener(factor, ((diagonal(factor) > 0) & (inflation < MAX_INFLATION)).all(-1))
 
 
-def _take(x: Array, k: Array, axis: int) -> Array:
-    if isinstance(k, int):
-        return x.take(k, axis)
-    return jax.lax.dynamic_index_in_dim(x, k, x.ndim + axis, keepdims=False, allow_negative_indices=False)
+def _reciprocal_root(pivot: Array, scale: Array) -> Array:
+    xp = namespace(pivot)
+    good = pivot > _NO_PIVOT * xp.abs(scale)
+    return good / xp.sqrt(xp.where(good, pivot, 1.0))
+
+
+def _eliminate_traced(matrix: Array) -> Array:
+    """Row operations turn [matrix, identity] into [Cholesky factor', its inverse]."""
+    n, scale = matrix.shape[-1], diagonal(matrix)
+    position = np.arange(n)[:, None]
+
+    def take(x: Array, k: Array, axis: int) -> Array:
+        return jax.lax.dynamic_index_in_dim(x, k, x.ndim + axis, keepdims=False, allow_negative_indices=False)
+
+    def eliminate(k: Array, work: Array) -> Array:
+        row = take(work, k, -2)
+        row *= _reciprocal_root(take(row, k, -1), take(scale, k, -1))[..., None]
+        below = work - row[..., :n, None] * row[..., None, :]
+        return jnp.where(position > k, below, jnp.where(position == k, row[..., None, :], work))
+
+    work = jnp.concatenate([matrix, jnp.broadcast_to(np.eye(n), matrix.shape)], axis=-1)
+    return jax.lax.fori_loop(0, n, eliminate, work)[..., n:]
+
+
+def _eliminate_known(matrix: np.ndarray) -> np.ndarray:
+    """The same in place, with the batch as the innermost axis, where NumPy is fast."""
+    n, scale = matrix.shape[-1], diagonal(matrix)
+    work = np.zeros((n, 2 * n, *matrix.shape[:-2]))
+    work[:, :n] = np.moveaxis(matrix, (-2, -1), (0, 1))
+    for k in range(n):
+        work[k, n + k] = 1
+        live = slice(k, n + k + 1)
+        work[k, live] *= _reciprocal_root(work[k, k], scale[..., k])
+        work[k + 1 :, live] -= work[k, k + 1 : n, None] * work[k, live]
+    return np.moveaxis(work[:, n:], (0, 1), (-2, -1))
+
+
+def orthonormalize(rows: Array, along: Array) -> tuple[Array, Array]:
+    """An orthonormal basis for the leading rows of (..., k, n), in turn, and `along` after the same row operations.
+
+    A row that depends on earlier ones becomes zero. Gram-Schmidt, done twice, keeps the digits that the normal
+    equations would lose.
+    """
+    xp, n = namespace(rows, along), rows.shape[-1]
+    work = xp.concatenate([rows, along], axis=-1)
+    done = work[..., :0, :]
+    for k in range(rows.shape[-2]):
+        row = work[..., k, :]
+        for _ in range(2 if k else 0):
+            row = row - (apply(done[..., :n], row[..., :n])[..., None] * done).sum(-2)
+        length = _reciprocal_root((row[..., :n] ** 2).sum(-1), 1e-8 * (rows[..., k, :] ** 2).sum(-1))
+        done = xp.concatenate([done, (row * length[..., None])[..., None, :]], axis=-2)
+    return done[..., :n], done[..., n:]
 
 
 def restrict(matrix: Array, free: Array) -> Array:
@@ -82,6 +113,8 @@ def diagonal(matrix: Array) -> Array:
 
 
 def apply(matrix: Array, vector: Array) -> Array:
+    if namespace(matrix, vector) is np:
+        return np.einsum("...j,...j->...", matrix, vector[..., None, :])
     return (matrix * vector[..., None, :]).sum(-1)
 
 
@@ -91,7 +124,9 @@ def quadratic(matrix: Array, vector: Array) -> Array:
 
 def product(a: Array, b: Array) -> Array:
     """a @ b. Small products are written out, since a library call costs more than their arithmetic."""
-    if namespace(a, b) is np or a.shape[-2] * a.shape[-1] * b.shape[-1] > 1000:
+    if namespace(a, b) is np:
+        return np.ascontiguousarray(a) @ np.ascontiguousarray(b)
+    if a.shape[-2] * a.shape[-1] * b.shape[-1] > 1000:
         return a @ b
     return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
 

@@ -83,3 +83,10 @@ def maximize(rho: Concave, g: Array, weights: Array, start: Array, tolerance: Ar
     q = len(start)
     first = Multiplier(np.zeros(q), start, 0.0, 0.0, np.zeros((q, q)), jnp.where(run, code.RUNNING, code.CONVERGED))
     return jax.lax.while_loop(lambda state: state[0].status == code.RUNNING, iterate, (first, 0, False))[0]
+
+
+def supremum(rho: Concave, inner: Multiplier) -> Array:
+    """Outside the hull it is approached but not attained. That is a rejection, not a failure."""
+    beyond = np.inf if rho.limit == np.inf else inner.reached
+    solved, outside = inner.status == code.CONVERGED, inner.status == code.OUTSIDE_HULL
+    return jnp.where(solved, inner.value, jnp.where(outside, beyond, np.nan))

@@ -1,0 +1,71 @@
+"""gelkit.regression_scan."""
+
+from typing import Any
+
+import numpy as np
+
+from gelkit._api.break_scan import changing_positions
+from gelkit._api.failures import announce
+from gelkit._arrays import float64, is_traced, namespace
+from gelkit._errors import choose, random_seed, whole_number
+from gelkit._estimation.diagnostics import serial_correlation
+from gelkit._model.model import Model, contract_of
+from gelkit._nulls.functionals import STANDARD
+from gelkit._report.regression_scan import REMEDY, RegressionScan
+from gelkit._stability import regression_scan as numerics
+from gelkit._stability.outcome import Statistic
+from gelkit._stability.splits import choose_splits
+
+
+@float64
+def regression_scan(
+    model: Model,
+    *,
+    trim: Any = 0.15,
+    at: Any = None,
+    date: Any = None,
+    changing: Any = None,
+    bootstrap: str | None = "heteroskedastic",
+    reps: int = 999,
+    seed: int = 0,
+) -> RegressionScan:
+    """Test a least-squares regression for one break, by "f" and "nyblom" (Hansen, 2000).
+
+    The fixed-regressor bootstrap stays valid when the regressors trend or break themselves.
+
+    Args:
+        trim, at, date, changing: As in `break_scan`.
+        bootstrap: "heteroskedastic", "homoskedastic", or None for asymptotic p-values alone.
+        reps: The number of bootstrap draws.
+        seed: For those draws.
+    """
+    contract = contract_of(model)
+    regression, labels = contract.least_squares("regression_scan"), contract.labels
+    moving = changing_positions(labels, changing)
+    if bootstrap is not None:
+        choose("bootstrap", bootstrap, ("heteroskedastic", "homoskedastic"), "None")
+    reps, seed = whole_number("reps", reps, 1), random_seed(seed)
+    splits = choose_splits(labels, len(moving) + 1, trim, at, date)
+    found = numerics.scan(regression, splits.values, moving)
+    announce(found.status, "split", REMEDY)
+    resampled = recipe = None
+    if bootstrap is not None:
+        scale = found.broken_residual if bootstrap == "heteroskedastic" else np.ones(splits.rows)
+        recipe = found.design, scale, namespace(seed).asarray(seed)
+        resampled = numerics.bootstrap(found.design, scale, STANDARD, reps, recipe[2])
+    return RegressionScan(
+        theta=found.theta,
+        before=found.sides[:, 0],
+        after=found.sides[:, 1],
+        status=found.status,
+        _paths={"f": found.f, "nyblom": found.nyblom},
+        _resampled=resampled,
+        _recipe=recipe,
+        _correlation=np.nan if is_traced(found) else serial_correlation(found.broken_residual[None])[1],
+        _statistics=(Statistic("f", "bridge", len(moving)),),
+        _splits=splits,
+        _changing=moving,
+        _bootstrap=bootstrap,
+        _null="asymptotic" if bootstrap is None else "bootstrap",
+        _labels=labels,
+    )

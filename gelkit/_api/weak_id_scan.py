@@ -1,0 +1,81 @@
+"""gelkit.weak_id_scan."""
+
+from typing import Any
+
+import numpy as np
+
+from gelkit._api.break_scan import check_multiplier_cov
+from gelkit._api.failures import announce
+from gelkit._arrays import blank, float64, is_traced, namespace
+from gelkit._errors import ConvergenceError, InputError, warn, whole_number
+from gelkit._estimation.full_sample import pose, try_all_rows
+from gelkit._estimation.options import parse, specify
+from gelkit._model.model import Model, contract_of
+from gelkit._report.fit import report_fit
+from gelkit._report.weak_id_scan import REMEDY, WeakIdScan
+from gelkit._stability import weak_id as numerics
+from gelkit._stability.outcome import Statistic
+from gelkit._stability.splits import check_null, choose_splits, rows_needed
+
+_MOST_POINTS = 8192
+
+
+@float64
+def weak_id_scan(
+    model: Model,
+    method: Any = "et",
+    *,
+    trim: Any = 0.15,
+    at: Any = None,
+    date: Any = None,
+    null: str = "asymptotic",
+    multiplier_cov: str = "tilted",
+    points: int | None = None,
+    **options: Any,
+) -> WeakIdScan:
+    """Test for one break when the parameters may be weakly identified (Guay and Lamarche, 2010, section 3.3).
+
+    The tests are "gelr" and "lm_r" for all the moments, and "kgel" and "klm_r" for the parameters. Each is a global
+    minimum over the model's `bounds`, which should hold the true value. Their p-values are upper bounds.
+
+    Args:
+        method: "el", "et" or "cue".
+        trim, at, date, null, multiplier_cov: As in `break_scan`.
+        points: How many points of the box are screened for starts; by default 128 for one parameter, up to 2,048.
+        **options: `smooth`, as in `fit`.
+    """
+    contract = contract_of(model)
+    parsed, labels = parse(contract, method, **options), contract.labels
+    if specify(contract, parsed).rho is None or parsed.method.center or parsed.optimizer is not None:
+        raise InputError(
+            "weak_id_scan needs a GEL method, such as 'el', 'et' or 'cue', and takes no cov, center or optimizer. "
+            "For serial correlation use smooth."
+        )
+    check_null(null)
+    check_multiplier_cov(multiplier_cov, parsed.method)
+    p, q = contract.moments.p, contract.moments.q
+    points = min(32 * 4**p, 2048) if points is None else whole_number("points", points, 4 + 2 * p)
+    if points > _MOST_POINTS:
+        raise InputError(f"points={points} is too many. The largest value that works is {_MOST_POINTS}.")
+    problem = pose(contract, parsed)
+    splits = choose_splits(labels, rows_needed(problem), trim, at, date)
+    full = try_all_rows(problem)
+    fit = report_fit(full)
+
+    xp = namespace(fit, contract.lower, contract.upper)
+    given = xp.stack([contract.lower, contract.upper])
+    box = xp.where(xp.isfinite(given), given, fit._theta + np.array([[-10], [10]]) * fit._se)
+    guessed = not is_traced(contract.lower, contract.upper) and not np.isfinite([contract.lower, contract.upper]).all()
+    if not is_traced(box) and not np.isfinite(box).all():
+        raise ConvergenceError(
+            f"The full-sample fit failed ({fit.status}), so it gives no box to search. Give the model finite bounds."
+        )
+    inputs = problem.inputs._replace(lower=box[0], upper=box[1], base=blank(full.ok, full.theta))
+    found = numerics.scan(problem.spec, inputs, splits.values, points, multiplier_cov == "tilted")
+    announce(found.status, "split", REMEDY)
+    statistics = tuple(Statistic(name, "overid", p if name.startswith("k") else q) for name in WeakIdScan._TITLES)
+    theta, theta_k = found.theta[:, 0], found.theta[:, 1]
+    result = WeakIdScan(fit, theta, theta_k, box, found.status, found.paths, statistics, splits, guessed, null, labels)
+    if guessed:
+        warn(result._box_note() if not is_traced(box) else "With no finite bounds, the box is the estimate +- 10 se.")
+    return result

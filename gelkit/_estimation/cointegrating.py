@@ -1,0 +1,133 @@
+"""Estimators of a cointegrating regression, on all rows and with rows left out.
+
+Leads, lags and differences are built on the full sample, before any row is left out.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gelkit._arrays import Array, is_traced, namespace
+from gelkit._errors import InputError, whole_number
+from gelkit._estimation.bandwidth import automatic_bandwidth
+from gelkit._estimation.covariance import HAC
+from gelkit._estimation.filters import KERNELS, Filter, lag_window
+from gelkit._estimation.least_squares import least_squares, leave_out, solve_with_ridge
+from gelkit._estimation.options import check_reach
+from gelkit._estimation.sample import interval, weights_of
+from gelkit._model.contract import Regression
+from gelkit._solvers.batching import chunk_width, map_items
+from gelkit._solvers.linalg import gram, orthonormalize, whiten
+
+
+@dataclasses.dataclass(frozen=True)
+class FMOLS:
+    """Fully modified least squares (Phillips and Hansen, 1990), with `hac` for the long-run covariances."""
+
+    hac: HAC = dataclasses.field(default_factory=HAC)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.hac, HAC) or self.hac.prewhiten:
+            raise InputError(f"FMOLS takes a gelkit.HAC without prewhitening, such as HAC(lags=4); got {self.hac!r}.")
+
+    def __str__(self) -> str:
+        return "fully modified OLS"
+
+
+@dataclasses.dataclass(frozen=True)
+class DOLS:
+    """Dynamic least squares (Stock and Watson, 1993): the regressors' differences, with these leads and lags."""
+
+    leads: int
+    lags: int
+
+    def __post_init__(self) -> None:
+        for name in ("leads", "lags"):
+            object.__setattr__(self, name, whole_number(name, getattr(self, name)))
+
+    def __str__(self) -> str:
+        return f"dynamic OLS (leads {self.leads}, lags {self.lags})"
+
+
+def rows_needed(estimator: Any, p: int) -> int:
+    if isinstance(estimator, DOLS):
+        return (p + 1) * (estimator.leads + estimator.lags + 2)
+    return p + 1 + isinstance(estimator, FMOLS)
+
+
+def estimate(estimator: Any, regression: Regression, rows: np.ndarray) -> tuple[Array, Array]:
+    """beta (p,) on the full sample, and (S, p) on the sets of rows (S, 6), which are all of one size."""
+    y, x = regression.y, regression.x
+    if isinstance(estimator, FMOLS):
+        return _fully_modified(estimator.hac, y, x, rows)
+    if callable(estimator):
+        return _by_function(estimator, y, x, rows)
+    p = x.shape[1]
+    if isinstance(estimator, DOLS):
+        first, end = estimator.lags + 1, len(y) - estimator.leads
+        steps = (x[1:] - x[:-1]) * _stochastic(x)
+        shifted = [steps[first - 1 + j : end - 1 + j] for j in range(-estimator.lags, estimator.leads + 1)]
+        y, x = y[first:end], namespace(x).concatenate([x[first:end], *shifted], axis=1)
+        rows = np.clip(rows - first, 0, len(y))
+    fit = least_squares(y, x)
+    return fit.theta[:p], (fit.theta + leave_out(fit, rows) @ fit.back)[:, :p]
+
+
+def _stochastic(x: Array) -> Array:
+    """(p,) false for constants, trends up to the square, and dummies and broken trends, whose differences repeat."""
+    xp = namespace(x)
+    bends = xp.sort(xp.diff(x, 2, axis=0), axis=0)
+    return (xp.diff(bends, axis=0) > 1e-12 * xp.abs(x).max(axis=0)).sum(axis=0) > 4
+
+
+def _fully_modified(hac: HAC, y: Array, x: Array, rows: np.ndarray) -> tuple[Array, Array]:
+    check_reach(hac, len(y))
+    fit = least_squares(y, x)
+    xp, stochastic = namespace(fit), _stochastic(x)
+    if not is_traced(x) and not stochastic.any():
+        raise InputError(
+            "FMOLS needs at least one stochastic regressor; all of these are constants, trends or dummies."
+        )
+    trends = orthonormalize((x * ~stochastic).T, np.zeros((x.shape[1], 0)))[0]
+    shocks = xp.pad(xp.diff(x.T - (x.T @ trends.T) @ trends, axis=1), ((0, 0), (1, 0))) * stochastic[:, None]
+    series = xp.concatenate([fit.residual[None], shocks])[:, 1:]
+    bandwidth = hac._fixed_bandwidth or automatic_bandwidth(hac, series)
+    shared = fit.regressors, fit.residual, shocks, fit.back, lag_window(KERNELS[hac.kernel], bandwidth, len(y))
+    width = min(chunk_width(200 * x.size, loops=False), 256)
+    changes = map_items(_modify, None, shared, np.concatenate([interval(0, len(y))[None], rows]), width=width)
+    thetas = fit.theta + changes @ fit.back
+    return thetas[0], thetas[1:]
+
+
+def _modify(_: None, shared: tuple[Array, Array, Array, Array, Filter], rows: Array) -> Array:
+    basis, residual, shocks, back, window = shared
+    weights = weights_of(rows, len(residual))
+    errors = residual - solve_with_ridge(gram(basis * weights, basis), basis @ (weights * residual)) @ basis
+    weights = weights.at[0].set(0)  # the first row has no difference
+    series = jnp.concatenate([errors[None], shocks]) * weights
+    half = gram(series, window.behind(series))
+    two_sided, one_sided = half + half.T, half + gram(series, series) / 2
+    slope = whiten(two_sided[1:, 1:]).solve(two_sided[0, 1:])
+    bias = one_sided[0, 1:] - slope @ one_sided[1:, 1:]
+    right = basis @ (weights * (residual - slope @ shocks)) - back @ bias
+    return solve_with_ridge(gram(basis * weights, basis), right)
+
+
+def _by_function(function: Callable, y: Array, x: Array, rows: np.ndarray) -> tuple[Array, Array]:
+    theta = function(y, x)
+    theta = namespace(theta).asarray(theta, dtype=float)
+    if theta.shape != x.shape[1:]:
+        raise InputError(f"estimator(y, x) returned shape {theta.shape}; wanted {x.shape[1:]}, one for each regressor.")
+    if not is_traced(theta) and not np.isfinite(theta).all():
+        raise InputError(f"estimator(y, x) returned {theta} on the full sample; it must return finite numbers.")
+    size = len(y) - (rows[0, 3] - rows[0, 2]) - (rows[0, 5] - rows[0, 4])
+    if is_traced(y, x):
+        kept = jax.vmap(lambda one: jnp.nonzero(weights_of(one, len(y)), size=size)[0])(rows)
+        return theta, jax.lax.map(lambda chosen: function(y[chosen], x[chosen]), kept, batch_size=64)
+    # With known data the function may be any Python code, such as another package's estimator.
+    gaps = (np.r_[one[2] : one[3], one[4] : one[5]] for one in rows)
+    return theta, np.array([function(np.delete(y, gap), np.delete(x, gap, axis=0)) for gap in gaps], dtype=float)

@@ -1,0 +1,73 @@
+"""Least squares and two-stage least squares in an orthonormal basis, where trends and collinearity cost no digits."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gelkit._arrays import Array, is_traced, namespace
+from gelkit._errors import InputError
+from gelkit._solvers.linalg import apply, orthonormalize, product, whiten
+
+# Directions that the rows kept say nothing about, such as a dummy for rows left out, keep their full-sample value.
+_RIDGE = 1e-11
+
+
+class LeastSquares(NamedTuple):
+    """The regressors are recombined so that their projections on the instruments are orthonormal."""
+
+    theta: Array  # (p,)
+    residual: Array  # (T,)
+    regressors: Array  # (p, T)
+    instruments: Array | None  # (q, T) orthonormal; None if they are the regressors
+    back: Array  # (p, p): coefficients on `regressors`, times this, are coefficients on x
+
+
+def least_squares(y: Array, x: Array, z: Array | None = None) -> LeastSquares:
+    identity = np.eye(x.shape[1])
+    if z is None:
+        instruments = None
+        regressors, back = orthonormalize(x.T, identity)
+        fitted = regressors
+    else:
+        instruments = orthonormalize(z.T, np.zeros((z.shape[1], 0)))[0]
+        fitted, back = orthonormalize(x.T @ instruments.T, identity)
+        fitted, regressors = fitted @ instruments, back @ x.T
+    coefficients = fitted @ y
+    residual = y - coefficients @ regressors
+    correction = fitted @ residual  # rounding in a large y
+    residual = residual - correction @ regressors
+    if not is_traced(residual) and np.abs(residual).max() <= 1e-13 * np.abs(y).max():
+        raise InputError("The regressors fit y exactly, so there are no errors to test. Is y among the regressors?")
+    return LeastSquares((coefficients + correction) @ back, residual, regressors, instruments, back)
+
+
+def prefix_sums(x: Array) -> Array:
+    """Along the first axis, from the empty sum on."""
+    xp = namespace(x)
+    return xp.concatenate([xp.zeros_like(x[:1]), xp.cumsum(x, axis=0)])
+
+
+def suffix_sums(x: Array) -> Array:
+    return prefix_sums(x[::-1])[::-1]
+
+
+def outer_products(a: Array, b: Array) -> Array:
+    """(j, T) and (k, T) give (T, j, k)."""
+    return a.T[:, :, None] * b.T[:, None, :]
+
+
+def leave_out(fit: LeastSquares, rows: np.ndarray) -> Array:
+    """(S, p) changes in the coefficients on `fit.regressors` for sets of rows (S, 6), with the full-sample weight."""
+    z = fit.regressors if fit.instruments is None else fit.instruments
+    running = prefix_sums(outer_products(z, namespace(fit).concatenate([fit.regressors, fit.residual[None]])))
+    inside, gap, other_gap = (running[rows[:, i + 1]] - running[rows[:, i]] for i in (0, 2, 4))
+    sums = inside - gap - other_gap
+    if fit.instruments is not None:
+        sums = product(sums[..., :-1].mT, sums)
+    return solve_with_ridge(sums[..., :-1], sums[..., -1])
+
+
+def solve_with_ridge(matrix: Array, right: Array) -> Array:
+    system = whiten(matrix + _RIDGE * np.eye(matrix.shape[-1]))
+    solution = system.solve(right)
+    return solution + system.solve(right - apply(matrix, solution))

@@ -1,0 +1,70 @@
+"""Tests from the partial sums of the full-sample scores (Hansen, 1990). They cost O(T) and refit nothing."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gelkit._arrays import Array, blank, namespace, shield
+from gelkit._estimation.covariance import prewhitened
+from gelkit._estimation.full_sample import FullSample
+from gelkit._estimation.least_squares import outer_products, prefix_sums, suffix_sums
+from gelkit._model.moments import factors
+from gelkit._solvers.linalg import apply, whiten
+from gelkit._stability.regression_scan import bridge_whitener
+
+
+class Scores(NamedTuple):
+    """Row t adds left_t right_t' and its transpose to the variance of the scores' sum; equations (4) and (5)."""
+
+    values: Array  # (p, T)
+    left: Array
+    right: Array
+
+
+class Fluctuation(NamedTuple):
+    """For the splits 1 to T."""
+
+    lm: Array  # equation (9); NaN where V* has no inverse
+    squares: Array  # the terms of L_C, equation (15)
+    bridge: Array  # (T, r) the partial sums, scaled to unit variance over the full sample
+
+
+def scores_of(full: FullSample) -> Scores:
+    """G' W g, with the weight of the estimator's last step.
+
+    With as many moments as parameters every weight gives the same estimate. A regression then takes (Z'Z)^-1 and a
+    likelihood its own scores, as in the paper's Appendix A.
+    """
+    spec, inputs = full.problem.spec, full.inputs
+    moments, estimate = spec.moments, shield(full.ok, full.estimate)
+    weight = estimate.solution.weight[0] if spec.is_gmm else whiten(estimate.parts.omega).inverse
+    if moments.kind == "residual":
+        residual, instruments = factors(moments, inputs.reference, inputs.arrays)
+        weight = whiten(instruments @ instruments.T).inverse if moments.q == moments.p else weight
+    loading = np.eye(moments.p) if moments.kind == "loglike" else estimate.parts.jacobian @ weight
+    values = rows = blank(full.ok, loading @ full.rows)
+    if spec.covariance == "homoskedastic":
+        rows = loading @ instruments * (residual.var() if spec.center else (residual**2).mean()) ** 0.5
+    elif spec.covariance == "prewhitened":
+        innovations, recolour = prewhitened(full.rows, np.ones(spec.moments.rows, bool))
+        rows = loading @ recolour @ innovations
+    elif spec.center:
+        rows = rows - rows.mean(axis=1, keepdims=True)
+    return Scores(values, rows, inputs.span / 2 * rows if inputs.window is None else inputs.window.behind(rows))
+
+
+def fluctuation(scores: Scores, changing: tuple[int, ...]) -> Fluctuation:
+    r, p = len(changing), len(scores.values)
+    order = np.array([*changing, *(k for k in range(p) if k not in changing)])
+    values, left, right = (x[order] for x in scores)
+    total = left @ right.T
+    # A triangular factor mixes each score only with earlier ones, so the leading block keeps its meaning.
+    white = whiten(total + total.T).factor
+    steps = outer_products(white @ left, white @ right)
+    steps = steps + steps.mT
+    before, after = prefix_sums(steps)[1:], suffix_sums(steps)[1:]
+    sums = namespace(scores).cumsum(white @ values, axis=1).T
+    # The scores of GMM sum to zero. Those of GEL, or of an estimate on a bound, are tied down here.
+    bridge = (sums - apply(before, sums[-1]))[:, :r]
+    whitener = bridge_whitener(before, after, r)
+    return Fluctuation(blank(whitener.regular, whitener.norm2(bridge)), (bridge**2).sum(axis=1), bridge)

@@ -1,0 +1,71 @@
+"""Where in a box the global search should start, for every split at once.
+
+At a fixed theta the CUE forms of both weak-identification criteria are functions of running sums, so one pass over
+the rows values a point for all splits. Points that are lower than their neighbours become starts.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gelkit._arrays import Array, is_traced, namespace
+from gelkit._estimation.least_squares import outer_products, prefix_sums
+from gelkit._estimation.spec import Inputs, Spec
+from gelkit._model.moments import with_slopes
+from gelkit._solvers.batching import chunk_width, map_items
+from gelkit._solvers.linalg import apply, product, whiten
+
+_SPLITS = 256  # at most this many are screened; the others borrow from the nearest
+
+
+def spread_points(count: int, p: int) -> np.ndarray:
+    """(count, p) even over the unit cube (Roberts's additive sequence). The outermost are moved onto its faces."""
+    golden = 2.0
+    for _ in range(60):
+        golden = (1 + golden) ** (1 / (p + 1))
+    points = (0.5 + np.arange(count)[:, None] * golden ** -np.arange(1.0, p + 1)) % 1
+    margin = min(0.5 * count ** (-1 / p), 0.05)
+    return np.clip(points * (1 + 2 * margin) - margin, 0, 1)
+
+
+def promising_starts(spec: Spec, inputs: Inputs, splits: np.ndarray, count: int, most: int) -> Array:
+    """(2, S, most, p) for the two criteria, best first. Places that are not worth a descent hold NaN."""
+    p, q = spec.moments.p, spec.moments.q
+    inputs = jax.lax.stop_gradient(inputs) if is_traced(inputs) else inputs
+    unit = spread_points(count, p)
+    points = inputs.lower + unit * (inputs.upper - inputs.lower)
+    chosen = np.linspace(0, len(splits) - 1, min(len(splits), _SPLITS)).round().astype(int)
+    width = min(chunk_width(16 * spec.moments.rows * q * q * (p + 1), loops=False), 64)
+    values = map_items(_screen, spec, (inputs, splits[chosen]), points, width=width, label="Screening")
+    xp = namespace(values)
+    values = xp.where(xp.isfinite(values), values, np.inf)
+
+    distance = (unit**2).sum(axis=1) - 2 * unit @ unit.T
+    neighbours = np.argsort(distance, axis=1, kind="stable")[:, 1 : 2 * p + 2]
+    lowest = xp.min(xp.stack([values[column] for column in neighbours.T]), axis=0)
+    values = xp.where(values <= lowest, values, np.inf)
+    best = xp.argsort(values, axis=0)[:most]
+    ranked = xp.take_along_axis(values, best, axis=0)
+    starts = xp.where((ranked < 2 * ranked[0] + 10)[..., None], points[best], np.nan)
+    nearest = np.abs(np.arange(len(splits))[:, None] - chosen).argmin(axis=1) if len(splits) > _SPLITS else chosen
+    return xp.moveaxis(starts, 0, 2)[:, nearest]
+
+
+def _screen(spec: Spec, shared: tuple[Inputs, Array], theta: Array) -> Array:
+    """(2, S)."""
+    inputs, splits = shared
+    p, q, total = spec.moments.p, spec.moments.q, spec.moments.rows
+    g, slopes = with_slopes(lambda t: spec.moments(t, inputs.arrays), theta)
+    stacked = jnp.concatenate([g, slopes.reshape(p * q, total)])
+    stacked = stacked if inputs.smoother is None else inputs.smoother(stacked)
+    running = prefix_sums(outer_products(stacked, jnp.concatenate([stacked[:q], np.ones((1, total))])))
+    sums = jnp.stack([running[splits], running[-1] - running[splits]])  # (2, S, q + p q, q + 1)
+
+    whitener = whiten(sums[..., :q, :q])
+    mean = apply(whitener.factor, sums[..., :q, q])
+    lam = -apply(whitener.factor.mT, mean)
+    tilted = (sums[..., q:, q] + apply(sums[..., q:, :q], lam)).reshape(2, -1, p, q)
+    tilted = product(tilted, whitener.factor.mT)
+    k = whiten(product(tilted, tilted.mT)).norm2(apply(tilted, mean))
+    both = jnp.stack([(mean**2).sum(axis=-1), k])
+    return jnp.where(whitener.regular, both, np.inf).sum(axis=1) / inputs.span

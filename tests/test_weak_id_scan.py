@@ -1,0 +1,84 @@
+import cases
+import numpy as np
+import pytest
+import reference
+from numpy.testing import assert_allclose
+from scipy import optimize
+
+import gelkit as gk
+
+BOX = ([-0.2, -0.05], [0.6, 0.8])
+
+
+def weak_data(seed, strength=0.0):
+    rng = np.random.default_rng(seed)
+    z, v = rng.normal(size=(100, 3)), rng.normal(size=100)
+    x = strength * z.sum(axis=1) + v
+    return x + 0.8 * v + 0.6 * rng.normal(size=100), x, z
+
+
+def criteria(theta, y, x, z, split):
+    """GELR and KGEL by ET."""
+    total = np.zeros(2)
+    for part in slice(split), slice(split, None):
+        g = (y - theta * x)[part, None] * z[part]
+        lam, value = reference.multiplier(g, "et")
+        k = g @ np.linalg.solve(g.T @ g, np.exp(g @ lam) @ (x[:, None] * z)[part])
+        total += 2 * value, 2 * reference.multiplier(k[:, None], "et")[1]
+    return total
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_minimum_is_global_with_irrelevant_instruments(seed):
+    data = weak_data(seed)
+    scan = gk.weak_id_scan(gk.Model.iv(*data, bounds=(-5, 5)), trim=0.3)
+    grid = np.linspace(-5, 5, 401)
+    for i in (0, 13, 40):
+        values = np.array([criteria(theta, *data, scan.splits[i]) for theta in grid])
+        for k, name in enumerate(["gelr", "kgel"]):
+            best = grid[values[:, k].argmin()]
+            around = max(best - 0.025, -5), min(best + 0.025, 5)
+            lowest = optimize.minimize_scalar(
+                lambda t, i=i, k=k: criteria(t, *data, scan.splits[i])[k], bounds=around
+            ).fun
+            assert_allclose(scan.path(name)[i], min(lowest, values[:, k].min()), rtol=1e-4, atol=1e-5)
+
+
+def test_all_four_statistics_with_smoothing():
+    model = cases.exponential(400, shift=0.3, bounds=BOX)
+    scan = gk.weak_id_scan(model, "el", smooth=1, at=200)
+    want = [7.51829417, 6.19968131, 5.90662148, 5.24285453]  # from a separate NumPy implementation
+    assert_allclose([scan.path(name)[0] for name in scan.names], want, rtol=1e-5)
+    assert [scan.test(name).df for name in scan.names] == [4, 4, 2, 2]
+    assert "upper bound" in scan.summary()
+
+
+def test_without_bounds_a_warning_names_the_box():
+    y, x, z = weak_data(0, strength=1.0)
+    with pytest.warns(gk.GelkitWarning, match=r"ten standard errors: theta\[0\] in \["):
+        scan = gk.weak_id_scan(gk.Model.iv(y, x, z), trim=0.3)
+    assert_allclose(scan.box[:, 0], scan.fit.theta + np.array([-10, 10]) * scan.fit.se)
+    test = scan.test("kgel")
+    assert test.pvalue == gk.null_distribution("overid", "sup", 1, trim=0.3).sf(test.statistic)
+
+
+def test_it_works_where_the_parameters_cannot_be_told_apart():
+    y, x, z = weak_data(0, strength=1.0)
+    y = y + 3 * x * (np.arange(100) >= 50)
+    tied = gk.Model.iv(y, np.column_stack([x, x]), z[:, :2], bounds=(-2, 2))
+    scan = gk.weak_id_scan(tied, "cue", at=50)
+
+    def criterion(total):
+        return sum(2 * reference.multiplier(g, "cue")[1] for g in np.split((y - total * x)[:, None] * z[:, :2], 2))
+
+    assert not scan.fit.ok and "fit failed" in scan.summary()
+    assert_allclose(scan.path("gelr"), min(map(criterion, np.linspace(-4, 4, 4001))), rtol=1e-4)
+    assert scan.path("kgel") == scan.path("gelr") and scan.test().pvalue < 0.05
+    with pytest.raises(gk.ConvergenceError, match="finite bounds"):
+        gk.weak_id_scan(gk.Model.iv(y, np.column_stack([x, x]), z[:, :2]), "cue", at=50)
+
+
+@pytest.mark.parametrize("options", [{"method": "twostep"}, {"method": "cue", "cov": gk.HAC()}])
+def test_only_gel_is_accepted(options):
+    with pytest.raises(gk.InputError, match="needs a GEL method"):
+        gk.weak_id_scan(cases.exponential(bounds=BOX), **options)
