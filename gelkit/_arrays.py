@@ -14,7 +14,10 @@ _Arguments = ParamSpec("_Arguments")
 
 
 def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    for tree in trees:
+        if type(tree) is not np.ndarray and any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree)):
+            return True
+    return False
 
 
 def namespace(*trees: Any) -> Any:
@@ -54,3 +57,28 @@ def shield(ok: Array, tree: Tree) -> Tree:
         return jnp.where(_along_leading_axes(ok, x), x, jax.lax.stop_gradient(x))
 
     return jax.tree.map(guard, tree)
+
+
+def loop(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], state: Tree, traced: bool) -> Tree:
+    if traced:
+        return jax.lax.while_loop(going, body, state)
+    while going(state):
+        state = body(state)
+    return state
+
+
+def pick(ok: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """`select` for a batch: `ok` spans the leading axes."""
+    xp = namespace(ok, if_true, if_false)
+    return jax.tree.map(lambda a, b: xp.where(_along_leading_axes(ok, a), a, b), if_true, if_false)
+
+
+def join(parts: list[Tree], axis: int = 0) -> Tree:
+    def concatenate(*arrays: Array) -> Array:
+        return namespace(*arrays).concatenate(arrays, axis=axis)
+
+    return parts[0] if len(parts) == 1 else jax.tree.map(concatenate, *parts)
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    return jax.tree.map(lambda x: x[index], tree)

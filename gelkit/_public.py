@@ -2,20 +2,28 @@
 
 from gelkit import datasets
 from gelkit._api.break_scan import break_scan
+from gelkit._api.confidence_set import confidence_set
+from gelkit._api.disk_cache import use_disk_cache
 from gelkit._api.end_of_sample import cointegration_breakdown, end_of_sample
 from gelkit._api.fit import fit
+from gelkit._api.monte_carlo import monte_carlo
 from gelkit._api.null_distribution import null_distribution
 from gelkit._api.regression_scan import regression_scan
 from gelkit._api.score_tests import score_tests
 from gelkit._api.weak_id_scan import weak_id_scan
 from gelkit._errors import ConvergenceError, GelkitWarning, InputError
 from gelkit._estimation.cointegrating import DOLS, FMOLS
-from gelkit._estimation.covariance import HAC
+from gelkit._estimation.covariance import HAC, Cluster
+from gelkit._estimation.divergences import CressieRead
+from gelkit._estimation.smoothing import Smooth
 from gelkit._model.model import Model
 from gelkit._nulls.distribution import NullDistribution
 from gelkit._nulls.functionals import Exp
 from gelkit._report.break_scan import BreakScan
+from gelkit._report.confidence_set import ConfidenceSet
+from gelkit._report.estimates import Delta
 from gelkit._report.fit import Fit
+from gelkit._report.monte_carlo import MonteCarlo
 from gelkit._report.regression_scan import RegressionScan
 from gelkit._report.report import TestResult
 from gelkit._report.score_tests import ScoreTests
@@ -28,26 +36,35 @@ __all__ = [
     "FMOLS",
     "HAC",
     "BreakScan",
+    "Cluster",
+    "ConfidenceSet",
     "ConvergenceError",
+    "CressieRead",
+    "Delta",
     "Exp",
     "Fit",
     "GelkitWarning",
     "InputError",
     "Model",
+    "MonteCarlo",
     "NullDistribution",
     "RegressionScan",
     "ScoreTests",
+    "Smooth",
     "Status",
     "TestResult",
     "WeakIdScan",
     "WindowTests",
     "break_scan",
     "cointegration_breakdown",
+    "confidence_set",
     "datasets",
     "end_of_sample",
     "fit",
+    "monte_carlo",
     "null_distribution",
     "regression_scan",
     "score_tests",
+    "use_disk_cache",
     "weak_id_scan",
 ]

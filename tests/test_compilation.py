@@ -63,7 +63,7 @@ y = np.random.default_rng(0).normal(size=200_000)
 model = gk.Model(lambda t, y: y - t**3, y, 1.0)
 gk.break_scan(model, at=1000)
 print(flush=True)
-gk.break_scan(model, at=list(range(1000, 199_000, 2)))
+gk.break_scan(model, at=list(range(1000, 199_000, 2)), exact=True)
 """
     restore = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
     with subprocess.Popen(

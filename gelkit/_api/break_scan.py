@@ -2,17 +2,23 @@
 
 from typing import Any
 
-from gelkit._api.failures import announce
-from gelkit._arrays import float64
-from gelkit._errors import InputError, choose
+import numpy as np
+
+from gelkit._api.failures import announce, announce_draws
+from gelkit._arrays import float64, namespace
+from gelkit._errors import InputError, choose, flag, random_seed, whole_number
+from gelkit._estimation.covariance import Cluster
 from gelkit._estimation.full_sample import fit_all_rows, pose
-from gelkit._estimation.options import Method, parse
+from gelkit._estimation.options import Method, parse_over_time
 from gelkit._model.labels import Labels
 from gelkit._model.model import Model, contract_of
+from gelkit._nulls.functionals import STANDARD
 from gelkit._report.break_scan import REMEDY, BreakScan
 from gelkit._report.fit import report_fit
+from gelkit._solvers.devices import using
+from gelkit._stability import bootstrap
 from gelkit._stability import break_scan as numerics
-from gelkit._stability.splits import check_null, choose_splits, rows_needed
+from gelkit._stability.splits import choose_splits, rows_needed
 
 
 @float64
@@ -25,7 +31,12 @@ def break_scan(
     date: Any = None,
     changing: Any = None,
     null: str = "asymptotic",
+    reps: int = 999,
+    seed: int = 0,
+    block: int | None = None,
     multiplier_cov: str = "tilted",
+    exact: bool = False,
+    devices: Any = None,
     **options: Any,
 ) -> BreakScan:
     """Fit the model on both sides of every split, and test for one break (Andrews, 1993; Guay and Lamarche, 2010).
@@ -39,20 +50,43 @@ def break_scan(
         at: In place of `trim`, one split or a list. A split is the number of rows in the first regime.
         date: The same by the label of that regime's last row.
         changing: The parameters that may break, by name or position. The others are common to both sides.
-        null: "asymptotic", or "grid" for the limit process at this sample's own splits.
+        null: "asymptotic"; "grid" for the limit process at this sample's own splits; or "bootstrap".
+        reps, seed: For the bootstrap's draws.
+        block: The rows that it draws together. By default one, or more with `smooth` or HAC.
         multiplier_cov: For "lm_o": "tilted", or "plain" for the form that Guay and Lamarche print.
+        exact: Fit every split, however long the sample. By default a nonlinear scan of more than about 4,000 rows
+            fits a few splits and every peak exactly, and the rest to within 1e-3 (1 + the statistic).
+        devices: JAX devices to share the work among, such as `jax.devices()`.
         **options: `smooth`, `cov`, `center`, `weight` and `optimizer`, as in `fit`.
     """
     contract = contract_of(model)
-    parsed, labels = parse(contract, method, **options), contract.labels
+    parsed, labels = parse_over_time(contract, method, **options), contract.labels
     moving = changing_positions(labels, changing)
-    check_null(null)
+    choose("null", null, ("asymptotic", "grid", "bootstrap"))
+    reps, seed = whole_number("reps", reps, 1), random_seed(seed)
+    if null != "bootstrap" and (reps != 999 or block is not None):
+        raise InputError("reps and block apply to null='bootstrap'.")
+    if null == "bootstrap" and isinstance(parsed.method.cov, Cluster):
+        raise InputError("The bootstrap draws blocks of rows, not clusters. Use it with cov=gk.HAC().")
+    if block is not None and whole_number("block", block, 1) > contract.moments.rows // 2:
+        raise InputError(f"block={block} is too long. The largest value that works is {contract.moments.rows // 2}.")
     check_multiplier_cov(multiplier_cov, parsed.method)
     problem = pose(contract, parsed)
     splits = choose_splits(labels, rows_needed(problem), trim, at, date)
     full = fit_all_rows(problem)
-    found = numerics.scan(full, splits.values, moving, multiplier_cov)
-    announce(found.status, "split", REMEDY)
+    scan = numerics.Scan(full, numerics.families_of(problem, moving), moving, multiplier_cov)
+    exact = flag("exact", exact) or not scan.can_approximate(splits.values)
+    with using(devices):
+        found = scan.run(splits.values, exact)
+        announce(found.status, "split", REMEDY)
+        recipe = resampled = None
+        if null == "bootstrap":
+            recipe = (
+                namespace(seed).asarray(seed),
+                bootstrap.block_length(problem) if block is None else np.int64(block),
+            )
+            resampled = bootstrap.draws(scan, splits, STANDARD, reps, *recipe)
+            announce_draws(resampled["wald"][:, 0])
     return BreakScan(
         fit=report_fit(full),
         before=found.theta[:, 0],
@@ -63,11 +97,16 @@ def break_scan(
         lam_after=found.lam[:, 1],
         status=found.status,
         _paths=found.paths,
-        _statistics=numerics.statistics(problem, moving),
+        _share=found.share,
+        _resampled=resampled,
+        _recipe=recipe,
+        _statistics=numerics.statistics(problem.spec, moving),
         _splits=splits,
         _changing=moving,
+        exact=exact,
         _null=null,
         _labels=labels,
+        _source=scan,
     )
 
 

@@ -11,6 +11,7 @@ from gelkit._estimation.options import parse
 from gelkit._model.checks import check_identified
 from gelkit._model.model import Model, contract_of
 from gelkit._report.window_tests import REMEDY, WindowTests
+from gelkit._solvers.devices import using
 from gelkit._stability import cointegration
 from gelkit._stability.end_of_sample import of_moments, of_regression
 from gelkit._stability.windows import choose_windows
@@ -35,6 +36,7 @@ def end_of_sample(
     begin: int | None = None,
     begin_date: Any = None,
     window_cov: str = "full",
+    devices: Any = None,
     **options: Any,
 ) -> WindowTests:
     """Test for a break that lasts only m rows, even one, by "s" and "p" (Andrews, 2003).
@@ -49,6 +51,7 @@ def end_of_sample(
         begin_date: That row's label, in place of `begin`.
         window_cov: For a model with no residual, what weighs the window's sum of moments: their covariance over the
             "full" sample (equation 3.15), over the "window" (3.14), or the "identity".
+        devices: As in `break_scan`.
         **options: As in `fit`.
     """
     contract = contract_of(model)
@@ -71,7 +74,9 @@ def end_of_sample(
             check_identified(contract)
         found, title = of_regression(regression, windows), "least squares" if regression.z is None else "2SLS"
     else:
-        found, title = of_moments(fit_all_rows(pose(contract, parsed)), windows, window_cov), parsed.method.title
+        full = fit_all_rows(pose(contract, parsed))
+        with using(devices):
+            found, title = of_moments(full, windows, window_cov), parsed.method.title
     announce(found.status, "comparison window", REMEDY)
     meanings = _RESIDUAL if moments.kind == "residual" else _GENERAL
     cautions = ("These tests need stationary data. For a cointegrating regression use cointegration_breakdown.",)
@@ -81,13 +86,19 @@ def end_of_sample(
 
 @float64
 def cointegration_breakdown(
-    model: Model, m: int, *, begin: int | None = None, begin_date: Any = None, estimator: Any = "ols"
+    model: Model,
+    m: int,
+    *,
+    begin: int | None = None,
+    begin_date: Any = None,
+    estimator: Any = "ols",
+    devices: Any = None,
 ) -> WindowTests:
     """Test whether a cointegrating regression breaks down for m rows, by "p" and "r" (Andrews and Kim, 2006).
 
     Args:
         model: From `Model.ols`, or an OLS formula.
-        m, begin, begin_date: As in `end_of_sample`.
+        m, begin, begin_date, devices: As in `end_of_sample`.
         estimator: "ols", `FMOLS(hac)`, `DOLS(leads, lags)`, or a function of `(y, x)` that returns the coefficients.
     """
     contract = contract_of(model)
@@ -103,7 +114,8 @@ def cointegration_breakdown(
         cautions = [f"m / T is {share:.2f}. Above 0.1, P rejects too often, and above 0.25, R too seldom."]
     for caution in cautions:
         warn(caution)
-    found = cointegration.compare(regression, windows, estimator)
+    with using(devices):
+        found = cointegration.compare(regression, windows, estimator)
     announce(found.status, "comparison window", REMEDY)
     name = "the given estimator" if callable(estimator) else "OLS" if estimator == "ols" else str(estimator)
     title = f"Cointegration breakdown test (Andrews and Kim, 2006), after {name}"

@@ -5,7 +5,7 @@ from typing import Any
 from gelkit._arrays import float64
 from gelkit._errors import warn
 from gelkit._estimation.full_sample import fit_all_rows, pose
-from gelkit._estimation.options import parse
+from gelkit._estimation.options import parse, with_fixed
 from gelkit._model.model import Model, contract_of
 from gelkit._report.fit import Fit, report_fit
 from gelkit._solvers.status import Status
@@ -21,23 +21,26 @@ def fit(
     center: bool = False,
     weight: Any = None,
     optimizer: Any = None,
+    fixed: Any = None,
 ) -> Fit:
     """Estimate a model on all its rows.
 
     Args:
-        method: "onestep", "twostep", "iterated", "cue", "el" or "et".
-        smooth: For GEL and CUE, K: each row of moments becomes the mean of the 2K + 1 around it. Or "auto".
-        cov: For GMM and CUE: "robust", "homoskedastic" or `HAC(...)`.
+        method: "onestep", "twostep", "iterated", "cue", "el", "et", "etel", "hd" or `CressieRead(gamma)`.
+        smooth: For GEL and CUE, K: each row of moments becomes the mean of the 2K + 1 around it.
+            Or "auto", or `Smooth(kernel, bandwidth)`.
+        cov: For GMM and CUE: "robust", "homoskedastic", `HAC(...)` or `Cluster(ids)`.
         center: Take the moments' mean out of their covariance.
         weight: For GMM, the first step's (q, q) weight matrix.
         optimizer: An optax optimizer, in place of Newton's method.
+        fixed: A dict from parameters, by name or position, to the values at which they are held.
 
     Raises:
         ConvergenceError: If no estimate is found. Under a JAX transformation the result holds NaN and a status instead.
     """
     contract = contract_of(model)
     options = parse(contract, method, smooth=smooth, cov=cov, center=center, weight=weight, optimizer=optimizer)
-    result = report_fit(fit_all_rows(pose(contract, options)))
+    result = report_fit(fit_all_rows(pose(contract, with_fixed(contract, options, fixed))))
     if result.status is Status.AT_BOUND:
         warn(result._bound_note())
     return result

@@ -12,6 +12,7 @@ from gelkit._estimation.diagnostics import serial_correlation
 from gelkit._model.model import Model, contract_of
 from gelkit._nulls.functionals import STANDARD
 from gelkit._report.regression_scan import REMEDY, RegressionScan
+from gelkit._solvers.devices import using
 from gelkit._stability import regression_scan as numerics
 from gelkit._stability.outcome import Statistic
 from gelkit._stability.splits import choose_splits
@@ -28,13 +29,14 @@ def regression_scan(
     bootstrap: str | None = "heteroskedastic",
     reps: int = 999,
     seed: int = 0,
+    devices: Any = None,
 ) -> RegressionScan:
     """Test a least-squares regression for one break, by "f" and "nyblom" (Hansen, 2000).
 
     The fixed-regressor bootstrap stays valid when the regressors trend or break themselves.
 
     Args:
-        trim, at, date, changing: As in `break_scan`.
+        trim, at, date, changing, devices: As in `break_scan`.
         bootstrap: "heteroskedastic", "homoskedastic", or None for asymptotic p-values alone.
         reps: The number of bootstrap draws.
         seed: For those draws.
@@ -52,7 +54,8 @@ def regression_scan(
     if bootstrap is not None:
         scale = found.broken_residual if bootstrap == "heteroskedastic" else np.ones(splits.rows)
         recipe = found.design, scale, namespace(seed).asarray(seed)
-        resampled = numerics.bootstrap(found.design, scale, STANDARD, reps, recipe[2])
+        with using(devices):
+            resampled = numerics.bootstrap(found.design, scale, STANDARD, reps, recipe[2])
     return RegressionScan(
         theta=found.theta,
         before=found.sides[:, 0],

@@ -6,7 +6,7 @@ from gelkit._api.break_scan import changing_positions
 from gelkit._api.failures import announce
 from gelkit._arrays import float64
 from gelkit._estimation.full_sample import fit_all_rows, pose
-from gelkit._estimation.options import parse
+from gelkit._estimation.options import parse_over_time
 from gelkit._model.model import Model, contract_of
 from gelkit._report.fit import report_fit
 from gelkit._report.score_tests import REMEDY, ScoreTests, fields_for
@@ -34,7 +34,7 @@ def score_tests(
         changing: The parameters under test, by name or position.
     """
     contract = contract_of(model)
-    parsed, labels = parse(contract, method, **options), contract.labels
+    parsed, labels = parse_over_time(contract, method, **options), contract.labels
     moving = changing_positions(labels, changing)
     splits = choose_splits(labels, len(moving), trim, at, date)
     check_null(null)

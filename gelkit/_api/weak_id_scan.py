@@ -13,6 +13,7 @@ from gelkit._estimation.options import parse, specify
 from gelkit._model.model import Model, contract_of
 from gelkit._report.fit import report_fit
 from gelkit._report.weak_id_scan import REMEDY, WeakIdScan
+from gelkit._solvers.devices import using
 from gelkit._stability import weak_id as numerics
 from gelkit._stability.outcome import Statistic
 from gelkit._stability.splits import check_null, choose_splits, rows_needed
@@ -31,6 +32,7 @@ def weak_id_scan(
     null: str = "asymptotic",
     multiplier_cov: str = "tilted",
     points: int | None = None,
+    devices: Any = None,
     **options: Any,
 ) -> WeakIdScan:
     """Test for one break when the parameters may be weakly identified (Guay and Lamarche, 2010, section 3.3).
@@ -40,15 +42,16 @@ def weak_id_scan(
 
     Args:
         method: "el", "et" or "cue".
-        trim, at, date, null, multiplier_cov: As in `break_scan`.
+        trim, at, date, null, multiplier_cov, devices: As in `break_scan`.
         points: How many points of the box are screened for starts; by default 128 for one parameter, up to 2,048.
         **options: `smooth`, as in `fit`.
     """
     contract = contract_of(model)
     parsed, labels = parse(contract, method, **options), contract.labels
-    if specify(contract, parsed).rho is None or parsed.method.center or parsed.optimizer is not None:
+    spec = specify(contract, parsed)
+    if spec.rho is None or spec.etel or parsed.method.center or parsed.optimizer is not None:
         raise InputError(
-            "weak_id_scan needs a GEL method, such as 'el', 'et' or 'cue', and takes no cov, center or optimizer. "
+            "weak_id_scan needs a GEL method, such as 'el', 'et' or 'cue', other than 'etel', and takes no cov, center or optimizer. "
             "For serial correlation use smooth."
         )
     check_null(null)
@@ -71,7 +74,8 @@ def weak_id_scan(
             f"The full-sample fit failed ({fit.status}), so it gives no box to search. Give the model finite bounds."
         )
     inputs = problem.inputs._replace(lower=box[0], upper=box[1], base=blank(full.ok, full.theta))
-    found = numerics.scan(problem.spec, inputs, splits.values, points, multiplier_cov == "tilted")
+    with using(devices):
+        found = numerics.scan(problem.spec, inputs, splits.values, points, multiplier_cov == "tilted")
     announce(found.status, "split", REMEDY)
     statistics = tuple(Statistic(name, "overid", p if name.startswith("k") else q) for name in WeakIdScan._TITLES)
     theta, theta_k = found.theta[:, 0], found.theta[:, 1]

@@ -4,10 +4,11 @@ Each returns n Omega, the covariance of the moments' sum, from rows (q, T) that 
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
-from gelkit._arrays import Array, namespace
+from gelkit._arrays import Array, is_traced, namespace
 from gelkit._errors import InputError, choose, flag, is_number, positive_number, whole_number
 from gelkit._estimation.filters import KERNELS, Filter
 from gelkit._solvers.linalg import diagonal, gram, whiten
@@ -77,3 +78,29 @@ def autoregression(g: Array, inside: Array) -> tuple[Array, Array]:
     now, before = xp.where(paired, g[:, 1:], 0.0), xp.where(paired, g[:, :-1], 0.0)
     slope = gram(now, before) @ whiten(gram(before, before)).inverse
     return xp.pad(now - slope @ before, ((0, 0), (1, 0))), slope
+
+
+class Cluster:
+    """A covariance that allows any correlation among rows with the same id. It has no small-sample factor.
+
+    Args:
+        ids: One label for each row. Stability tests need each cluster to be a run of neighbouring rows.
+    """
+
+    def __init__(self, ids: Any) -> None:
+        import pandas
+
+        if np.ndim(ids) != 1 or is_traced(ids):
+            raise InputError(f"ids must hold one known label for each row; got shape {np.shape(ids)}.")
+        self._codes = pandas.factorize(np.asarray(ids))[0].astype(np.int64)
+        if (self._codes < 0).any():
+            raise InputError(f"The cluster of row {self._codes.argmin()} is missing. Every row needs one.")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Cluster) and np.array_equal(self._codes, other._codes)
+
+    def __hash__(self) -> int:
+        return hash(self._codes.tobytes())
+
+    def __repr__(self) -> str:
+        return f"Cluster({len(set(self._codes))} clusters)"

@@ -4,11 +4,15 @@ Hessians are assembled from the moments g and their Jacobian G; autodiff is aske
 for one scalar. All criteria but the first GMM step's are in chi-squared units.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 
 from gelkit._arrays import Array
+from gelkit._estimation.divergences import tilted_likelihood
 from gelkit._estimation.sample import Sample
+from gelkit._estimation.spec import Spec
 from gelkit._model.moments import with_slopes
 from gelkit._solvers import status as code
 from gelkit._solvers.linalg import apply, combine, gram, product, quadratic, whiten
@@ -26,7 +30,7 @@ def without_dual(value: Array, gradient: Array, hessian: Array, damping: Array, 
 
 def short_reach(value: Array) -> Array:
     """About one standard error, and more where the fit is bad. Longer steps can cross a ridge to a spurious minimum."""
-    return 1.5 + 0.25 * jnp.sqrt(jnp.abs(value))
+    return 1.5 + 0.25 * abs(value) ** 0.5
 
 
 def yardstick(sample: Sample, theta: Array, jacobian: Array) -> Array:
@@ -100,3 +104,34 @@ def gel(sample: Sample, theta: Array, lam: Array) -> Local:
         slack=inner.decrement,
         status=inner.status,
     )
+
+
+def gel_value(sample: Sample, g: Array, lam: Array) -> Array:
+    """The criterion for rows g and their multiplier."""
+    assert sample.spec.rho is not None
+    v, weights = combine(lam, g), sample.weights
+    if sample.spec.etel:
+        return 2 / sample.inputs.span * tilted_likelihood(sample.n, jnp.exp(v) @ weights, v @ weights)
+    return 2 / sample.inputs.span * sample.spec.rho.value(v) @ weights
+
+
+def etel(sample: Sample, theta: Array, lam: Array) -> Local:
+    """The multiplier does not maximise this criterion, so its own derivatives count."""
+    rho, weights = sample.spec.rho, sample.weights
+    assert rho is not None
+    inner = maximize(rho, sample.rows(theta), weights, lam, 1e-16)
+
+    def value(theta: Array) -> tuple[Array, Array]:
+        g, lam = sample.rows(theta), inner.lam
+        for _ in range(2):  # each Newton step from the solution makes one more derivative right
+            lam = lam + inner.curvature.solve(apply(g, weights * rho.slopes(combine(lam, g))[0]))
+        return gel_value(sample, g, lam), lam
+
+    ((level, lam), (gradient, lam_slope)), (_, (hessian, _)) = with_slopes(lambda t: with_slopes(value, t), theta)
+    metric = inner.curvature.sandwich(with_slopes(sample.total, theta)[1]) / sample.inputs.span
+    return Local(level, gradient, hessian, 2 * metric, short_reach(level), metric, lam, lam_slope.T, 0.0, inner.status)
+
+
+def beyond_gmm(spec: Spec) -> Callable[[Sample, Array, Array], Local]:
+    """The criterion that follows the GMM steps."""
+    return continuously_updated if spec.updating else etel if spec.etel else gel

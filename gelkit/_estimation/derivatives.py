@@ -2,8 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gelkit._arrays import Array, shield
+from gelkit._compile import kernel
+from gelkit._estimation.criteria import gel_value
 from gelkit._estimation.groups import Groups
 from gelkit._estimation.inference import Estimate, Restricted, describe, hold
 from gelkit._estimation.sample import Sample, efficient_weight, first_weight, likelihood_weight
@@ -20,11 +23,15 @@ def differentiable(spec: Spec, inputs: Inputs, weights: Array, found: Estimate) 
     solution = found.solution
 
     def stationary(gradient: Array, x: Array, *arguments: Array) -> Array:
-        held = (x <= groups.lower) | (x >= groups.upper)
-        return root(lambda x: groups.add_vectors(groups.each(gradient, groups.thetas(x), *arguments)), x, held)
+        held, wall = (x <= groups.lower) | (x >= groups.upper), jnp.where(x <= groups.lower, groups.lower, groups.upper)
+
+        def conditions(x: Array) -> Array:  # an estimate on a bound moves with the bound
+            return spec.add_vectors(groups.each(gradient, spec.thetas(jnp.where(held, wall, x)), *arguments))
+
+        return jnp.where(held, wall, root(conditions, x, held))
 
     def weight_at(x: Array) -> Array:
-        return groups.each(efficient_weight, groups.thetas(x))[0]
+        return groups.each(efficient_weight, spec.thetas(x))[0]
 
     x, lam, weight = solution.x, solution.lam, solution.weight
     if spec.maximum_only:
@@ -41,7 +48,7 @@ def differentiable(spec: Spec, inputs: Inputs, weights: Array, found: Estimate) 
         first = solution.seed
         if spec.moments.kind == "loglike":
             x = stationary(Sample.total, first)
-            weight = groups.each(likelihood_weight, groups.thetas(x))
+            weight = groups.each(likelihood_weight, spec.thetas(x))
         else:
             weight = groups.each(first_weight)
             x = stationary(_gmm_gradient, first, weight)
@@ -49,7 +56,7 @@ def differentiable(spec: Spec, inputs: Inputs, weights: Array, found: Estimate) 
             weight = weight_at(x)
             x = stationary(_gmm_gradient, solution.x, weight)
     if spec.rho is not None:
-        lam = groups.each(multiplier, groups.thetas(x), lam)
+        lam = groups.each(multiplier, spec.thetas(x), lam)
     restricted = groups.each(_restricted, weight, found.restricted)
     return describe(groups, solution._replace(x=x, lam=lam, weight=weight), restricted)._replace(status=found.status)
 
@@ -74,6 +81,8 @@ def multiplier(sample: Sample, theta: Array, lam: Array) -> Array:
 
 
 def _gel_gradient(sample: Sample, theta: Array, lam: Array) -> Array:
+    if sample.spec.etel:
+        return jax.jacfwd(lambda t: gel_value(sample, sample.rows(t), multiplier(sample, t, lam)))(theta)
     lam = multiplier(sample, theta, lam)
     return jax.jacfwd(lambda t: _lagrangian(sample, sample.rows(t), lam))(theta)
 
@@ -85,5 +94,12 @@ def _restricted(sample: Sample, weight: Array, found: Restricted) -> Restricted:
     attained = (found.lam != 0).any()
     sample = Sample(spec, *shield(attained, (inputs, sample.weights)))
     lam = multiplier(sample, sample.inputs.reference, found.lam)
-    value = 2 / inputs.span * _lagrangian(sample, sample.rows(sample.inputs.reference), lam)
+    value = gel_value(sample, sample.rows(sample.inputs.reference), lam)
     return Restricted(jnp.where(attained, value, found.criterion), found.lam)
+
+
+@kernel
+def influence(spec: Spec, inputs: Inputs, found: Estimate) -> Array:
+    """(T, p) derivatives of a full-sample estimate in the rows' weights."""
+    ones = np.ones(spec.moments.rows)
+    return jax.jacrev(lambda weights: differentiable(spec, inputs, weights[None], found).solution.x)(ones).T

@@ -19,7 +19,8 @@ from gelkit._solvers.newton import Evaluate, Minimum, Policy, minimize
 
 _LEAST_SQUARES = Policy(squares=True)
 _BOUNDED = Policy(iterations=100, leashed=True)
-_SETTLED = 1e-15  # squared standard errors between two steps of iterated GMM
+JUMP = 0.5  # squared standard errors from a neighbour's estimate
+SETTLED = 1e-15  # squared standard errors between two steps of iterated GMM
 
 
 class Solution(NamedTuple):
@@ -46,17 +47,14 @@ def solve(groups: Groups, start: Array, lam: Array, warm: Array) -> Solution:
         peak = _minimize(groups, groups.criterion(criteria.likelihood), start, np.zeros(0), Policy(), run)
         if spec.maximum_only:
             return _at_maximum(groups, peak)
-        initial = _ending(peak, initial.lam, groups.each(likelihood_weight, groups.thetas(peak.x)))
+        initial = _ending(peak, initial.lam, groups.each(likelihood_weight, spec.thetas(peak.x)))
     initial = _gmm(groups, initial, int(spec.moments.kind == "loglike"), steps)
     if spec.is_gmm:
         return initial
     run = (initial.status == code.CONVERGED) & ~groups.inputs.pilot
-    if spec.updating:
-        found = _minimize(
-            groups, groups.criterion(criteria.continuously_updated), initial.x, np.zeros(0), _BOUNDED, run
-        )
-    else:
-        found = _minimize(groups, groups.criterion(criteria.gel), initial.x, (lam * warm).ravel(), _BOUNDED, run)
+    dual = np.zeros(0) if spec.updating else (lam * warm).ravel()
+    found = _minimize(groups, groups.criterion(criteria.beyond_gmm(spec)), initial.x, dual, _BOUNDED, run)
+    if not spec.updating:
         initial = initial._replace(lam=found.dual.reshape(lam.shape))
     return _ending(found, initial.lam, initial.weight)._replace(
         status=jnp.where(run, found.status, initial.status), iterations=initial.iterations + found.iterations
@@ -70,7 +68,7 @@ def _minimize(groups: Groups, evaluate: Evaluate, start: Array, dual: Array, pol
 
 
 def _ending(found: Minimum, lam: Array, weight: Array) -> Solution:
-    doubtful = (found.travelled > 0.5) | (found.iterations > 6) | (found.flatness > 4)
+    doubtful = (found.travelled > JUMP) | (found.iterations > 6) | (found.flatness > 4)
     return Solution(found.x, found.x, lam, weight, found.value, found.status, found.iterations, found.step, doubtful)
 
 
@@ -85,14 +83,14 @@ def _gmm(groups: Groups, initial: Solution, taken: int, steps: Array) -> Solutio
         weight, regular = jax.lax.cond(
             first,
             lambda: groups.each(lambda sample: (first_weight(sample), True)),
-            lambda: groups.each(efficient_weight, groups.thetas(old.x)),
+            lambda: groups.each(efficient_weight, spec.thetas(old.x)),
         )
         found = _minimize(groups, groups.criterion(criteria.gmm, weight), old.x, np.zeros(0), _LEAST_SQUARES, True)
         new = _ending(found, old.lam, weight)
         status = jnp.where(regular.all(), found.status, code.SINGULAR)
         if not first_counts:
             status = jnp.where(first & (status != code.NON_FINITE), code.CONVERGED, status)
-        done = (status != code.CONVERGED) | ((taken > 1) & (found.travelled < _SETTLED))
+        done = (status != code.CONVERGED) | ((taken > 1) & (found.travelled < SETTLED))
         if spec.steps == ITERATED:
             status = jnp.where(~done & (taken + 1 == ITERATED), code.OUT_OF_ITERATIONS, status)
         new = new._replace(
@@ -118,4 +116,4 @@ def _at_maximum(groups: Groups, peak: Minimum) -> Solution:
             lam = maximize(spec.rho, sample.rows(theta), sample.weights, lam, 1e-12).lam
         return lam, efficient_weight(sample, theta)[0]
 
-    return _ending(peak, *groups.each(finish, groups.thetas(peak.x)))
+    return _ending(peak, *groups.each(finish, spec.thetas(peak.x)))

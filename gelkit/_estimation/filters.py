@@ -65,8 +65,11 @@ class Filter:
         """The part of that sum that comes from earlier rows and half of the current one."""
         if self.endless or namespace(x, self.taps) is jnp:
             return _by_transform(x, self.taps, one_sided=True)
-        total = self.taps[0] / 2 * x
-        for lag in np.flatnonzero(self.taps[1:]) + 1:
+        total, lags = self.taps[0] / 2 * x, np.flatnonzero(self.taps[1:]) + 1
+        if len(lags) > 12:  # one pass over the rows in place of one for each lag
+            taps = np.append(0, self.taps[1 : lags[-1] + 1])
+            return total + np.apply_along_axis(lambda row: np.convolve(row, taps)[: len(row)], -1, x)
+        for lag in lags:
             total[..., lag:] += self.taps[lag] * x[..., :-lag]
         return total
 

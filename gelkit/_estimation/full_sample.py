@@ -6,16 +6,17 @@ import functools
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, shield
+from gelkit._arrays import Array, is_traced, namespace, shield, take
 from gelkit._errors import ConvergenceError, InputError
 from gelkit._estimation import filters
 from gelkit._estimation.bandwidth import automatic_bandwidth, automatic_half_width
-from gelkit._estimation.covariance import HAC
+from gelkit._estimation.covariance import HAC, Cluster
 from gelkit._estimation.inference import Estimate
+from gelkit._estimation.many.sets import fit_sets
 from gelkit._estimation.options import Options, largest_half_width, specify
 from gelkit._estimation.rescue import better_start
 from gelkit._estimation.sample import interval
-from gelkit._estimation.sets import fit_sets
+from gelkit._estimation.smoothing import Smooth
 from gelkit._estimation.spec import Inputs, Spec
 from gelkit._model.checks import check_identified
 from gelkit._model.contract import Contract
@@ -54,14 +55,13 @@ class Problem:
         """(q, T) raw moments."""
         return evaluate(self.spec.moments, theta, self.inputs.arrays)[0]
 
-    def smooth(self, rows: Array) -> Array:
-        return rows if self.inputs.smoother is None else self.inputs.smoother(rows)
-
 
 @dataclasses.dataclass(frozen=True)
-class FullSample:
-    problem: Problem
+class Fitted:
+    spec: Spec
+    own_inputs: Inputs
     estimate: Estimate  # with no axis for the set, and none for the group
+    part: range | None = None  # the rows of one regime, if it is not for all rows
 
     @property
     def theta(self) -> Array:
@@ -72,21 +72,47 @@ class FullSample:
         return usable(self.estimate.status)
 
     @property
+    def grouped(self) -> Estimate:
+        """The estimate with an axis for its one group, as the solver gave it."""
+        parts, restricted = take((self.estimate.parts, self.estimate.restricted), None)
+        return self.estimate._replace(parts=parts, restricted=restricted)
+
+    @property
     def inputs(self) -> Inputs:
         """For fits on subsamples, which start from this one and are compared with it."""
-        inputs = shield(self.ok, self.problem.inputs._replace(reference=self.theta))
+        inputs = shield(self.ok, self.own_inputs._replace(reference=self.theta))
         return inputs._replace(base=self.estimate.solution.seed, compare=np.True_)
 
     @functools.cached_property
+    def _everywhere(self) -> Array:
+        inputs = self.inputs
+        return evaluate(self.spec.moments, inputs.reference, inputs.arrays)[0]
+
+    def _own(self, rows: Array) -> Array:
+        return rows if self.part is None else rows[:, self.part.start : self.part.stop]
+
+    @property
     def raw(self) -> Array:
         """(q, T) moments at the estimate."""
-        inputs = self.inputs
-        return evaluate(self.problem.spec.moments, inputs.reference, inputs.arrays)[0]
+        return self._own(self._everywhere)
 
     @functools.cached_property
     def rows(self) -> Array:
         """The same, smoothed."""
-        return self.problem.smooth(self.raw)
+        return self._own(
+            self._everywhere if self.own_inputs.smoother is None else self.own_inputs.smoother(self._everywhere)
+        )
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class FullSample(Fitted):
+    """With the model and the options behind it."""
+
+    problem: Problem = dataclasses.field(kw_only=True)
+
+    def __init__(self, problem: Problem, estimate: Estimate, part: range | None = None) -> None:
+        super().__init__(problem.spec, problem.inputs, estimate, part)
+        object.__setattr__(self, "problem", problem)
 
 
 def pose(model: Contract, options: Options) -> Problem:
@@ -96,6 +122,13 @@ def pose(model: Contract, options: Options) -> Problem:
     weight = np.eye(model.moments.q) if options.weight is None else options.weight
     start, no = model.start, np.False_
     plain = Inputs(model.arrays, start, model.lower, model.upper, start, start, no, no, weight, None, np.ones(()), None)
+    for k, value in options.fixed:
+        plain = hold_fixed(plain, np.arange(len(start)) == k, value)
+    if isinstance(method.cov, Cluster):
+        plain = plain._replace(clusters=method.cov._codes)
+    if isinstance(method.smooth, Smooth):
+        plain = plain._replace(smoother=method.smooth._filter(rows), span=np.asarray(method.smooth._span))
+        return Problem(model, options, spec, plain, (method.smooth._span - 1) / 2, None)
     hac = method.cov if isinstance(method.cov, HAC) else None
 
     def problem(half_width: Array, bandwidth: Array | None) -> Problem:
@@ -117,10 +150,17 @@ def pose(model: Contract, options: Options) -> Problem:
     return problem(0, hac._fixed_bandwidth or automatic_bandwidth(hac, _pilot_rows(problem(0, 0.0))))
 
 
+def hold_fixed(inputs: Inputs, which: Array, values: Array) -> Inputs:
+    """A parameter whose bounds meet is not estimated."""
+    xp = namespace(inputs, values)
+    fields = ("start", "lower", "upper", "base", "reference")
+    return inputs._replace(**{name: xp.where(which, values, getattr(inputs, name)) for name in fields})
+
+
 def _pilot_rows(problem: Problem) -> Array:
     spec, inputs = problem.spec, problem.inputs
-    if is_traced(inputs):  # derivatives follow the static description
-        pilot = dataclasses.replace(spec, steps=spec.pilot_steps, rho=None, updating=False)
+    if is_traced(inputs) or spec.moments.program.is_affine:  # derivatives and running sums follow the description
+        pilot = dataclasses.replace(spec, steps=spec.pilot_steps, rho=None, etel=False, updating=False)
         problem = dataclasses.replace(problem, spec=pilot)
     else:  # the main program can stop early, which saves compiling another
         problem = dataclasses.replace(problem, inputs=inputs._replace(pilot=np.True_))
@@ -131,9 +171,9 @@ def _pilot_rows(problem: Problem) -> Array:
 def try_all_rows(problem: Problem) -> FullSample:
     """A failure is left in the status. With known data L-BFGS has a try first."""
     spec, inputs = problem.spec, problem.inputs
-    estimate = _attempt(spec, inputs)
+    estimate = attempt(spec, inputs)
     if not is_traced(estimate) and spec.optimizer is None and estimate.status in _WORTH_RESCUING:
-        rescued = _attempt(spec, inputs._replace(base=better_start(spec, inputs)))
+        rescued = attempt(spec, inputs._replace(base=better_start(spec, inputs)))
         estimate = rescued if usable(rescued.status) else estimate
     return FullSample(problem, estimate)
 
@@ -152,7 +192,11 @@ def fit_all_rows(problem: Problem) -> FullSample:
     )
 
 
-def _attempt(spec: Spec, inputs: Inputs) -> Estimate:
-    found = jax.tree.map(lambda x: x[0], fit_sets(spec, inputs, interval(0, spec.moments.rows)[None, None]))
-    parts, restricted = jax.tree.map(lambda x: x[0], (found.parts, found.restricted))
-    return found._replace(parts=parts, restricted=restricted)
+def attempt(spec: Spec, inputs: Inputs) -> Estimate:
+    return single(fit_sets(spec, inputs, interval(0, spec.moments.rows)[None, None]), 0)
+
+
+def single(estimates: Estimate, i: int) -> Estimate:
+    """One of a batch of estimates with one group each."""
+    found = take(estimates, i)
+    return found._replace(parts=take(found.parts, 0), restricted=take(found.restricted, 0))

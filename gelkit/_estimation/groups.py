@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from gelkit._arrays import Array
 from gelkit._estimation.sample import Sample
@@ -20,7 +19,6 @@ class Groups:
         self.spec, self.inputs, self.weights = spec, inputs, weights
         self.lower, self.upper = spec.collect(inputs.lower), spec.collect(inputs.upper)
         self._only = Sample(spec, inputs, weights[0]) if len(weights) == 1 else None
-        self._select = np.eye(spec.places.max() + 1)[spec.places]  # (R, p, P)
 
     def each(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Stack function(sample, *arguments) over the groups."""
@@ -30,34 +28,23 @@ class Groups:
             )
         return jax.vmap(lambda w, *rest: function(Sample(self.spec, self.inputs, w), *rest))(self.weights, *arguments)
 
-    def thetas(self, x: Array) -> Array:
-        return x[None] if self._only is not None else x[self.spec.places]
-
-    def add_vectors(self, vectors: Array) -> Array:
-        return vectors[0] if self._only is not None else jnp.einsum("rp,rpx->x", vectors, self._select)
-
-    def add_matrices(self, matrices: Array) -> Array:
-        if self._only is not None:
-            return matrices[0]
-        return jnp.einsum("rpx,rpk,rky->xy", self._select, matrices, self._select)
-
     def criterion(self, local: Callable[..., Local], *arguments: Any) -> Evaluate:
         """The sum over the groups of local(sample, theta, dual, *arguments)."""
 
         def evaluate(x: Array, dual: Array) -> Local:
             count = len(self.weights)
-            parts = self.each(local, self.thetas(x), dual.reshape(count, len(dual) // count), *arguments)
+            parts = self.each(local, self.spec.thetas(x), dual.reshape(count, len(dual) // count), *arguments)
             if self._only is not None:
                 return jax.tree.map(lambda part: part[0], parts)
             return Local(
                 value=parts.value.sum(),
-                gradient=self.add_vectors(parts.gradient),
-                hessian=self.add_matrices(parts.hessian),
-                damping=self.add_matrices(parts.damping),
+                gradient=self.spec.add_vectors(parts.gradient),
+                hessian=self.spec.add_matrices(parts.hessian),
+                damping=self.spec.add_matrices(parts.damping),
                 reach=jnp.linalg.norm(parts.reach),
-                metric=self.add_matrices(parts.metric),
+                metric=self.spec.add_matrices(parts.metric),
                 dual=parts.dual.ravel(),
-                dual_slope=(parts.dual_slope @ self._select).reshape(len(dual), len(x)),
+                dual_slope=(parts.dual_slope @ self.spec.selection).reshape(len(dual), len(x)),
                 slack=parts.slack.sum(),
                 status=parts.status.max(),
             )

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from gelkit._arrays import Array, is_traced
-from gelkit._errors import InputError, choose, flag, is_number, unknown, whole_number
-from gelkit._estimation.covariance import HAC
-from gelkit._estimation.divergences import EmpiricalLikelihood, ExponentialTilting, Quadratic
+from gelkit._errors import InputError, choose, flag, is_number, unknown, warn, whole_number
+from gelkit._estimation.covariance import HAC, Cluster
+from gelkit._estimation.divergences import CressieRead, EmpiricalLikelihood, ExponentialTilting, Power, Quadratic
+from gelkit._estimation.smoothing import Smooth
 from gelkit._estimation.spec import ITERATED, Spec
 from gelkit._model.contract import Contract
 from gelkit._model.data import numeric
@@ -16,6 +17,7 @@ from gelkit._solvers.linalg import whiten
 
 _STEPS = {"onestep": 1, "twostep": 2, "iterated": ITERATED}
 _RHOS: dict[str, Any] = {"cue": Quadratic(), "el": EmpiricalLikelihood(), "et": ExponentialTilting()}
+_RHOS |= {"etel": ExponentialTilting(), "hd": Power(-0.5)}
 _TITLES = {
     "onestep": "one-step GMM",
     "twostep": "two-step GMM",
@@ -23,6 +25,8 @@ _TITLES = {
     "cue": "continuously updated GMM (CUE)",
     "el": "empirical likelihood (EL)",
     "et": "exponential tilting (ET)",
+    "etel": "exponentially tilted empirical likelihood (ETEL)",
+    "hd": "minimum Hellinger distance",
 }
 
 
@@ -30,14 +34,14 @@ _TITLES = {
 class Method:
     """The options that describe an estimator to a reader."""
 
-    name: str
-    smooth: int | str
-    cov: str | HAC
+    name: str | CressieRead
+    smooth: int | str | Smooth
+    cov: str | HAC | Cluster
     center: bool
 
     @property
     def title(self) -> str:
-        return _TITLES[self.name]
+        return _TITLES[self.name] if isinstance(self.name, str) else f"Cressie-Read GEL (gamma {self.name.gamma:g})"
 
     @property
     def is_gmm(self) -> bool:
@@ -53,6 +57,7 @@ class Options:
     method: Method
     weight: Array | None
     optimizer: Any
+    fixed: tuple[tuple[int, Array], ...] = ()  # positions and values
 
 
 def parse(
@@ -69,10 +74,14 @@ def parse(
 ) -> Options:
     for name in unexpected:
         raise unknown("estimation option", name, ["smooth", "cov", "center", "weight", "optimizer"])
-    name = choose("method", method, _TITLES)
+    name: Any = (
+        method if isinstance(method, CressieRead) else choose("method", method, _TITLES, "gelkit.CressieRead(gamma)")
+    )
     smooth = _smoothing(smooth, model)
-    if not isinstance(cov, HAC):
-        choose("cov", cov, ("robust", "homoskedastic"), "gelkit.HAC(...)")
+    if isinstance(cov, Cluster):
+        cov = _clusters(cov, model)
+    elif not isinstance(cov, HAC):
+        choose("cov", cov, ("robust", "homoskedastic"), "gelkit.HAC(...) or gelkit.Cluster(ids)")
     if smooth != 0 and name in _STEPS:
         raise InputError(f"smooth applies to GEL, not to {name!r}. For serial correlation in GMM use cov=gk.HAC().")
     if cov != "robust" and name not in (*_STEPS, "cue"):
@@ -102,12 +111,16 @@ def specify(model: Contract, options: Options) -> Spec:
     covariance: Any = method.cov
     if isinstance(covariance, HAC):
         covariance = "prewhitened" if covariance.prewhiten else "hac"
+    elif isinstance(covariance, Cluster):
+        covariance = "cluster"
+    name: Any = method.name
     return Spec(
         moments=moments,
-        steps=_STEPS.get(method.name, 2),
-        rho=None if updating else _RHOS.get(method.name),
+        steps=_STEPS.get(name, 2),
+        rho=None if updating else name._rho if isinstance(name, CressieRead) else _RHOS.get(name),
+        etel=name == "etel",
         updating=updating,
-        first_weight=first_weight_kind(model, options, exact=moments.q == moments.p),
+        first_weight=first_weight_kind(model, options, exact=moments.q == moments.p and not options.fixed),
         covariance=covariance,
         center=method.center,
         optimizer=options.optimizer,
@@ -129,9 +142,22 @@ def largest_half_width(rows: int, q: int) -> int:
     return max((rows // (q + 1) - 1) // 2, 0)
 
 
-def _smoothing(smooth: Any, model: Contract) -> int | str:
+def _smoothing(smooth: Any, model: Contract) -> int | str | Smooth:
+    if isinstance(smooth, Smooth):
+        rows = model.moments.rows
+        longest = rows / (model.moments.q + 1) * smooth.bandwidth / smooth._span
+        if smooth.bandwidth > longest:
+            raise InputError(
+                f"{smooth} leaves too few independent rows. The largest bandwidth that works is {int(longest)}."
+            )
+        if abs(smooth._distortion(rows) - 1) > 0.15:
+            warn(
+                f"{smooth} spans too few rows for the kernel's constants, and misstates covariances by a factor of "
+                f"{smooth._distortion(rows):.2f}. Use a larger bandwidth, or a whole number K."
+            )
+        return smooth
     if not is_number(smooth):
-        return choose("smooth", smooth, ["auto"], "a whole number K")
+        return choose("smooth", smooth, ["auto"], "a whole number K or gelkit.Smooth(kernel, bandwidth)")
     half_width, most = whole_number("smooth", smooth), largest_half_width(model.moments.rows, model.moments.q)
     if half_width > most:
         raise InputError(
@@ -139,6 +165,37 @@ def _smoothing(smooth: Any, model: Contract) -> int | str:
             f"leaves too few for {model.moments.q} moments. The largest value that works is {most}."
         )
     return half_width
+
+
+def _clusters(cluster: Cluster, model: Contract) -> Cluster:
+    rows, q, given = model.moments.rows, model.moments.q, len(cluster._codes)
+    if given not in (rows, *(len(array) for array in model.arrays if np.ndim(array) and len(array) > rows)):
+        raise InputError(f"Cluster has {given} ids; wanted {rows}, one for each moment row.")
+    cluster = Cluster(cluster._codes[-rows:])
+    if cluster._codes.max() < q:
+        raise InputError(f"There are {cluster._codes.max() + 1} clusters for {q} moments; at least {q + 1} are needed.")
+    return cluster
+
+
+def parse_over_time(model: Contract, method: Any, /, **options: Any) -> Options:
+    """For tests that take different stretches of rows to be uncorrelated."""
+    parsed = parse(model, method, **options)
+    if isinstance(cov := parsed.method.cov, Cluster) and (np.diff(cov._codes) < 0).any():
+        raise InputError(
+            f"Stability tests need each cluster to be a run of neighbouring rows, but the one of row "
+            f"{(np.diff(cov._codes) < 0).argmax() + 1} has appeared before. Cluster by period, or use cov=gk.HAC()."
+        )
+    return parsed
+
+
+def with_fixed(model: Contract, options: Options, fixed: Any) -> Options:
+    if fixed is None:
+        return options
+    pairs = model.labels.parameters.assignments(fixed, "fixed")
+    for k, value in pairs:
+        if not is_traced(value, model.lower, model.upper) and not model.lower[k] <= value <= model.upper[k]:
+            raise InputError(f"{model.labels.parameters.names[k]} is fixed at {value:g}, which is outside its bounds.")
+    return dataclasses.replace(options, fixed=pairs)
 
 
 def check_reach(hac: HAC, rows: int) -> None:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gelkit._arrays import Array, shield
-from gelkit._estimation.inference import tilted_statistic
+from gelkit._estimation.inference import tilting_of, weighted
 from gelkit._estimation.sample import Sample
 from gelkit._model.moments import with_slopes
 from gelkit._solvers import status as code
@@ -65,5 +65,5 @@ def multiplier_statistic(sample: Sample, found: Ratio, tilted: bool) -> Array:
     assert rho is not None
     value = combine(found.lam, found.rows) ** 2 @ sample.weights / span
     if tilted and rho.limit is not None:
-        value = tilted_statistic(rho, found.rows, sample.weights, found.lam, span)[0]
+        value = tilting_of(rho, found.rows, found.lam, weighted(sample.weights)).statistic(found.lam, span)
     return jnp.where(found.status == code.OUTSIDE_HULL, np.inf, value)

@@ -71,7 +71,14 @@ class Sample:
         if spec.covariance == "homoskedastic":
             residual = self._centred(self.mask(spec.moments.factors(theta, inputs.arrays)[0]))
             return (residual**2 @ self.weights) / self.n * self.instrument_products(theta)
-        g = self._centred(self.rows(theta))
+        return self.covariance_of(self.rows(theta))
+
+    def covariance_of(self, rows: Array) -> Array:
+        """The long-run covariance of the sum of any series (k, T) that are smoothed and masked."""
+        spec, inputs, g = self.spec, self.inputs, self._centred(rows)
+        if inputs.clusters is not None:
+            sums = jnp.zeros_like(g).at[:, inputs.clusters].add(g * self.weights)
+            return gram(sums, sums)
         if inputs.window is not None:
             return long_run(g * jnp.sqrt(self.weights), self.inside, inputs.window, spec.covariance == "prewhitened")
         return inputs.span * gram(g * self.weights, g)
@@ -88,12 +95,17 @@ def first_weight(sample: Sample) -> Array:
     kind, inputs = sample.spec.first_weight, sample.inputs
     if kind == "given":
         return inputs.weight
+    products = sample.instrument_products(inputs.start) if kind == "instruments" else sample.outer(inputs.base)
+    return weight_from(kind, products / sample.n)
+
+
+def weight_from(kind: str, products: Array) -> Array:
+    """A first step's weight, from the mean outer product of the instruments, or of the moments at the start."""
     if kind == "instruments":
-        return whiten(sample.instrument_products(inputs.start) / sample.n).inverse
-    outer = sample.outer(inputs.base) / sample.n
+        return whiten(products).inverse
     # Far from the solution a few rows can dominate; the ridge keeps every moment in play.
-    scale = np.eye(len(outer)) * diagonal(outer)
-    return whiten(scale if kind == "scaled" else outer + 1e-11 * scale).inverse
+    scale = np.eye(products.shape[-1]) * diagonal(products)[..., None]
+    return whiten(scale if kind == "scaled" else products + 1e-11 * scale).inverse
 
 
 def efficient_weight(sample: Sample, theta: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from gelkit._arrays import Array
+from gelkit._arrays import Array, namespace
 from gelkit._estimation.filters import Filter
 from gelkit._model.moments import Arrays, Moments
 from gelkit._solvers.multiplier import Concave
@@ -18,9 +18,10 @@ class Spec:
     moments: Moments
     steps: int  # of GMM, which is the estimator or supplies its start
     rho: Concave | None = None  # GEL follows the GMM steps
+    etel: bool = False  # ET's probabilities are judged by their likelihood
     updating: bool = False  # CUE with a covariance that no rho gives follows them
     first_weight: Literal["given", "instruments", "scaled", "whitened"] = "scaled"
-    covariance: Literal["robust", "homoskedastic", "hac", "prewhitened"] = "robust"
+    covariance: Literal["robust", "homoskedastic", "hac", "prewhitened", "cluster"] = "robust"
     center: bool = False
     pooled: bool = False  # every set takes its covariance from the full sample
     optimizer: Any = None
@@ -51,6 +52,26 @@ class Spec:
         owner[self.places] = np.arange(self.moments.p)
         return theta[owner]
 
+    @property
+    def selection(self) -> np.ndarray:
+        """(R, p, P) ones where a group's parameter is an unknown."""
+        return np.eye(self.places.max() + 1)[self.places]
+
+    def thetas(self, x: Array) -> Array:
+        """(..., R, p) from the unknowns (..., P)."""
+        return x[..., self.places] if self.layout else x[..., None, :]
+
+    def add_vectors(self, vectors: Array) -> Array:
+        """(..., P) from each group's (..., R, p)."""
+        if not self.layout:
+            return vectors[..., 0, :]
+        return vectors.reshape(*vectors.shape[:-2], -1) @ self.selection.reshape(self.places.size, -1)
+
+    def add_matrices(self, matrices: Array) -> Array:
+        if not self.layout:
+            return matrices[..., 0, :, :]
+        return namespace(matrices).sum(self.selection.mT @ matrices @ self.selection, axis=-3)
+
 
 class Inputs(NamedTuple):
     arrays: Arrays
@@ -65,3 +86,4 @@ class Inputs(NamedTuple):
     smoother: Filter | None
     span: Array  # 2K + 1
     window: Filter | None  # HAC weights
+    clusters: Array | None = None  # (T,) numbered from zero

@@ -35,6 +35,12 @@ class Contract:
     def bounded(self) -> bool:
         return is_traced(self.lower, self.upper) or bool(np.isfinite([self.lower, self.upper]).any())
 
+    def resample(self, rows: Array, centre: Array) -> "Contract":
+        """The model whose moments are these rows of this one's, less `centre`. Its labels are the first rows'."""
+        moments = dataclasses.replace(self.moments, rows=len(rows), resampled=True)
+        arrays, labels = (*self.arrays, rows, centre), self.labels.part(range(len(rows)))
+        return dataclasses.replace(self, moments=moments, arrays=arrays, labels=labels, regression=None)
+
     def least_squares(self, caller: str) -> Regression:
         if self.regression is None or self.regression.z is not None or self.bounded:
             raise InputError(f"{caller} needs a regression from Model.ols or an OLS formula, with no bounds.")

@@ -34,6 +34,9 @@ class Labels:
     def dated(self) -> bool:
         return not isinstance(self.index, range)
 
+    def part(self, rows: range) -> "Labels":
+        return dataclasses.replace(self, index=self.index[rows.start : rows.stop])
+
     def at(self, rows: Any) -> Any:
         """The label of one moment row, or the labels of an array of rows."""
         if np.ndim(rows) == 0:

@@ -29,16 +29,25 @@ class Moments:
     rows: int
     q: int
     p: int
+    columns: tuple[int, ...] | None = None  # only these moments of the program's
+    resampled: bool = False  # the last two arrays are the rows to take (T,), and what to subtract from each (q,)
 
     def __call__(self, theta: Array, arrays: Arrays) -> Array:
         return _rows(self, theta, arrays)
 
+    def outputs(self, theta: Array, arrays: Arrays) -> list[Array]:
+        results = self.program(theta, arrays[:-2] if self.resampled else arrays)
+        if self.columns is not None:
+            results[-1] = results[-1][:, np.array(self.columns)]
+        return [x[arrays[-2]] for x in results] if self.resampled else results
+
     def loglike(self, theta: Array, arrays: Arrays) -> Array:
-        return self.program(theta, arrays)[0]
+        value = self.outputs(theta, arrays)[0]
+        return value - arrays[-1] @ theta if self.resampled else value
 
     def factors(self, theta: Array, arrays: Arrays) -> tuple[Array, Array]:
         """The residual (T,) and the instruments (q, T)."""
-        residual, instruments = self.program(theta, arrays)
+        residual, instruments = self.outputs(theta, arrays)
         return residual, instruments.T
 
     def hessian(self, function: Callable[[Array], Array], theta: Array) -> Array:
@@ -54,13 +63,12 @@ class Moments:
 
 @functools.partial(jax.jit, static_argnums=0)  # so that JAX differentiates it once for all its uses
 def _rows(moments: Moments, theta: Array, arrays: Arrays) -> Array:
-    if moments.kind == "residual":
-        residual, instruments = moments.factors(theta, arrays)
-        return residual * instruments
     if moments.kind == "loglike":
         value, scores = with_slopes(lambda t: moments.loglike(t, arrays), theta)
         return scores * jnp.where(jnp.isfinite(value), 1.0, jnp.nan)
-    return moments.program(theta, arrays)[0].T
+    first, *instruments = moments.outputs(theta, arrays)
+    g = first * instruments[0].T if instruments else first.T
+    return g - arrays[-1][:, None] if moments.resampled else g
 
 
 def with_slopes(function: Callable[[Array], Array], theta: Array) -> tuple[Array, Array]:
@@ -77,3 +85,9 @@ def evaluate(moments: Moments, theta: Array, arrays: Arrays) -> tuple[Array, Arr
 @kernel
 def factors(moments: Moments, theta: Array, arrays: Arrays) -> tuple[Array, Array]:
     return moments.factors(theta, arrays)
+
+
+@kernel
+def residual_slopes(moments: Moments, theta: Array, arrays: Arrays) -> tuple[Array, Array]:
+    """The residual (T,) and its derivatives (p, T)."""
+    return with_slopes(lambda t: moments.factors(t, arrays)[0], theta)

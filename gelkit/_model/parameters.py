@@ -73,7 +73,11 @@ class Parameters:
         """Flat positions, in order, from positions, names or the keys of whole blocks."""
         blocks = {key: span for key, span in zip(self.keys or (), self._spans(), strict=False) if isinstance(key, str)}
         found: list[int] = []
-        for item in [chosen] if isinstance(chosen, str) or np.ndim(chosen) == 0 else chosen:
+        for item in (
+            [chosen]
+            if isinstance(chosen, str) or not isinstance(chosen, Iterable) or getattr(chosen, "ndim", 1) == 0
+            else chosen
+        ):
             if isinstance(item, str) and item in self.names:
                 found.append(self.names.index(item))
             elif isinstance(item, str) and item in blocks:
@@ -85,6 +89,19 @@ class Parameters:
         if not found or len(set(found)) < len(found):
             raise InputError(f"{what} must list at least one of {list(self.names)}, and none twice; got {chosen!r}.")
         return tuple(found)
+
+    def assignments(self, values: Any, what: str) -> tuple[tuple[int, Array], ...]:
+        """Flat positions with their values, from a dict whose keys are as in `positions`."""
+        if not isinstance(values, Mapping):
+            raise InputError(f"{what} must be a dict from parameters to values, such as {{{self.names[0]!r}: 0}}.")
+        self.positions(list(values), what)
+        pairs: list[tuple[int, Array]] = []
+        for key, value in values.items():
+            places, numbers = self.positions(key, what), _numbers(what, value).ravel()
+            if len(numbers) not in (1, len(places)) or not (is_traced(numbers) or np.isfinite(numbers).all()):
+                raise InputError(f"{what} must give {key!r} {len(places)} finite values; got {value!r}.")
+            pairs += [(k, numbers[i % len(numbers)]) for i, k in enumerate(places)]
+        return tuple(pairs)
 
     def box(self, bounds: Any, start: Array | None) -> tuple[Array, Array]:
         if bounds is None:

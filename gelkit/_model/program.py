@@ -14,6 +14,7 @@ import jax.extend.core as core
 import numpy as np
 
 from gelkit._arrays import Array, is_traced
+from gelkit._model import affine
 from gelkit._model.powers import expand_powers
 
 # Derivative rules are new objects at each trace; the function that they belong to identifies them.
@@ -40,6 +41,13 @@ class Program:
     @property
     def shapes(self) -> list[tuple[int, ...]]:
         return [shape_of(var) for var in self.jaxpr.outvars]
+
+    @functools.cached_property
+    def is_affine(self) -> bool:
+        """Whether the product of the outputs is affine in theta."""
+        given = [affine.AFFINE] + [affine.CONSTANT] * (len(self.jaxpr.invars) - 1)
+        first, *others = affine.degrees(self.jaxpr, given)
+        return first <= affine.AFFINE and not any(others)
 
     @functools.cached_property
     def operations(self) -> frozenset[str]:

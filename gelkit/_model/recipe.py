@@ -16,7 +16,7 @@ from gelkit._model.program import trace
 
 # The solver holds a few copies of the derivatives of all rows, (p + 1) q T numbers of 8 bytes each.
 MAX_NUMBERS = 250_000_000
-_NOT_JAX = (
+NOT_JAX = (
     jax.errors.TracerArrayConversionError,
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerIntegerConversionError,
@@ -65,7 +65,7 @@ def prepare(recipe: Recipe, parameters: Parameters, data: Data) -> Traced:
             f"and no numeric data ({', '.join(data.names)}). A frame's text and date columns are not passed to it."
         ) from error
     except (TypeError, ValueError, IndexError, AttributeError) as error:
-        if isinstance(error, _NOT_JAX) or isinstance(error.__cause__ or error.__context__, _NOT_JAX):
+        if isinstance(error, NOT_JAX) or isinstance(error.__cause__ or error.__context__, NOT_JAX):
             raise InputError(
                 f"The {recipe.kind} function cannot be traced. Write it with jax.numpy in place of numpy, math and "
                 "scipy, with jax.numpy.where in place of `if` and of boolean masks, and with jax.lax.scan for "

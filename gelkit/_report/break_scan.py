@@ -1,26 +1,34 @@
 """The report of a break scan."""
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from gelkit._arrays import Array
+from gelkit._arrays import Array, float64
+from gelkit._errors import InputError, probability, warn
 from gelkit._model.labels import Labels
+from gelkit._nulls.empirical import Empirical
+from gelkit._nulls.functionals import STANDARD, Functional
 from gelkit._report import wording
 from gelkit._report.fit import Fit
 from gelkit._report.panels import Curve, Level, Panel
 from gelkit._report.path_report import PathReport
 from gelkit._report.report import STARS
-from gelkit._report.result import pytree, static
+from gelkit._report.result import pytree, static, transient
 from gelkit._report.summary import Heading, Notes, Summary, Table
 from gelkit._solvers.status import Status
+from gelkit._stability import bootstrap, dating
+from gelkit._stability.break_scan import Scan
+from gelkit._stability.influence import influence
 from gelkit._stability.outcome import Statistic
 from gelkit._stability.splits import Splits
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.figure import Figure
 
 REMEDY = "Try a larger trim, or weak_id_scan if the parameters are weakly identified."
+_APPROXIMATE = "Peaks are exact, and other dates within 0.001 (1 + the statistic); exact=True fits them all. "
 
 
 @pytree
@@ -33,6 +41,7 @@ class BreakScan(PathReport):
         se_before, se_after: (S, p) their standard errors.
         lam_before, lam_after: (S, q) multipliers.
         status: (S,) codes of `Status`. A failed split holds NaN.
+        exact: Whether every split was fitted. If not, statistics away from the peaks are within 1e-3 (1 + their value).
     """
 
     _TITLES: ClassVar = {"wald": "Wald", "lm": "LM", "lr": "LR", "o": "O", "o_gel": "O-GEL", "lm_o": "LM^O"}
@@ -46,11 +55,16 @@ class BreakScan(PathReport):
     lam_after: Array
     status: Array
     _paths: dict[str, Array]
+    _share: Array
+    _resampled: dict[str, Array] | None  # (reps, 3) for each test
+    _recipe: tuple[Array, Array] | None  # the bootstrap's seed and block
     _statistics: tuple[Statistic, ...] = static()
     _splits: Splits = static()
     _changing: tuple[int, ...] = static()
+    exact: bool = static()
     _null: str = static()
     _labels: Labels = static()
+    _source: Scan | None = transient()
 
     def path_frame(self) -> "pandas.DataFrame":
         """One row for each split: its status, its statistics and the estimates on both sides."""
@@ -62,6 +76,53 @@ class BreakScan(PathReport):
         for k, name in enumerate(self.fit.names):
             columns |= {f"{name} before": self.before[:, k], f"{name} after": self.after[:, k]}
         return pandas.DataFrame(columns, index=pandas.Index(self.dates, name="date"))
+
+    @float64
+    def date_interval(self, level: float = 0.95) -> np.ndarray:
+        """The first and last split of an interval for the break at Wald's peak (Bai, 1997). It needs a clear break."""
+        self._require_single()
+        limits, clipped = self._date_interval(probability("level", level))
+        if clipped:
+            warn(dating.CLIPPED)
+        return limits
+
+    def _date_interval(self, level: float) -> tuple[np.ndarray, bool]:
+        i, rows = int(np.nanargmax(self._paths["wald"])), self.fit.nobs
+        split = self.splits[i]
+        return dating.interval(
+            split, rows, *dating.of_wald(self._paths["wald"][i], self._share[i], split, rows - split), level
+        )
+
+    def _draws(self, name: str, functional: Functional | None) -> Empirical | None:
+        if self._resampled is None or self._recipe is None or functional is None:
+            return None
+        if isinstance(functional, str):
+            return Empirical(self._resampled[name][..., STANDARD.index(functional)], counts_sample=True)
+        scan, reps = self._kept(self._source, "The bootstrap of Exp(c)"), len(self._resampled[name])
+        return Empirical(bootstrap.draws(scan, self._splits, (functional,), reps, *self._recipe)[name][:, 0], True)
+
+    @float64
+    def influence(self, name: str = "wald", functional: Functional = "sup") -> np.ndarray:
+        """(T,) the derivative of a statistic in each row's weight. Without the row it would be lower by about this."""
+        self._require_single()
+        test = self.test(name, functional)
+        if not np.isfinite(test.statistic):
+            raise InputError(f"{functional}-{name} is {test.statistic}, so it has no derivative. Try another test.")
+        return influence(
+            self._kept(self._source, "influence"), self.splits, self._paths[test.name], test.name, functional
+        )
+
+    def plot_influence(self, name: str = "wald", functional: Functional = "sup", *, ax: Any = None) -> "Figure":
+        """Draw `influence`, with the most influential rows in the title."""
+        from gelkit._report.drawing import draw
+
+        effect, test = self.influence(name, functional), self.test(name, functional)
+        largest = ", ".join(self._labels.text(row) for row in np.argsort(-np.abs(effect))[:3])
+        title = (
+            f"Each row's effect on {functional}-{self._TITLES[test.name]} = {test.statistic:.1f}; largest: {largest}"
+        )
+        curves = [Curve("rise in the statistic for a unit of weight", effect, bars=True)]
+        return draw([Panel(title, self._labels, np.arange(len(effect)), curves, marks=[test.split - 1])], ax)
 
     def _why_absent(self, name: str) -> str:
         if name not in self._TITLES:
@@ -82,13 +143,19 @@ class BreakScan(PathReport):
         if not self.ok.any():
             return self._nothing_left(title, REMEDY)
         blocks = self._section(self._question(self._changing), self._of("bridge"), "constant parameters")
+        if len(self._splits) > 2 and self.test("wald").pvalue <= 0.05:
+            (first, last), clipped = self._date_interval(0.95)
+            blocks.append(
+                f"If there is one break, a 95% interval for the old regime's last period is "
+                f"{self._labels.span(first - 1, last - 1)}{', cut off at the end of the sample' * clipped}."
+            )
         blocks.append(self._estimates())
         if self._of("overid"):
             question = "Does the model fail on either side of some date, even with its own parameters there?"
             blocks += self._section(question, self._of("overid"), "valid moments on both sides")
         return Summary(
             title,
-            f"{self.fit._setting()} {self._search()} {STARS}",
+            f"{self.fit._setting()} {self._search()} {'' if self.exact else _APPROXIMATE}{STARS}",
             *blocks,
             self.fit._overidentification() if self.fit.df else "",
             Notes(self._notes()),
@@ -112,6 +179,12 @@ class BreakScan(PathReport):
 
     def _notes(self) -> list[str]:
         notes = self.fit._notes() + self._split_notes(REMEDY)
+        if self._resampled is not None and self._recipe is not None:
+            draws = self._resampled["wald"][:, 0]
+            notes.append(
+                f"The bootstrap has {wording.count(len(draws), 'draw')}, in blocks of "
+                f"{wording.count(int(self._recipe[1]), 'row')}; {np.isnan(draws).sum()} failed."
+            )
         if "lr" in self._paths:
             if infinite := int(np.isinf(self._paths["lr"]).sum()):
                 notes.append(

@@ -39,6 +39,26 @@ def draw(panels: list[Panel], ax: Any = None) -> Figure:
     return figure
 
 
+def draw_sets(names: tuple[str, ...], grid: tuple, pvalues: dict[str, np.ndarray], level: float, ax: Any) -> Figure:
+    ax = plt.figure(figsize=(7, 4.2), layout="constrained").add_subplot() if ax is None else ax
+    for (test, p), (colour, dashes) in zip(pvalues.items(), _STYLES, strict=False):
+        if len(grid) == 1:
+            ax.plot(grid[0], p, color=colour, linestyle=dashes, label=test)
+            continue
+        ax.plot([], [], color=colour, linestyle=dashes, label=test + " (empty)" * bool(p.max() <= 1 - level))
+        if p.max() > 1 - level:
+            ax.contourf(*grid, p.T, [1 - level, 2], colors=[colour], alpha=0.15)
+        if p.min() < 1 - level < p.max():
+            ax.contour(*grid, p.T, [1 - level], colors=[colour], linestyles=[dashes])
+    if len(grid) == 1:
+        ax.axhline(1 - level, color="black", linestyle=":", label="in the set above this line")
+    ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]) if len(grid) > 1 else "p-value")
+    ax.set_title(f"{level:.0%} confidence sets", loc="left", fontsize="medium")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False, fontsize="small")
+    return ax.figure
+
+
 def _draw_panel(panel: Panel, ax: Axes, legend: bool) -> None:
     times = _time_axis(panel.labels, ax)
     x = times[panel.rows]

@@ -1,28 +1,34 @@
 """The result of a fit."""
 
-from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
+import jax
 import numpy as np
 
 from gelkit._arrays import Array, blank, float64, is_traced, namespace
-from gelkit._errors import choose, probability
+from gelkit._errors import ConvergenceError, InputError, choose, probability, warn
+from gelkit._estimation import derivatives
 from gelkit._estimation.diagnostics import implied_probabilities, serial_correlation
 from gelkit._estimation.full_sample import FullSample
 from gelkit._estimation.options import Method
+from gelkit._estimation.restrictions import Profile, criterion_without
+from gelkit._estimation.smoothing import Smooth
 from gelkit._model.labels import Labels
+from gelkit._model.moments import with_slopes
+from gelkit._model.parameters import Parameters
 from gelkit._nulls import chisquare
-from gelkit._report import wording
-from gelkit._report.result import Result, pytree, static
-from gelkit._report.summary import Heading, Notes, Summary, Table
+from gelkit._report import restrictions, wording
+from gelkit._report.estimates import Delta, Estimates, flat_function
+from gelkit._report.report import TestResult
+from gelkit._report.result import pytree, static, transient
+from gelkit._report.summary import Heading, Notes, Summary
+from gelkit._solvers.linalg import restrict, whiten
 from gelkit._solvers.status import Status, usable
-
-if TYPE_CHECKING:
-    import pandas
 
 
 @pytree
-class Fit(Result):
+class Fit(Estimates):
     """Estimates from one sample. Under a JAX transformation a failed fit holds NaN, and `status` says why.
 
     Attributes:
@@ -46,8 +52,13 @@ class Fit(Result):
     _half_width: Array
     _on_bound: Array
     _status: Array
+    _jacobian: Array
+    _omega: Array
+    _weight: Array
     _labels: Labels = static()
     _method: Method = static()
+    _fixed: int = static()
+    _source: FullSample | None = transient()
 
     @property
     @float64
@@ -56,18 +67,8 @@ class Fit(Result):
         return self._labels.parameters.unflatten(self._theta)
 
     @property
-    @float64
-    def se(self) -> Any:
-        """Their standard errors, shaped like `start`."""
-        return self._labels.parameters.unflatten(self._se)
-
-    @property
-    def _se(self) -> Array:
-        return namespace(self.cov).diagonal(self.cov, axis1=-2, axis2=-1) ** 0.5
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return self._labels.parameters.names
+    def _form(self) -> Parameters:
+        return self._labels.parameters
 
     @property
     def nobs(self) -> int:
@@ -76,7 +77,7 @@ class Fit(Result):
     @property
     def df(self) -> int:
         """Of the over-identification test."""
-        return len(self._labels.moments) - len(self.names)
+        return len(self._labels.moments) - len(self.names) + self._fixed
 
     @property
     @float64
@@ -88,7 +89,9 @@ class Fit(Result):
 
     @property
     def smooth(self) -> Any:
-        """K."""
+        """K, or the `Smooth` that was given."""
+        if isinstance(self._method.smooth, Smooth):
+            return self._method.smooth
         return int(self._half_width) if np.isscalar(self._half_width) and self.ok else self._half_width  # type: ignore[arg-type]
 
     @property
@@ -104,27 +107,84 @@ class Fit(Result):
 
     @float64
     def conf_int(self, level: float = 0.95, kind: str = "wald") -> Array:
-        """(p, 2) lower and upper limits, in flat order."""
-        choose("kind of interval", kind, ["wald"])
-        margin = NormalDist().inv_cdf((1 + probability("level", level)) / 2) * self._se
-        return namespace(margin).stack([self._theta - margin, self._theta + margin], axis=-1)
+        """(p, 2) lower and upper limits, in flat order. "lr" inverts the criterion, minimised over the others."""
+        if choose("kind of interval", kind, ["wald", "lr"]) == "wald":
+            return super().conf_int(level)
+        profile, critical = (
+            Profile(self._efficient("An LR interval")),
+            chisquare.isf(1 - probability("level", level), 1),
+        )
+        limits = np.array([[profile.limit(k, side, critical) for side in (-1, 1)] for k in range(len(self.names))])
+        if endless := [name for name, pair in zip(self.names, limits, strict=True) if np.isinf(pair).any()]:
+            warn(
+                f"The interval of {wording.listing(endless)} is endless, a sign of weak identification. See confidence_set."
+            )
+        return limits
 
     @float64
-    def to_frame(self) -> "pandas.DataFrame":
-        """One row for each parameter, with its 95% interval."""
-        import pandas
+    def test(self, restriction: Any, kind: str = "wald") -> TestResult:
+        """Test restrictions on the parameters by "wald", "lm" or "lr".
 
-        self._require_single()
-        return pandas.DataFrame(self._columns(), index=pandas.Index(self.names, name="parameter"))
+        Args:
+            restriction: A dict of parameters and values; a pair (R, r) for R theta = r; or a function of theta that
+                is zero under the null.
+        """
+        parsed = restrictions.parse_restriction(restriction, self._form)
+        if self._is_batch() and choose("kind of test", kind, ["wald", "lm", "lr"]) == "wald":
+            return jax.vmap(lambda one: one.test(restriction))(self)
+        statistic, df = restrictions.wald(parsed, self._theta, self.cov)
+        if choose("kind of test", kind, ["wald", "lm", "lr"]) != "wald":
+            found = Profile(self._efficient(f"The {kind.upper()} test")).under(parsed)
+            if not found.converged or found.lr < -1e-6:
+                raise ConvergenceError(
+                    "No minimum above the fit's own was found under the restrictions. They may be far from the data, "
+                    "outside the bounds, or outside the hull. Try kind='wald', or 'twostep'."
+                )
+            statistic = max(getattr(found, kind), 0.0)
+        return restrictions.chi_squared(kind, statistic, df, self._labels)
 
-    def _columns(self) -> dict[str, Array]:
-        z = self._theta / self._se
-        lower, upper = self.conf_int().T
-        pvalue = chisquare.sf(z**2, 1)
-        return {"estimate": self._theta, "se": self._se, "z": z, "pvalue": pvalue, "lower": lower, "upper": upper}
+    @float64
+    def test_moments(self, moments: Any) -> TestResult:
+        """Test some moments, by position or instrument's name, given that the others hold: the criteria's difference."""
+        dropped = restrictions.moment_positions(self._labels, moments, len(self._labels.moments) - len(self.names))
+        statistic = self.criterion - criterion_without(self._efficient("A test of some moments"), dropped)
+        return restrictions.chi_squared("c", max(statistic, 0.0), len(dropped), self._labels)
 
-    def _is_batch(self) -> bool:
-        return np.ndim(self._status) > 0
+    def _efficient(self, what: str) -> FullSample:
+        if is_traced(self._theta):
+            raise InputError(f"{what} needs known data. Under a JAX transformation use Wald, or fit with fixed=.")
+        if self._method.name == "onestep":
+            raise InputError(f"{what} needs the efficient weight. Use 'twostep', or a GEL method.")
+        if not self.ok:
+            raise ConvergenceError(f"The fit failed: {self.status}.")
+        return self._kept(self._source, what)
+
+    @float64
+    def influence(self) -> Array:
+        """(T, p) derivatives of the estimates in each row's weight. Without a row they would be lower by about this."""
+        full = self._kept(self._source, "influence")
+        return blank(full.ok, derivatives.influence(full.problem.spec, full.problem.inputs, full.grouped))
+
+    @float64
+    def sensitivity(self) -> Array:
+        """(p, q) each estimate's change for a unit shift in a moment's mean (Andrews, Gentzkow and Shapiro, 2017)."""
+        weight = self._weight if self._method.is_gmm else whiten(self._omega).inverse
+        free = (self._se > 0) | namespace(self.cov).isnan(self._se)
+        scores = self._jacobian * free[..., None] @ weight
+        return blank(self._usable, -whiten(restrict(scores @ self._jacobian.mT, free)).inverse @ scores)
+
+    @float64
+    def delta(self, function: Callable[[Any], Any]) -> Delta:
+        """Estimates and standard errors of `function(theta)`, which returns a number, an array or a dict of them."""
+        flat, form = flat_function(function, self._form)
+        if self._is_batch():
+            return jax.vmap(lambda one: one.delta(function))(self)
+        value, slopes = (x if is_traced(x) else np.asarray(x) for x in with_slopes(flat, self._theta))
+        return Delta(value, slopes.T @ self.cov @ slopes, form)
+
+    @property
+    def _usable(self) -> Array:
+        return namespace(self._status).asarray(usable(self._status))
 
     def _setting(self) -> str:
         return f"{wording.sample(self._labels)} {wording.covariance(self._method, self._half_width, self.bandwidth)}"
@@ -133,14 +193,10 @@ class Fit(Result):
         title = Heading(f"Fit by {self._method.title}")
         if not self.ok:
             return Summary(title, f"The fit failed: {self.status}. Run it outside JAX's transformations for advice.")
-        rows = [
-            [name, *map(wording.number, (theta, se)), f"{z:.2f}", wording.pvalue(p), *map(wording.number, limits)]
-            for name, theta, se, z, p, *limits in zip(self.names, *self._columns().values(), strict=True)
-        ]
         return Summary(
             title,
             f"{self._setting()} Status: {self.status}, after {wording.count(int(self.iterations), 'iteration')}.",
-            Table(["", "estimate", "std. error", "z", "p-value", "95% from", "to"], rows),
+            self._table(),
             self._overidentification(),
             Notes(self._notes()),
         )
@@ -189,6 +245,11 @@ def report_fit(full: FullSample) -> Fit:
         _half_width=namespace(problem.half_width).asarray(problem.half_width, dtype=float),
         _on_bound=(inputs.lower < inputs.upper) & ((parts.theta <= inputs.lower) | (parts.theta >= inputs.upper)),
         _status=estimate.status,
-        _labels=problem.model.labels,
+        _jacobian=parts.jacobian,
+        _omega=parts.omega,
+        _weight=estimate.solution.weight[0],
+        _fixed=len(problem.options.fixed),
+        _source=full if full.part is None else None,
+        _labels=problem.model.labels if full.part is None else problem.model.labels.part(full.part),
         _method=problem.options.method,
     )

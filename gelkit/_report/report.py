@@ -65,8 +65,12 @@ class TestResult(Frozen):
     def _printed_pvalue(self) -> str:
         return wording.pvalue(self.pvalue, self._resolution)
 
+    @property
+    def _title(self) -> str:
+        return f"{self.functional}-{self.name}" if self.functional else self.name
+
     def __repr__(self) -> str:
-        title = f"{self.functional}-{self.name}" if self.functional else self.name
+        title = self._title
         if not np.isscalar(self.statistic):
             return f"<gelkit.TestResult: {title}, traced or batched>"
         parts = [f"statistic {wording.statistic(self.statistic)}", f"p-value {self._printed_pvalue}"]  # type: ignore[arg-type]

@@ -53,6 +53,10 @@ class Frozen:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | dict.fromkeys(_fields(self, "transient"))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.__post_init__()
+
 
 class Result(Frozen):
     def summary(self) -> Summary:
@@ -77,6 +81,14 @@ class Result(Frozen):
                 "Summaries, frames and plots need one result with known values. Return the result from jit first, "
                 "and take one member of a batch with jax.tree.map(lambda x: x[i], result)."
             )
+
+    def _kept(self, source: Any, what: str) -> Any:
+        if source is None:
+            raise InputError(
+                f"{what} needs the model, which a regime's fit lacks, and a result leaves behind when it is pickled or "
+                "returned from a JAX transformation. Call it on the original result."
+            )
+        return source
 
     def __repr__(self) -> str:
         return str(self.summary()) if self._is_single() else f"<gelkit.{type(self).__name__}, traced or batched>"

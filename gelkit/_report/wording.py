@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gelkit._estimation.covariance import HAC
+from gelkit._estimation.covariance import HAC, Cluster
 from gelkit._estimation.options import Method
+from gelkit._estimation.smoothing import Smooth
 from gelkit._model.labels import Labels
 from gelkit._solvers.status import Status, usable
 
@@ -64,6 +65,10 @@ def covariance(method: Method, half_width: float, bandwidth: float | None) -> st
         rule = f" by the {str(cov.bandwidth).title()} rule" if cov._fixed_bandwidth is None else ""
         rule += ", prewhitened" * cov.prewhiten
         return f"HAC covariance: {cov.kernel} kernel, bandwidth {bandwidth:.4g}{rule}{centred}."
+    if isinstance(cov, Cluster):
+        return f"Covariance clustered in {cov._codes.max() + 1:,} groups{centred}."
+    if isinstance(method.smooth, Smooth):
+        return f"Moments smoothed: {method.smooth.kernel} kernel, bandwidth {method.smooth.bandwidth:g}{centred}."
     if method.smooth != 0:
         rule = ", chosen from the data" * (method.smooth == "auto")
         return f"Moments smoothed with K = {half_width:.0f}{rule}{centred}."

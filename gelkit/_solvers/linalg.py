@@ -4,6 +4,7 @@ The elimination is plain array code: it fuses with its neighbours, batches and l
 singularity does not depend on units.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import jax
@@ -72,15 +73,20 @@ def _eliminate_traced(matrix: Array) -> Array:
 
 def _eliminate_known(matrix: np.ndarray) -> np.ndarray:
     """The same in place, with the batch as the innermost axis, where NumPy is fast."""
-    n, scale = matrix.shape[-1], diagonal(matrix)
+    n, scale, batch = matrix.shape[-1], diagonal(matrix), range(matrix.ndim - 2)
+    if matrix.size == n * n:  # one matrix, which LAPACK takes in a call unless it is nearly singular
+        with contextlib.suppress(np.linalg.LinAlgError):
+            lower = np.linalg.cholesky(matrix.mT) / np.sqrt(scale)[..., None]
+            if (diagonal(lower) > 1e-5).all():
+                return np.linalg.inv(lower) * np.tri(n) / np.sqrt(scale)[..., None, :]
     work = np.zeros((n, 2 * n, *matrix.shape[:-2]))
-    work[:, :n] = np.moveaxis(matrix, (-2, -1), (0, 1))
+    work[:, :n] = matrix.transpose(-2, -1, *batch)
     for k in range(n):
         work[k, n + k] = 1
         live = slice(k, n + k + 1)
         work[k, live] *= _reciprocal_root(work[k, k], scale[..., k])
         work[k + 1 :, live] -= work[k, k + 1 : n, None] * work[k, live]
-    return np.moveaxis(work[:, n:], (0, 1), (-2, -1))
+    return work[:, n:].transpose(*(2 + axis for axis in batch), 0, 1)
 
 
 def orthonormalize(rows: Array, along: Array) -> tuple[Array, Array]:
@@ -108,7 +114,7 @@ def restrict(matrix: Array, free: Array) -> Array:
 
 def diagonal(matrix: Array) -> Array:
     if namespace(matrix) is np:
-        return np.diagonal(matrix, axis1=-2, axis2=-1)
+        return matrix.diagonal(0, -2, -1)
     return jnp.where(np.eye(matrix.shape[-1], dtype=bool), matrix, 0).sum(-1)
 
 
@@ -119,16 +125,29 @@ def apply(matrix: Array, vector: Array) -> Array:
 
 
 def quadratic(matrix: Array, vector: Array) -> Array:
+    if namespace(matrix, vector) is np:
+        return np.einsum("...j,...j->...", apply(matrix, vector), vector)
     return (matrix * vector[..., None, :] * vector[..., :, None]).sum((-2, -1))
 
 
 def product(a: Array, b: Array) -> Array:
     """a @ b. Small products are written out, since a library call costs more than their arithmetic."""
     if namespace(a, b) is np:
-        return np.ascontiguousarray(a) @ np.ascontiguousarray(b)
+        return _known_product(a, b)
     if a.shape[-2] * a.shape[-1] * b.shape[-1] > 1000:
         return a @ b
     return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
+
+
+def _known_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """NumPy multiplies a batch one matrix at a time. Where the batch is innermost it is faster to run along it."""
+    if a.ndim > 2 and len(a) > 50 and 8 in (abs(a.strides[0]), abs(b.strides[0])) and a.shape[-1] < 12:
+        return np.einsum("...ij,...jk->...ik", _batch_innermost(a), _batch_innermost(b))
+    return np.ascontiguousarray(a) @ np.ascontiguousarray(b)
+
+
+def _batch_innermost(x: np.ndarray) -> np.ndarray:
+    return x if abs(x.strides[0]) <= 8 else np.asfortranarray(x)
 
 
 def gram(a: Array, b: Array) -> Array:
@@ -136,6 +155,11 @@ def gram(a: Array, b: Array) -> Array:
     if namespace(a, b) is np or len(a) * len(b) > 150:
         return a @ b.T
     return (a[:, None] * b).sum(-1)
+
+
+def combine_batch(weights: Array, rows: Array) -> Array:
+    """weights (..., k) times rows (..., k, n)."""
+    return product(weights[..., None, :], rows)[..., 0, :]
 
 
 def combine(weights: Array, rows: Array) -> Array:

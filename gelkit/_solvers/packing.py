@@ -4,13 +4,13 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from gelkit._arrays import Array
+from gelkit._arrays import Array, namespace
 
 
-def pack(tree: Any) -> Array:
-    return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)])
+def pack(tree: Any, batch: tuple[int, ...] = ()) -> Array:
+    xp = namespace(tree)
+    return xp.concatenate([xp.reshape(leaf, (*batch, -1)).astype(float) for leaf in jax.tree.leaves(tree)], axis=-1)
 
 
 def unpack(vector: Array, template: Any) -> Any:

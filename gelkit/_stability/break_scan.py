@@ -1,19 +1,22 @@
 """Partial-sample estimates at every split, and the six statistics of Guay and Lamarche (sections 3.1 and 3.2)."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from gelkit._arrays import Array, blank, namespace, shield
-from gelkit._estimation.full_sample import FullSample, Problem
-from gelkit._estimation.inference import Estimate
+from gelkit._arrays import Array, blank, is_traced, join, namespace, shield, take
+from gelkit._estimation.full_sample import Fitted, Problem
+from gelkit._estimation.inference import Estimate, Part
+from gelkit._estimation.many import affine, nearby
+from gelkit._estimation.many.sets import Keep, fit_sets
 from gelkit._estimation.options import first_weight_kind
 from gelkit._estimation.sample import interval
-from gelkit._estimation.sets import fit_sets
-from gelkit._solvers.linalg import whiten
+from gelkit._estimation.spec import Spec
+from gelkit._solvers.linalg import quadratic, whiten
 from gelkit._solvers.status import usable
+from gelkit._stability import anchors
+from gelkit._stability.anchors import Scanned
 from gelkit._stability.outcome import Statistic
 
 
@@ -32,16 +35,7 @@ class Sides(NamedTuple):
     status: Array
 
 
-class Scanned(NamedTuple):
-    theta: Array  # (S, 2, p)
-    se: Array
-    lam: Array  # (S, 2, q)
-    status: Array  # (S,)
-    paths: dict[str, Array]
-
-
-def statistics(problem: Problem, changing: tuple[int, ...]) -> tuple[Statistic, ...]:
-    spec = problem.spec
+def statistics(spec: Spec, changing: tuple[int, ...]) -> tuple[Statistic, ...]:
     names = ["wald"] if spec.steps == 1 else ["wald", "lm", "lr"]
     found = [Statistic(name, "bridge", len(changing)) for name in names]
     spare = spec.moments.q - spec.moments.p
@@ -50,66 +44,123 @@ def statistics(problem: Problem, changing: tuple[int, ...]) -> tuple[Statistic, 
     return tuple(found)
 
 
-def scan(full: FullSample, splits: np.ndarray, changing: tuple[int, ...], multiplier_cov: str) -> Scanned:
-    spec = full.problem.spec
-    sides = _pure(full, splits) if len(changing) == spec.moments.p else _partial(full, splits, changing)
-    xp = namespace(sides)
-    status = xp.where(full.ok, sides.status.max(axis=1), full.estimate.status)
-    ok = usable(status)
-    sides = shield(ok, sides)
-    paths = {
-        "wald": _wald(sides, changing),
-        "lm": _score_path(full, splits, changing),
+class Family(NamedTuple):
+    """Sets of rows, one for each split, that are fitted alike."""
+
+    spec: Spec
+    groups: tuple[bool, ...]  # for each group, whether it comes before the split
+
+    def rows(self, splits: Any) -> np.ndarray:
+        total = self.spec.moments.rows
+        return np.stack([interval(0, splits) if first else interval(splits, total) for first in self.groups], axis=-2)
+
+    def sides(self, found: Estimate) -> Sides:
+        parts, places = found.parts, self.spec.places
+        cov = found.cov[..., places[:, :, None], places[:, None, :]]
+        status = found.status[..., None] + np.zeros(len(places), int)
+        scalars = parts.criterion, found.restricted.criterion, parts.overid, parts.tilted, parts.plain
+        return Sides(parts.theta, parts.lam, cov, parts.information, *scalars, status)
+
+
+def families_of(problem: Problem, changing: tuple[int, ...]) -> list[Family]:
+    """Each side alone; or one joint problem for each split, if some parameters are common."""
+    spec, p = problem.spec, problem.spec.moments.p
+    if len(changing) == p:
+        return [Family(spec, (True,)), Family(spec, (False,))]
+    after = tuple(p + changing.index(k) if k in changing else k for k in range(p))
+    first_weight = first_weight_kind(problem.model, problem.options, exact=False)
+    return [
+        Family(dataclasses.replace(spec, layout=(tuple(range(p)), after), first_weight=first_weight), (True, False))
+    ]
+
+
+class Scan:
+    def __init__(self, full: Fitted, families: list[Family], changing: tuple[int, ...], multiplier_cov: str) -> None:
+        self.full, self.families, self.changing, self.multiplier_cov = full, families, changing, multiplier_cov
+        self.inputs = full.inputs
+
+    def can_approximate(self, splits: np.ndarray) -> bool:
+        spec, ends = self.families[0].spec, self.families[0].rows(splits[:1])
+        worth = anchors.pays(splits, spec.moments.rows) and not affine.applies(spec, self.inputs, ends)
+        return worth and nearby.applies(spec) and not is_traced(self.inputs)
+
+    def run(self, splits: np.ndarray, exact: bool) -> Scanned:
+        found = self._exact(splits) if exact else self._approximate(splits)
+        full = self.full
+        if full.spec.steps > 1:
+            parts, weights = shield(full.ok, full.estimate.parts), np.ones(full.spec.moments.rows)
+            lm = score_path(parts, full.rows, weights, splits, self.changing)
+            found.paths["lm"] = blank(usable(found.status), lm)
+        return found
+
+    def fit(self, splits: np.ndarray, keep: Keep) -> list:
+        """For each family. A side runs from its longest sample to its shortest, where spurious minima appear."""
+        orders = [slice(None, None, -1 if family.groups == (True,) else 1) for family in self.families]
+        rows = np.concatenate([family.rows(splits[order]) for family, order in zip(self.families, orders, strict=True)])
+        found, count = fit_sets(self.families[0].spec, self.inputs, rows, keep), len(splits)
+        return [take(take(found, slice(i * count, (i + 1) * count)), order) for i, order in enumerate(orders)]
+
+    def _exact(self, splits: np.ndarray) -> Scanned:
+        return self._combine(self.fit(splits, self.families[0].sides))
+
+    def _approximate(self, splits: np.ndarray) -> Scanned:
+        solver = nearby.Nearby(self.families[0].spec, self.inputs)
+
+        def anchor(splits: np.ndarray) -> tuple[Scanned, list]:
+            fits = self.fit(splits, lambda found: found)
+            return self._combine([*map(self.families[0].sides, fits)]), [take(fits, i) for i in range(len(splits))]
+
+        def near(fits: list[Estimate], split: int, splits: np.ndarray) -> Scanned:
+            pairs = zip(self.families, fits, strict=True)
+            return self._combine([solver(fit, one.rows(split), one.rows(splits), one.sides) for one, fit in pairs])
+
+        return anchors.approximate(splits, solver.spec.moments.rows, self._exact, anchor, near)
+
+    def _combine(self, families: list[Sides]) -> Scanned:
+        """Every path but LM, which needs no fit."""
+        full, sides = self.full, join(families, axis=1)
+        xp = namespace(sides)
+        status = xp.where(full.ok, sides.status.max(axis=1), full.estimate.status)
+        ok = usable(status)
+        sides = shield(ok, sides)
+        paths = paths_of(full.spec, sides, self.changing, self.multiplier_cov)
+        se = xp.sqrt(xp.diagonal(sides.cov, axis1=-2, axis2=-1))
+        names = [one.name for one in statistics(full.spec, self.changing) if one.name in paths]
+        wanted = {name: blank(ok, paths[name]) for name in names}
+        return Scanned(blank(ok, sides.theta), blank(ok, se), blank(ok, sides.lam), status, paths["share"], wanted)
+
+
+def paths_of(spec: Spec, sides: Sides, changing: tuple[int, ...], multiplier_cov: str) -> dict[str, Array]:
+    statistic, share = _wald(sides, changing)
+    return {
+        "wald": statistic,
+        "share": share,
         "lr": (sides.restricted - sides.criterion).sum(axis=1),
         "o": (sides.criterion if spec.is_gmm else sides.overid).sum(axis=1),
         "o_gel": sides.criterion.sum(axis=1),
         "lm_o": getattr(sides, multiplier_cov).sum(axis=1),
     }
-    se = xp.sqrt(xp.diagonal(sides.cov, axis1=-2, axis2=-1))
-    wanted = {one.name: blank(ok, paths[one.name]) for one in statistics(full.problem, changing)}
-    return Scanned(blank(ok, sides.theta), blank(ok, se), blank(ok, sides.lam), status, wanted)
 
 
-def _sides(places: np.ndarray, found: Estimate) -> Sides:
-    parts = found.parts
-    cov = found.cov[..., places[:, :, None], places[:, None, :]]
-    status = found.status[..., None] + np.zeros(len(places), int)
-    scalars = parts.criterion, found.restricted.criterion, parts.overid, parts.tilted, parts.plain
-    return Sides(parts.theta, parts.lam, cov, parts.information, *scalars, status)
+def wald(theta: Array, cov: Array) -> tuple[Array, Array]:
+    """For two sides (S, 2, ...): the statistic, and the first side's share of the variance along the break."""
+    change = theta[:, 0] - theta[:, 1]
+    direction = whiten(cov.sum(axis=1)).solve(change)
+    statistic = (direction * change).sum(axis=1)
+    return statistic, quadratic(cov[:, 0], direction) / (statistic + 1e-300)
 
 
-def _pure(full: FullSample, splits: np.ndarray) -> Sides:
-    """Each side alone. Both run from their longest sample to their shortest, where spurious minima appear."""
-    spec = full.problem.spec
-    rows = np.concatenate([interval(0, splits[::-1]), interval(splits, spec.moments.rows)])[:, None]
-    found = fit_sets(spec, full.inputs, rows, lambda found: _sides(spec.places, found))
-    count = len(splits)
-    return jax.tree.map(lambda x: namespace(x).concatenate([x[:count][::-1], x[count:]], axis=1), found)
-
-
-def _partial(full: FullSample, splits: np.ndarray, changing: tuple[int, ...]) -> Sides:
-    """One joint problem for each split, in which the other parameters are common."""
-    problem = full.problem
-    p = problem.spec.moments.p
-    after = tuple(p + changing.index(k) if k in changing else k for k in range(p))
-    first_weight = first_weight_kind(problem.model, problem.options, exact=False)
-    spec = dataclasses.replace(problem.spec, layout=(tuple(range(p)), after), first_weight=first_weight)
-    rows = np.stack([interval(0, splits), interval(splits, spec.moments.rows)], axis=1)
-    return fit_sets(spec, full.inputs, rows, lambda found: _sides(spec.places, found))
-
-
-def _wald(sides: Sides, changing: tuple[int, ...]) -> Array:
+def _wald(sides: Sides, changing: tuple[int, ...]) -> tuple[Array, Array]:
+    if len(changing) == sides.theta.shape[-1]:
+        return wald(sides.theta, sides.cov)
     chosen = np.array(changing)
-    block = (..., chosen[:, None], chosen)
-    cov = sides.cov[block] if len(changing) == sides.theta.shape[-1] else whiten(sides.information[block]).inverse
-    return whiten(cov.sum(axis=1)).norm2((sides.theta[:, 0] - sides.theta[:, 1])[:, chosen])
+    return wald(sides.theta[..., chosen], whiten(sides.information[..., chosen[:, None], chosen]).inverse)
 
 
-def _score_path(full: FullSample, splits: np.ndarray, changing: tuple[int, ...]) -> Array:
-    """LM, from partial sums of the full-sample moments."""
-    parts, rows = shield(full.ok, full.estimate.parts), full.problem.spec.moments.rows
+def score_path(parts: Part, rows: Array, weights: Array, splits: Array, changing: tuple[int, ...]) -> Array:
+    """LM, from partial sums of the full-sample moments (q, T)."""
     white = whiten(parts.omega).factor
     jacobian = parts.jacobian[np.array(changing)] @ white.T
-    scores = whiten(jacobian @ jacobian.T).factor @ jacobian @ white @ full.rows
-    share = splits / rows
-    return (scores.cumsum(axis=1)[:, splits - 1] ** 2).sum(axis=0) / (rows * share * (1 - share))
+    scores = whiten(jacobian @ jacobian.T).factor @ jacobian @ white @ (rows * weights)
+    before, total = weights.cumsum()[splits - 1], weights.sum()
+    return (scores.cumsum(axis=1)[:, splits - 1] ** 2).sum(axis=0) / (before * (1 - before / total))

@@ -10,7 +10,7 @@ import numpy as np
 from gelkit._arrays import Array, blank, namespace, shield
 from gelkit._estimation.full_sample import FullSample
 from gelkit._estimation.least_squares import least_squares, leave_out
-from gelkit._estimation.sets import fit_sets
+from gelkit._estimation.many.sets import fit_sets
 from gelkit._model.contract import Regression
 from gelkit._model.moments import Arrays, Moments, factors
 from gelkit._solvers import status as code
@@ -48,7 +48,7 @@ def of_moments(full: FullSample, windows: Windows, window_cov: str) -> Compared:
     moments = spec.moments
     # GMM and CUE keep the full sample's weight matrix; GEL solves its own problem on the rows kept.
     if spec.is_gmm and moments.kind != "loglike":
-        spec = dataclasses.replace(spec, steps=1, first_weight="given")
+        spec = dataclasses.replace(spec, steps=1, first_weight="given", pooled=True)
         inputs = inputs._replace(weight=shield(full.ok, full.estimate.solution.weight[0]))
     elif full.problem.options.method.name == "cue":
         spec = dataclasses.replace(spec, rho=None, updating=True, pooled=True)

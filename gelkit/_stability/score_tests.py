@@ -29,8 +29,8 @@ class Fluctuation(NamedTuple):
     bridge: Array  # (T, r) the partial sums, scaled to unit variance over the full sample
 
 
-def scores_of(full: FullSample) -> Scores:
-    """G' W g, with the weight of the estimator's last step.
+def score_loading(full: FullSample) -> Array:
+    """(p, q) G' W, with the weight of the estimator's last step.
 
     With as many moments as parameters every weight gives the same estimate. A regression then takes (Z'Z)^-1 and a
     likelihood its own scores, as in the paper's Appendix A.
@@ -39,17 +39,26 @@ def scores_of(full: FullSample) -> Scores:
     moments, estimate = spec.moments, shield(full.ok, full.estimate)
     weight = estimate.solution.weight[0] if spec.is_gmm else whiten(estimate.parts.omega).inverse
     if moments.kind == "residual":
-        residual, instruments = factors(moments, inputs.reference, inputs.arrays)
+        instruments = factors(moments, inputs.reference, inputs.arrays)[1]
         weight = whiten(instruments @ instruments.T).inverse if moments.q == moments.p else weight
-    loading = np.eye(moments.p) if moments.kind == "loglike" else estimate.parts.jacobian @ weight
+    return np.eye(moments.p) if moments.kind == "loglike" else estimate.parts.jacobian @ weight
+
+
+def scores_of(full: FullSample) -> Scores:
+    spec, inputs, loading = full.problem.spec, full.inputs, score_loading(full)
     values = rows = blank(full.ok, loading @ full.rows)
     if spec.covariance == "homoskedastic":
+        residual, instruments = factors(spec.moments, inputs.reference, inputs.arrays)
         rows = loading @ instruments * (residual.var() if spec.center else (residual**2).mean()) ** 0.5
     elif spec.covariance == "prewhitened":
         innovations, recolour = prewhitened(full.rows, np.ones(spec.moments.rows, bool))
         rows = loading @ recolour @ innovations
     elif spec.center:
         rows = rows - rows.mean(axis=1, keepdims=True)
+    if inputs.clusters is not None:
+        codes = full.problem.inputs.clusters
+        running = prefix_sums(rows.T).T
+        return Scores(values, rows, running[:, :-1] - running[:, np.searchsorted(codes, codes)] + rows / 2)
     return Scores(values, rows, inputs.span / 2 * rows if inputs.window is None else inputs.window.behind(rows))
 
 

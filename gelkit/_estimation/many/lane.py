@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array
-from gelkit._estimation.estimator import Solution, solve
+from gelkit._arrays import Array, namespace
+from gelkit._estimation.estimator import JUMP, Solution, solve
 from gelkit._estimation.groups import Groups
 from gelkit._estimation.inference import Estimate, Part, Restricted, describe, hold
 from gelkit._estimation.sample import weights_of
 from gelkit._estimation.spec import Inputs, Spec
 from gelkit._solvers import status as code
+from gelkit._solvers.linalg import quadratic
 from gelkit._solvers.packing import pack, unpack
 
 LENGTH = 64
@@ -28,24 +29,61 @@ WARM, COLD, FROM_REFERENCE = STARTS = range(3)
 
 class Lane(NamedTuple):
     rows: Array  # (L, R, 6)
-    planned: Array  # (L, 3) the starts that each set gets in any case; none for padding
+    planned: Array  # (L, 3) the starts that each set gets in any case
+    ordinary: Array  # (L, 3) the starts that it gets after a disagreement; none for padding
+    stored: Array  # (L, n) packed estimates
+    known: Array  # (L,) which of them a shortcut has supplied
 
 
-def plan(rows: np.ndarray, count: int, length: int) -> Lane:
-    """Cut sets of rows (S, R, 6) into lanes that hold `count` sets each and are padded to `length`."""
-    position = np.arange(len(rows)) % count
+def neighbours(rows: np.ndarray) -> np.ndarray:
+    """(S,) whether each set (S, R, 6) is so like the one before that it can start from its estimate."""
     size = (rows[..., 1] - rows[..., 0]).min(axis=1)
     moved = np.abs(np.diff(rows, axis=0, prepend=rows[:1])).max(axis=(1, 2))
-    warm = (position > 0) & (moved <= np.maximum(1, 0.02 * size))
+    return (moved <= np.maximum(1, 0.02 * size)) & (np.arange(len(rows)) > 0)
+
+
+def cut(x: Array, count: int, length: int) -> Array:
+    """(N, length, ...) lanes that hold `count` of the sets each, padded with zeros."""
+    xp, lanes = namespace(x), -(-len(x) // count)
+    x = xp.concatenate([x, np.zeros((lanes * count - len(x), *x.shape[1:]), x.dtype)]).reshape(
+        lanes, count, *x.shape[1:]
+    )
+    return xp.concatenate([x, np.zeros((lanes, length - count, *x.shape[2:]), x.dtype)], axis=1)
+
+
+def plan(spec: Spec, rows: np.ndarray, count: int, length: int) -> Lane:
+    """Lanes for sets of rows (S, R, 6)."""
+    position = np.arange(len(rows)) % count
+    warm = (position > 0) & neighbours(rows)
     cold = ~warm | ~np.append(warm[1:], False) | (position % _ANCHOR_EVERY == 0)
-    planned = np.stack([warm, cold, np.zeros_like(warm)], axis=1)
+    no = np.zeros_like(warm)
+    planned, ordinary = np.stack([warm, cold, no], axis=1), np.stack([warm, ~no, no], axis=1)
+    rows, planned, ordinary, known = (cut(x, count, length) for x in (rows, planned, ordinary, no))
+    size = sum(leaf.size for leaf in jax.tree.leaves(template(spec)))
+    return Lane(rows, planned, ordinary, np.broadcast_to(0.0, (*known.shape, size)), known)
 
-    def cut(x: np.ndarray) -> np.ndarray:
-        lanes = np.zeros((-(-len(x) // count), length, *x.shape[1:]), x.dtype)
-        lanes[np.arange(len(x)) // count, position] = x
-        return lanes
 
-    return Lane(cut(rows), cut(planned))
+def suspect(spec: Spec, inputs: Inputs, found: Estimate, warm: Array) -> tuple[Array, Array]:
+    """Of a shortcut's estimates, along their last batch axis: where they jump, and where else they need a check."""
+    xp, x, ok = namespace(found), found.solution.x, code.usable(found.status)
+    step = x - xp.roll(x, 1, axis=-2)
+    jumps = warm & ok & ~(quadratic(spec.add_matrices(found.parts.information), step) <= JUMP)
+    return jumps, ok & (found.solution.doubtful | _beaten(inputs, found))
+
+
+def recheck(spec: Spec, inputs: Inputs, lane: Lane, found: Estimate, trusted: Array) -> Lane:
+    """Store a shortcut's estimates, and plan only the fits that must replace or check them."""
+    xp = namespace(found, trusted)
+    jumps, doubtful = suspect(spec, inputs, found, lane.ordinary[..., WARM] & (not spec.is_gmm))
+    checks = xp.stack([jumps, jumps | doubtful, xp.zeros_like(jumps)], axis=-1) & lane.ordinary
+    planned = xp.where(trusted[..., None], checks, lane.planned)
+    return lane._replace(planned=planned, stored=pack(found, trusted.shape), known=trusted)
+
+
+def _beaten(inputs: Inputs, found: Estimate) -> Array:
+    """A minimum that is higher than the criterion at the reference is not the one wanted."""
+    held = found.restricted.criterion.sum(axis=-1)
+    return inputs.compare & (found.parts.criterion.sum(axis=-1) > held * (1 + 1e-10) + 1e-6)
 
 
 def template(spec: Spec) -> Estimate:
@@ -68,15 +106,14 @@ def walk(spec: Spec, inputs: Inputs, lane: Lane) -> Array:
     """(L, n) packed estimates."""
     form = template(spec)
     reference_rows = spec.moments(inputs.reference, inputs.arrays)
-    real = lane.planned.any(axis=1, keepdims=True)
-    position, starts = np.arange(len(real))[:, None], np.array(STARTS)
+    position, starts = np.arange(len(lane.rows))[:, None], np.array(STARTS)
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         stored, wanted, done = state
         i, kind = jnp.divmod(jnp.argmax(wanted & ~done), len(STARTS))
         previous, kept = unpack(stored[jnp.maximum(i - 1, 0)], form), unpack(stored[i], form)
         warm = (kind == WARM) & code.usable(previous.status)
-        kind = jnp.where((kind == WARM) & ~warm, COLD, kind)
+        asked, kind = kind, jnp.where((kind == WARM) & ~warm, COLD, kind)
 
         groups = Groups(spec, inputs, weights_of(lane.rows[i], spec.moments.rows))
         start = spec.collect(jnp.where(kind == COLD, inputs.base, inputs.reference))
@@ -85,24 +122,24 @@ def walk(spec: Spec, inputs: Inputs, lane: Lane) -> Array:
         restricted = groups.each(functools.partial(hold, raw=reference_rows), solution.weight, previous.restricted.lam)
         new = describe(groups, solution, restricted)
 
-        tried, ok, kept_ok = done[i].any(), code.usable(new.status), code.usable(kept.status)
+        tried, ok, kept_ok = done[i].any() | lane.known[i], code.usable(new.status), code.usable(kept.status)
         gap = kept.solution.rank - solution.rank
         differs = jnp.abs(gap) > 1e-7 * jnp.abs(solution.rank) + 1e-9
+        # A shortcut's answer has an infinite rank, and gives way.
         # With equal criteria, as two roots have, the cold answer is the estimate.
         wins = jnp.where(differs, gap > 0, kind == COLD)
         better = ~tried | jnp.where(kept_ok, ok & wins, ok | (kind == COLD))
         apart = ((solution.x - kept.solution.x) ** 2 > 1e-6 * jnp.diagonal(new.cov)).any()
-        disputed = (kind == COLD) & tried & ok & (~kept_ok | apart)
+        disputed = ((kind == COLD) | lane.known[i]) & tried & ok & (~kept_ok | apart)
 
-        beaten = inputs.compare & ok & (new.parts.criterion.sum() > restricted.criterion.sum() + 1e-6)
+        beaten = ok & _beaten(inputs, new)
         check = ~ok | solution.doubtful | beaten
         retry = better & (kind == COLD) & inputs.compare & (beaten | (new.status == code.OUTSIDE_HULL))
         retry &= not (spec.is_gmm or spec.maximum_only)
         more = ((starts == COLD) & check) | ((starts == FROM_REFERENCE) & retry)
-        wanted |= ((position == i) & more) | (disputed & real & (starts == COLD))
-        done |= (position == i) & ((starts == kind) | (starts == WARM))
+        wanted |= ((position == i) & more) | (disputed & lane.ordinary)
+        done |= (position == i) & ((starts == kind) | (starts == asked))
         return stored.at[i].set(jnp.where(better, pack(new), stored[i])), wanted, done
 
-    size = sum(leaf.size for leaf in jax.tree.leaves(form))
-    state = jnp.zeros((len(real), size)), lane.planned, jnp.zeros_like(lane.planned)
+    state = lane.stored, lane.planned, jnp.zeros_like(lane.planned)
     return jax.lax.while_loop(lambda state: (state[1] & ~state[2]).any(), attempt, state)[0]

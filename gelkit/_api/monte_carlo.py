@@ -1,0 +1,93 @@
+"""gelkit.monte_carlo."""
+
+import collections
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gelkit._arrays import Array, float64
+from gelkit._errors import InputError, warn, whole_number
+from gelkit._model.program import Program
+from gelkit._model.recipe import NOT_JAX
+from gelkit._report.monte_carlo import MonteCarlo
+from gelkit._report.report import Report
+from gelkit._solvers.batching import map_items
+from gelkit._solvers.devices import using
+
+_MOST_BYTES = 2**32
+
+
+@float64
+def monte_carlo(
+    simulate: Callable[[Any], Any],
+    statistic: Callable[[Any], Any],
+    reps: int,
+    *,
+    seed: int = 0,
+    chunk: int | None = None,
+    devices: Any = None,
+) -> MonteCarlo:
+    """Run `statistic(simulate(key))` for each replication, as one compiled program.
+
+    Args:
+        simulate: From a `jax.random` key to data. Both functions are written with `jax.numpy`, and run in float64.
+        statistic: Returns arrays, fits, tests, whole reports, or dicts and lists of them. Reports keep their tests.
+        seed: Replication i gets `jax.random.fold_in(jax.random.key(seed), i)`, whatever the chunks and devices.
+        chunk: The replications in one call: 16 on a CPU, which takes them in turn, and 256 at once on a GPU.
+        devices: As in `break_scan`.
+    """
+    reps, seed = whole_number("reps", reps, 1), whole_number("seed", seed)
+    chunk = (16 if jax.default_backend() == "cpu" else 256) if chunk is None else whole_number("chunk", chunk, 1)
+    if not (callable(simulate) and callable(statistic)):
+        raise InputError("simulate must be a function of a random key, and statistic a function of what it returns.")
+
+    def once(number: Array, seed: Array) -> Any:
+        return _tidy(statistic(simulate(jax.random.fold_in(jax.random.key(seed), number))))
+
+    # Traced afresh, so that a changed global is seen; an unchanged program still reuses its compiled code.
+    try:
+        closed, forms = jax.make_jaxpr(once, return_shape=True)(np.int64(0), np.int64(0))
+    except (*NOT_JAX, jax.errors.UnexpectedTracerError) as error:
+        raise InputError(
+            "simulate and statistic cannot be traced. Write them with jax.numpy and jax.random, with jax.numpy.where "
+            "in place of `if`, and call summaries and frames on the result instead."
+        ) from error
+    size = sum(8 * form.size for form in jax.tree.leaves(forms))
+    if not 0 < size * reps <= _MOST_BYTES:
+        raise InputError(
+            f"statistic returns {size:,} bytes. It must return something, and all replications must fit in 4 GB: the "
+            f"largest reps that works is {_MOST_BYTES // max(size, 1):,}."
+        )
+    jaxpr = closed.jaxpr
+    program = Program(jaxpr.replace(constvars=[], invars=[*jaxpr.invars, *jaxpr.constvars]))
+    numbers = np.minimum(np.arange(-(-reps // chunk) * chunk), reps - 1).reshape(-1, chunk)
+    with using(devices):
+        found = map_items(_replicate, program, (np.int64(seed), *closed.consts), numbers, label="Replications")
+    values = jax.tree.unflatten(jax.tree.structure(forms), [x.reshape(-1, *x.shape[2:])[:reps] for x in found])
+    result = MonteCarlo(values, reps)
+    if result.n_failed:
+        warn(result._failure_note())
+    return result
+
+
+def _replicate(program: Program, constants: tuple, numbers: Array) -> list[Array]:
+    def once(number: Array) -> list[Array]:
+        return [jnp.asarray(x) for x in program(number, constants)]
+
+    return jax.lax.map(once, numbers) if jax.default_backend() == "cpu" else jax.vmap(once)(numbers)
+
+
+def _tidy(result: Any) -> Any:
+    """Reports become their tests, and dicts keep the order in which they were written."""
+
+    def convert(node: Any) -> Any:
+        if isinstance(node, Report):
+            return collections.OrderedDict((test._title, test) for test in node._tests())
+        if isinstance(node, Mapping):
+            return collections.OrderedDict((key, _tidy(value)) for key, value in node.items())
+        return node
+
+    return jax.tree.map(convert, result, is_leaf=lambda node: isinstance(node, Report | Mapping) or hasattr(node, "ok"))

@@ -1,0 +1,111 @@
+"""Sums of products over many sets of rows, from running sums."""
+
+import functools
+import itertools
+
+import numpy as np
+
+from gelkit._arrays import Array, is_traced, join, namespace
+from gelkit._estimation.filters import Filter
+
+_CHECKPOINT = 2048  # rows between stored sums; they also keep rounding errors from piling up
+_BLOCK_BYTES = 2**23
+_TRACED_BLOCK_BYTES = 2**28
+
+
+def blocks(rows: np.ndarray, numbers: int, traced: bool = False) -> list[slice]:
+    """Runs of the sets (S, R, 6) whose edges lie close together, for sums of this many numbers for each row."""
+    width = max((_TRACED_BLOCK_BYTES if traced else _BLOCK_BYTES) // (8 * numbers), 4)
+    moved = np.maximum(np.abs(rows[1:] - rows[:-1]).reshape(len(rows) - 1, rows[0].size).max(axis=1), 1)
+    cuts = [0, *(np.flatnonzero(np.diff(np.append(0, moved.cumsum()) // width)) + 1).tolist(), len(rows)]
+    return [slice(a, b) for a, b in itertools.pairwise(cuts)]
+
+
+def from_an_end(rows: np.ndarray, total: int) -> np.ndarray:
+    """The sets that need no subtraction, and so lose no digits to rows outside them."""
+    return ((rows[..., 0] == 0) | (rows[..., 1] == total)) & ~has_gaps(rows)
+
+
+def has_gaps(rows: np.ndarray) -> np.ndarray:
+    return (rows[..., 3] > rows[..., 2]) | (rows[..., 5] > rows[..., 4])
+
+
+def sizes(rows: np.ndarray) -> np.ndarray:
+    return (rows[..., 1::2] - rows[..., ::2]) @ np.array([1.0, -1.0, -1.0])
+
+
+class _Prefixes:
+    def __init__(self, left: Array, right: Array) -> None:
+        self.left, self.right = left, right
+
+    @functools.cached_property
+    def _stored(self) -> Array:
+        count = self.left.shape[1] // _CHECKPOINT
+        left, right = (x[:, : count * _CHECKPOINT].reshape(len(x), count, -1) for x in (self.left, self.right))
+        return (left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)).cumsum(axis=0)
+
+    def __call__(self, ends: np.ndarray) -> Array:
+        """(S, j, k) over the rows before each end."""
+        low, high = int(ends.min()), int(ends.max())
+        count = low // _CHECKPOINT
+        base = self.left[:, count * _CHECKPOINT : low] @ self.right[:, count * _CHECKPOINT : low].T
+        base = base + self._stored[count - 1] if count else base
+        if low == high:
+            return namespace(base).repeat(base[None], len(ends), axis=0)
+        # The set is the innermost axis in memory, where NumPy is fast with small matrices.
+        left, right = self.left[:, None, low:high], self.right[:, low:high]
+        if is_traced(left, right):
+            sums = join([base[..., None], left * right], axis=-1).cumsum(axis=-1)
+        else:
+            sums = np.empty((*base.shape, high - low + 1))
+            sums[..., 0] = base
+            np.multiply(left, right, out=sums[..., 1:])
+            np.cumsum(sums, axis=-1, out=sums)
+        in_order = len(ends) == high - low + 1 and (np.abs(np.diff(ends)) == 1).all()
+        sums = sums[..., :: 1 if ends[0] == low else -1] if in_order else sums.take(ends - low, axis=-1)
+        return sums.transpose(2, 0, 1)
+
+
+class Running:
+    """Sums of left_t right_t', for (j, T) and (k, T).
+
+    With a HAC window, right_t is replaced by its weighted lags inside the set. That gives half of a long-run
+    covariance, whose other half is its transpose, for sets with no gaps that are longer than the window.
+    """
+
+    def __init__(self, left: Array, right: Array, window: Filter | None = None) -> None:
+        self._left, self._right, self._window, self._total = left, right, window, left.shape[1]
+
+    def _prefixes(self, left: Array, right: Array) -> _Prefixes:
+        return _Prefixes(left, right if self._window is None else self._window.behind(right))
+
+    @functools.cached_property
+    def _forward(self) -> _Prefixes:
+        return self._prefixes(self._left, self._right)
+
+    @functools.cached_property
+    def _backward(self) -> _Prefixes:
+        left = namespace(self._left).array(self._left[:, ::-1])
+        return self._prefixes(left, left if self._right is self._left else namespace(left).array(self._right[:, ::-1]))
+
+    @functools.cached_property
+    def whole(self) -> Array:
+        return self._forward(np.array([self._total]))[0]
+
+    def __call__(self, rows: np.ndarray) -> Array:
+        """(S, j, k) for sets (S, 6)."""
+        if len(rows) == 1 and sizes(rows)[0] == self._total:
+            return self.whole[None]
+        kinds = np.where(from_an_end(rows, self._total), rows[:, 0] > 0, 2)
+        runs = np.split(np.arange(len(rows)), np.flatnonzero(np.diff(kinds)) + 1)
+        return join([self._of_kind(kinds[run[0]], rows[run]) for run in runs])
+
+    def _of_kind(self, kind: int, rows: np.ndarray) -> Array:
+        if kind == 0:
+            return self._forward(rows[:, 1])
+        if kind == 1:
+            return self._backward(self._total - rows[:, 0])
+        if self._window is not None:
+            return self._forward(rows[:, 1]) + self._backward(self._total - rows[:, 0]) - self.whole
+        inside, gap, other_gap = (self._forward(rows[:, i + 1]) - self._forward(rows[:, i]) for i in (0, 2, 4))
+        return inside - gap - other_gap

@@ -1,0 +1,66 @@
+"""Whether a program is affine in theta, read from its operations. Anything not known to be so counts as not."""
+
+import jax.extend.core as core
+import numpy as np
+
+CONSTANT, AFFINE, OTHER = range(3)
+
+_LINEAR = frozenset(
+    [
+        "add",
+        "add_any",
+        "sub",
+        "neg",
+        "copy",
+        "reshape",
+        "squeeze",
+        "broadcast_in_dim",
+        "transpose",
+        "slice",
+        "concatenate",
+        "stack",
+        "unstack",
+        "split",
+        "pad",
+        "rev",
+        "tile",
+        "reduce_sum",
+        "cumsum",
+    ]
+)
+_PRODUCTS = frozenset({"mul", "dot_general", "conv_general_dilated"})
+# The arguments that must not depend on theta.
+_LINEAR_GIVEN = {
+    "div": slice(1, None),
+    "select_n": slice(0, 1),
+    "gather": slice(1, None),
+    "dynamic_slice": slice(1, None),
+    "dynamic_update_slice": slice(2, None),
+    "scatter": slice(1, 2),
+    "scatter-add": slice(1, 2),
+}
+
+
+def degrees(jaxpr: core.Jaxpr, of_inputs: list[int]) -> list[int]:
+    """Of each output."""
+    known = dict(zip(map(id, jaxpr.invars), of_inputs, strict=True))
+    for equation in jaxpr.eqns:
+        given = [known.get(id(var), CONSTANT) for var in equation.invars]
+        if equation.primitive.name == "jit":
+            found = degrees(equation.params["jaxpr"].jaxpr, given)
+        else:
+            found = [_degree(equation, given)] * len(equation.outvars)
+        known.update(zip(map(id, equation.outvars), found, strict=True))
+    return [known.get(id(var), CONSTANT) for var in jaxpr.outvars]
+
+
+def _degree(equation: core.JaxprEqn, given: list[int]) -> int:
+    name, highest = equation.primitive.name, max(given, default=CONSTANT)
+    if name in _PRODUCTS:
+        return min(sum(given), OTHER)
+    linear = (
+        name in _LINEAR
+        or (name in _LINEAR_GIVEN and not any(given[_LINEAR_GIVEN[name]]))
+        or (name == "convert_element_type" and equation.params["new_dtype"] == np.float64)
+    )
+    return highest if linear or highest == CONSTANT else OTHER

@@ -1,0 +1,142 @@
+"""The report of a confidence set on a grid."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gelkit._arrays import Array, float64
+from gelkit._errors import InputError, choose
+from gelkit._estimation.options import Method
+from gelkit._model.labels import Labels
+from gelkit._nulls import chisquare
+from gelkit._report import wording
+from gelkit._report.result import Result, pytree, static
+from gelkit._report.summary import Heading, Notes, Summary, Table
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.figure import Figure
+
+_TESTS = ("s", "k")
+
+
+@pytree
+class ConfidenceSet(Result):
+    """The points of a grid that "s" and "k" do not reject. Arrays have one axis for each parameter of the grid.
+
+    Attributes:
+        grid: The values along each axis.
+        level: The confidence level.
+    """
+
+    _values: Array
+    grid: tuple[Array, ...]
+    _gridded: tuple[int, ...] = static()
+    _df: tuple[int, int] = static()
+    level: float = static()
+    _method: Method = static()
+    _labels: Labels = static()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the grid's parameters."""
+        return tuple(self._labels.parameters.names[k] for k in self._gridded)
+
+    @float64
+    def statistic(self, test: str = "s") -> Array:
+        return self._values[..., _TESTS.index(choose("test", test, _TESTS))]
+
+    @float64
+    def pvalue(self, test: str = "s") -> Array:
+        return chisquare.sf(self.statistic(test), self._df[_TESTS.index(test)])
+
+    @float64
+    def contains(self, test: str = "s") -> Array:
+        """Whether each point is in the set. One that could not be tested is."""
+        return ~(self.pvalue(test) <= 1 - self.level)
+
+    def pieces(self, test: str = "s") -> int:
+        """The number of separate parts; zero if the set is empty on this grid."""
+        from scipy.ndimage import label
+
+        self._require_single()
+        return label(self.contains(test), np.ones((3,) * len(self.grid)))[1]
+
+    def reaches_edge(self, test: str = "s") -> bool:
+        """If so the set goes on beyond the grid, perhaps without end."""
+        self._require_single()
+        return any(self.contains(test).take([0, -1], axis).any() for axis in range(len(self.grid)))
+
+    def intervals(self, test: str = "s", parameter: Any = None) -> np.ndarray:
+        """(n, 2) the first and last grid values of each piece of the set's projection on one parameter."""
+        self._require_single()
+        axis = self.names.index(choose("parameter", self.names[0] if parameter is None else parameter, self.names))
+        inside = np.moveaxis(self.contains(test), axis, 0).reshape(len(self.grid[axis]), -1).any(axis=1)
+        edges = np.flatnonzero(np.diff(np.concatenate([[0], inside, [0]]))).reshape(-1, 2)
+        return self.grid[axis][edges - [0, 1]]
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """One row for each point."""
+        import pandas
+
+        self._require_single()
+        columns = {}
+        for test in _TESTS:
+            arrays = {
+                test: self.statistic(test),
+                f"{test}_pvalue": self.pvalue(test),
+                f"in_{test}": self.contains(test),
+            }
+            columns |= {name: x.ravel() for name, x in arrays.items()}
+        return pandas.DataFrame(columns, index=pandas.MultiIndex.from_product(self.grid, names=self.names))
+
+    def plot(self, *, ax: Any = None) -> "Figure":
+        """The p-values along one parameter, or the two sets in the plane of two."""
+        from gelkit._report.drawing import draw_sets
+
+        self._require_single()
+        if len(self.grid) > 2 or min(map(len, self.grid)) < 2:
+            raise InputError("A plot needs a grid of one or two parameters, each with several values. Use intervals().")
+        pvalues = {test.upper(): np.nan_to_num(self.pvalue(test), nan=1.0) for test in _TESTS}
+        return draw_sets(self.names, self.grid, pvalues, self.level, ax)
+
+    def _is_batch(self) -> bool:
+        return np.ndim(self._values) > len(self.grid) + 1
+
+    def _failure_note(self) -> str:
+        failed = wording.count(int(np.isnan(self._values).any(axis=-1).sum()), "point")
+        return f"{failed} of the grid could not be tested. Such points are kept in the sets."
+
+    def _shape(self, test: str) -> str:
+        pieces = self.pieces(test)
+        shape = "empty" if pieces == 0 else "one piece" if pieces == 1 else f"{pieces} pieces"
+        return shape + ", reaches the grid's edge" * self.reaches_edge(test)
+
+    def _summary(self) -> Summary:
+        def extent(test: str, name: str) -> str:
+            return " and ".join(f"[{low:.4g}, {high:.4g}]" for low, high in self.intervals(test, name)) or "none"
+
+        rows = [[test.upper(), self._shape(test), *(extent(test, name) for name in self.names)] for test in _TESTS]
+        others = [name for name in self._labels.parameters.names if name not in self.names]
+        notes = [*self._labels.notes, *[self._failure_note()] * bool(np.isnan(self._values).any())]
+        if not self.pieces("s"):
+            notes.append("The S set is empty: the moments fail at every point, or the grid misses the set.")
+        if self.pieces("k") > 1:
+            notes.append("K is also zero at the criterion's maxima, so a piece that S rejects is spurious.")
+        if any(map(self.reaches_edge, _TESTS)):
+            notes.append("A set that reaches the edge goes on beyond it. Under weak identification it may be endless.")
+        if others:
+            notes.append(
+                f"The sets hold only if {wording.listing(others)}, estimated at each point, are well identified."
+            )
+        spans = (
+            f"{name} at {len(x)} values in [{x[0]:.4g}, {x[-1]:.4g}]"
+            for name, x in zip(self.names, self.grid, strict=True)
+        )
+        return Summary(
+            Heading(f"{self.level:.0%} confidence sets robust to weak identification, by {self._method.title}"),
+            f"{wording.sample(self._labels)} The grid has {', '.join(spans)}. S tests all the moments (df "
+            f"{self._df[0]}); K tests only the directions that the parameters move (df {self._df[1]}).",
+            Table(["", "shape", *self.names], rows),
+            Notes(notes),
+        )

@@ -1,0 +1,106 @@
+"""A long scan from exact fits at a few splits, with the error measured at every split.
+
+The splits between two anchors are approximated twice, once from each. At the ends of that stretch one of the two
+answers is exact. Both could be wrong alike where the estimates stray from both anchors, so the farthest split is fitted
+exactly too. A stretch whose answers differ by more than the tolerance is cut in two.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gelkit._arrays import Array, float64, pick, take
+from gelkit._solvers.batching import in_parallel
+from gelkit._solvers.status import CONVERGED
+
+_TOLERANCE = 4e-4  # times one plus the statistic; well inside what is promised
+_ESTIMATE_TOLERANCE = 0.02  # standard errors
+_TOO_SHORT = 16  # splits; such a stretch is fitted exactly
+
+
+class Scanned(NamedTuple):
+    theta: Array  # (S, 2, p)
+    se: Array
+    lam: Array  # (S, 2, q)
+    status: Array  # (S,)
+    share: Array  # (S,) the first side's part in Wald's variance
+    paths: dict[str, Array]
+
+
+def pays(splits: np.ndarray, rows: int) -> bool:
+    return rows >= 3000 and len(splits) >= 1000 and len(splits) * rows >= 1e7
+
+
+def approximate(
+    splits: np.ndarray,
+    rows: int,
+    exact: Callable[[np.ndarray], Scanned],
+    anchor: Callable[[np.ndarray], tuple[Scanned, list]],
+    near: Callable[[Any, int, np.ndarray], Scanned],
+) -> Scanned:
+    """`anchor(splits)` is `exact` with each split's fits too, and `near(fits, split, splits)` expands around them."""
+    shorter = np.minimum(splits, rows - splits)[1:]
+    pace = np.append(0, np.diff(splits) / (shorter * np.clip(shorter / 20_000, 0.1, 0.3))).cumsum()
+    points = np.union1d(np.unique(pace.astype(int), return_index=True)[1], len(splits) - 1).tolist()
+    found, fits = anchor(splits[points])
+    result = jax.tree.map(lambda x: np.zeros((len(splits), *x.shape[1:]), x.dtype), found)
+    solved, left_over = np.zeros((2, len(splits)), bool)
+    stretches, new, views = list(itertools.pairwise(points)), dict(zip(points, fits, strict=True)), {}
+
+    def store(where: Any, found: Scanned, exactly: bool) -> None:
+        solved[where] = exactly
+        for target, source in zip(jax.tree.leaves(result), jax.tree.leaves(found), strict=True):
+            target[where] = source
+
+    @float64
+    def expand(point: int) -> tuple[int, Scanned]:
+        ends = [end for stretch in stretches if point in stretch for end in stretch]
+        return min(ends), near(new[point], splits[point], splits[min(ends) : max(ends) + 1])
+
+    store(points, found, exactly=True)
+    while stretches:
+        sound = [point for point in new if result.status[point] == CONVERGED]
+        views |= dict(zip(sound, in_parallel(expand, sound, "Expanding"), strict=True))
+        probes = {}
+        for a, b in stretches:
+            both = [take(views[i][1], slice(a - views[i][0], b + 1 - views[i][0])) for i in (a, b) if i in views]
+            if not both or b - a <= _TOO_SHORT:
+                left_over[a + 1 : b] = True
+            elif len(both) == 2 and _agree(*both):
+                distance = [
+                    (((one.theta - result.theta[i]) / one.se) ** 2).sum((1, 2))
+                    for one, i in zip(both, (a, b), strict=True)
+                ]
+                store(slice(a + 1, b), take(pick(distance[0] < distance[1], *both), slice(1, -1)), exactly=False)
+                probes[a + 1 + int(np.minimum(*distance)[1:-1].argmax())] = a, b, True
+            else:
+                probes[(a + b) // 2] = a, b, False
+        stretches, new = [], {}
+        if probes:
+            found, fits = anchor(splits[list(probes)])
+            for i, (point, (a, b, agreed)) in enumerate(probes.items()):
+                if not (agreed and _agree(take(found, i), take(result, point))):
+                    stretches, new[point] = [*stretches, (a, point), (point, b)], fits[i]
+            store(list(probes), found, exactly=True)
+
+    while True:  # then every peak, until each path has its own at an exact split
+        if left_over.any():
+            store(left_over, exact(splits[left_over]), exactly=True)
+        left_over = np.zeros(len(splits), bool)
+        left_over[[np.nan_to_num(path, nan=-np.inf).argmax() for path in result.paths.values()]] = True
+        left_over &= ~solved
+        if not left_over.any():
+            return result
+
+
+def _agree(one: Scanned, other: Scanned) -> bool:
+    """A failure is NaN, which agrees with nothing."""
+    pairs = ((path, other.paths[name]) for name, path in one.paths.items())
+    return bool(
+        all((np.abs(a - b) <= _TOLERANCE * (1 + np.minimum(a, b))).all() for a, b in pairs)
+        and (np.abs(one.theta - other.theta) <= _ESTIMATE_TOLERANCE * one.se).all()
+        and (np.abs(one.se - other.se) <= 2 * _TOLERANCE * one.se).all()
+    )

@@ -1,0 +1,80 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import cases
+import jax
+import numpy as np
+import pytest
+
+import gelkit as gk
+
+SCRIPT = Path(__file__).with_name("sharded.py")
+
+
+def test_forced_cpu_devices_give_the_same_results():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    run = subprocess.run([sys.executable, SCRIPT], env=environment, capture_output=True, text=True, timeout=400)
+    assert run.stdout.strip() == "equal", run.stderr
+
+
+def test_two_processes_give_the_same_results():
+    # The collectives choose their address from the host name, so they get a network with only loopback in it.
+    setup = "ip link set lo up && hostname localhost"
+    if (
+        not shutil.which("unshare")
+        or subprocess.run(["unshare", "-nu", "sh", "-c", setup], capture_output=True).returncode
+    ):
+        pytest.skip("needs a private network namespace: unshare, iproute2 and the right to use them")
+    both = f'{setup} && (timeout 380 "$0" "$1" 0 & timeout 380 "$0" "$1" 1; wait)'
+    command = ["unshare", "-nu", "sh", "-c", both, sys.executable, SCRIPT]
+    environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()} | {"JAX_PLATFORMS": "cpu"}
+    run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
+    assert run.stdout.count("equal") == 2, run.stderr
+
+
+def test_bad_devices_are_refused():
+    with pytest.raises(gk.InputError, match=r"jax\.devices\(\)"):
+        gk.break_scan(cases.okun(), "twostep", devices="gpu")
+
+
+def bounded():
+    return cases.exponential(bounds=([-1, -1], [1, 1]))
+
+
+KERNELS = {
+    "GEL scan": (bounded, lambda model: gk.break_scan(model, "et", smooth=1).test().statistic),
+    "GMM windows": (bounded, lambda model: gk.end_of_sample(model, 5, cov=gk.HAC()).test().statistic),
+    "weak identification": (bounded, lambda model: gk.weak_id_scan(model, at=100).test().statistic),
+    "running sums": (cases.phillips, lambda model: gk.rolling(model, 80, "cue").theta),
+    "bootstrap": (cases.okun, lambda model: gk.regression_scan(model).test().pvalue),
+}
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_the_kernels_lower_for_cuda(name, x64, monkeypatch):
+    build, function = KERNELS[name]
+    model = build()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # the wide chunks that a GPU gets
+    jax.clear_caches()
+    try:
+        exported = jax.export.export(jax.jit(lambda d: function(model.with_data(d))), platforms=["cuda"])(model.data)
+    finally:
+        jax.clear_caches()
+    assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
+    assert exported.out_avals[0].dtype == np.float64
+
+
+def test_the_disk_cache_is_filled_and_read(tmp_path):
+    code = f"""
+import jax, numpy as np, gelkit as gk
+hits = []
+jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
+gk.use_disk_cache({str(tmp_path)!r})
+gk.monte_carlo(lambda key: jax.random.gamma(key, 2.0), lambda x: x, 3)
+print(any(hits))
+"""
+    runs = [subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120) for _ in range(2)]
+    assert [run.stdout.strip() for run in runs] == ["False", "True"], runs[0].stderr

@@ -1,0 +1,100 @@
+"""Every fast path gives the numbers of the safeguarded solver, which walks through the sets one by one."""
+
+import cases
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gelkit as gk
+from gelkit._estimation.many import affine, sets
+
+
+def assert_same(fast, slow, tolerance):
+    np.testing.assert_array_equal(fast.status, slow.status)
+    np.testing.assert_allclose(fast.before, slow.before, rtol=tolerance, atol=tolerance)
+    np.testing.assert_allclose(fast.se_after, slow.se_after, rtol=tolerance)
+    for name in slow.names:
+        np.testing.assert_allclose(fast.path(name), slow.path(name), rtol=tolerance, atol=tolerance, err_msg=name)
+
+
+@pytest.mark.parametrize(
+    ("moments", "expected"),
+    [
+        (lambda t, x: x[1:] - t[0] * x[:-1] / 2, True),
+        (lambda t, x: jnp.where(x > 0, jnp.cumsum(t[0] * x), jnp.sin(x) - t[0]), True),
+        (lambda t, x: x - t[0] * t[0], False),
+        (lambda t, x: x - 1 / t[0], False),
+        (lambda t, x: jnp.where(t[0] > 5, x, x - t[0]), False),  # affine wherever a probe would look
+        (lambda t, x: x - jnp.minimum(t[0], 9), False),
+    ],
+)
+def test_affine_moments_are_read_from_the_program(moments, expected):
+    assert gk.Model(moments, np.arange(1.0, 9), [1.0])._contract.moments.program.is_affine is expected
+
+
+def trending():
+    rng = np.random.default_rng(0)
+    year, z = 1950 + np.arange(199) / 4, rng.normal(size=(199, 3))
+    x = z.sum(axis=1).cumsum() * 0.1 + z.sum(axis=1)
+    y = 1e4 + 3 * year + x + rng.normal(size=199) + 30 * (year > 1980)
+    return gk.Model.iv(y, cases.with_constant(year, x), cases.with_constant(year, z))
+
+
+@pytest.mark.parametrize(
+    ("build", "method", "options"),
+    [
+        (trending, "twostep", {"cov": gk.HAC(lags=20)}),
+        (cases.phillips, "twostep", {"cov": gk.HAC("quadratic-spectral"), "center": True, "changing": [1]}),
+        (cases.phillips, "iterated", {"cov": "homoskedastic", "center": True}),
+        (cases.phillips, "cue", {"smooth": 1}),
+        (cases.phillips, "cue", {"cov": gk.HAC(lags=3)}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*splits failed")
+def test_running_sums_match_the_solver(monkeypatch, build, method, options):
+    fast = gk.break_scan(build(), method, trim=0.25, **options)
+    monkeypatch.setattr(affine, "applies", lambda *_: False)
+    assert_same(fast, gk.break_scan(build(), method, trim=0.25, **options), 1e-5)
+
+
+def test_a_long_linear_scan_compiles_no_solver_and_matches_single_fits(compilations):
+    data = cases.exponential_data(30_000)
+    y, x, z = data["y"], cases.with_constant(data["x"]), data["z"]
+    model, hac = gk.Model.iv(y, x, z), gk.HAC(lags=4)
+    with compilations() as seen:
+        scan = gk.break_scan(model, "twostep", cov=hac)
+    assert scan.exact and not [name for _, name in seen if "chunk" in str(name)]
+    alone = gk.fit(gk.Model.iv(y[20_000:], x[20_000:], z[20_000:]), "twostep", cov=hac)
+    np.testing.assert_allclose(scan.after[20_000 - scan.splits[0]], alone.theta, rtol=1e-9)
+    np.testing.assert_allclose(scan.se_after[20_000 - scan.splits[0]], alone.se, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("build", "method", "options"),
+    [(cases.euler, "et", {"smooth": 1}), (cases.phillips, "el", {}), (cases.exponential, "el", {"changing": [1]})],
+)
+@pytest.mark.filterwarnings("ignore:.*splits failed")
+def test_the_batched_solver_matches_the_walk_on_hard_data(monkeypatch, build, method, options):
+    slow = gk.break_scan(build(), method, **options)
+    monkeypatch.setattr(sets, "_WORTH_COMPILING", 0)
+    assert_same(gk.break_scan(build(), method, **options), slow, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("build", "method", "options"),
+    [
+        (lambda: cases.exponential(4000, shift=1.0), "el", {}),
+        (lambda: cases.exponential(4000, seed=1), "twostep", {"cov": gk.HAC()}),
+        (lambda: gk.Model.from_loglike(cases.logit_loglike, cases.logit_data(4000, shift=1.0), [0, 0]), "twostep", {}),
+    ],
+)
+def test_a_long_scan_keeps_its_promise(build, method, options):
+    model = build()
+    fast = gk.break_scan(model, method, **options)
+    peaks = [fast.test(name).split for name in fast.names]
+    chosen = np.union1d(fast.splits[::13], peaks)
+    exact = gk.break_scan(model, method, at=chosen, **options)
+    assert exact.exact and not fast.exact and "exact=True" in fast.summary()
+    for name in fast.names:
+        np.testing.assert_allclose(fast.path(name)[chosen - fast.splits[0]], exact.path(name), rtol=1e-3, atol=1e-3)
+        assert fast.test(name).statistic == pytest.approx(exact.test(name).statistic, rel=1e-7)
