@@ -1,8 +1,7 @@
 """Code that runs on NumPy when values are known, so that it compiles nothing, and on JAX when they are traced."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,6 @@ import numpy as np
 
 Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
 Tree = TypeVar("Tree")
-_Arguments = ParamSpec("_Arguments")
 
 
 def is_traced(*trees: Any) -> bool:
@@ -22,17 +20,6 @@ def is_traced(*trees: Any) -> bool:
 
 def namespace(*trees: Any) -> Any:
     return jnp if is_traced(*trees) else np
-
-
-def float64(function: Callable[_Arguments, Tree]) -> Callable[_Arguments, Tree]:
-    """Run in double precision whatever the caller's mode. NaN marks failures, so NumPy need not warn of it."""
-
-    @functools.wraps(function)
-    def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Tree:
-        with jax.enable_x64(True), np.errstate(all="ignore"):
-            return function(*args, **kwargs)
-
-    return wrapped
 
 
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:

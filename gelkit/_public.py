@@ -3,12 +3,15 @@
 from gelkit import datasets
 from gelkit._api.break_scan import break_scan
 from gelkit._api.confidence_set import confidence_set
+from gelkit._api.cusum import cusum, monitor
 from gelkit._api.disk_cache import use_disk_cache
 from gelkit._api.end_of_sample import cointegration_breakdown, end_of_sample
 from gelkit._api.fit import fit
 from gelkit._api.monte_carlo import monte_carlo
+from gelkit._api.multiple_breaks import multiple_breaks
 from gelkit._api.null_distribution import null_distribution
 from gelkit._api.regression_scan import regression_scan
+from gelkit._api.rolling import rolling
 from gelkit._api.score_tests import score_tests
 from gelkit._api.weak_id_scan import weak_id_scan
 from gelkit._errors import ConvergenceError, GelkitWarning, InputError
@@ -21,12 +24,17 @@ from gelkit._nulls.distribution import NullDistribution
 from gelkit._nulls.functionals import Exp
 from gelkit._report.break_scan import BreakScan
 from gelkit._report.confidence_set import ConfidenceSet
+from gelkit._report.cusum import Cusum
 from gelkit._report.estimates import Delta
 from gelkit._report.fit import Fit
+from gelkit._report.monitor import Monitor
 from gelkit._report.monte_carlo import MonteCarlo
+from gelkit._report.multiple_breaks import MultipleBreaks
 from gelkit._report.regression_scan import RegressionScan
 from gelkit._report.report import TestResult
+from gelkit._report.rolling import Rolling
 from gelkit._report.score_tests import ScoreTests
+from gelkit._report.side_by_side import compare
 from gelkit._report.weak_id_scan import WeakIdScan
 from gelkit._report.window_tests import WindowTests
 from gelkit._solvers.status import Status
@@ -40,15 +48,19 @@ __all__ = [
     "ConfidenceSet",
     "ConvergenceError",
     "CressieRead",
+    "Cusum",
     "Delta",
     "Exp",
     "Fit",
     "GelkitWarning",
     "InputError",
     "Model",
+    "Monitor",
     "MonteCarlo",
+    "MultipleBreaks",
     "NullDistribution",
     "RegressionScan",
+    "Rolling",
     "ScoreTests",
     "Smooth",
     "Status",
@@ -57,13 +69,18 @@ __all__ = [
     "WindowTests",
     "break_scan",
     "cointegration_breakdown",
+    "compare",
     "confidence_set",
+    "cusum",
     "datasets",
     "end_of_sample",
     "fit",
+    "monitor",
     "monte_carlo",
+    "multiple_breaks",
     "null_distribution",
     "regression_scan",
+    "rolling",
     "score_tests",
     "use_disk_cache",
     "weak_id_scan",

@@ -94,8 +94,22 @@ def test_the_closed_form_tests_have_gradients():
     np.testing.assert_allclose(jax.jit(jax.jacrev(statistics))(0.0), difference(statistics, 1e-6), rtol=1e-5)
 
 
-def test_a_caller_in_float32_mode_gets_a_gradient():
+@pytest.mark.filterwarnings("ignore:.*float32")
+def test_a_caller_in_float32_mode_keeps_double_precision_under_any_transformation():
     y, x = cases.okun_data()
-    with jax.enable_x64(False), pytest.warns(gk.GelkitWarning, match="float32"):
-        gradient = jax.grad(lambda y: gk.fit(gk.Model.ols(y, x), "twostep").theta[1])(jnp.asarray(y))
-    np.testing.assert_allclose(gradient, np.linalg.pinv(x)[1], atol=1e-7)
+    rounded = y.astype(np.float32)
+
+    def slope(y):
+        return gk.fit(gk.Model.ols(y, x), "twostep").theta[1]
+
+    def statistic(y):
+        return gk.regression_scan(gk.Model.ols(y, x), bootstrap=None).test("f", "exp").statistic
+
+    second = jax.jit(jax.hessian(lambda s: statistic(rounded + s * x[:, 1] ** 2)))(0.0)
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(jax.grad(jax.jit(slope))(jnp.asarray(y)), np.linalg.pinv(x)[1], atol=1e-7)
+        values = jax.vmap(jax.jit(statistic))(jnp.stack([rounded, rounded]))
+        np.testing.assert_allclose(np.asarray(values), statistic(rounded), rtol=1e-12)
+        assert jax.hessian(lambda s: statistic(rounded + s * x[:, 1] ** 2))(0.0) == pytest.approx(
+            float(second), rel=1e-5
+        )

@@ -31,10 +31,11 @@ SHIFT = {
     5: "54 75 65 80  64 81 68 83  77 88 76 87",
     1: "46 65  62 76  80 87",
 }
+POWER = {"Table 2": UNIT_ROOT, "Table 3": SHIFT, "Table 3 with the trend as t / T": SHIFT}
 
 
 def experiment(rows, m, rho, model, alternative, reps, seed):
-    """`alternative` is 0 for the null, 1 for a unit root in the window's errors, and 2 for a shift."""
+    """`alternative` is 0 for the null, 1 for a unit root, 2 for a shift, 3 for one with a scaled trend."""
 
     def simulate(key):
         kind, common, walks, slope, case = jnp.asarray(np.array([*model[:3], rho, alternative], float))
@@ -45,7 +46,8 @@ def experiment(rows, m, rho, model, alternative, reps, seed):
         x = jnp.column_stack([np.ones(rows + m), *[np.arange(1.0, rows + m + 1)] * model[3], *unit_roots[:2], *others])
         mix = jnp.array([(1 - common) ** 0.5, common**0.5])
         walk = 2**0.5 * (stationary_series(other, kind, slope, (m, 2)) @ mix).cumsum()
-        change = (case == 1) * walk + (case == 2) * x[rows:].sum(axis=1) * 0.25 / x.shape[1] ** 0.5
+        total = x[rows:].sum(axis=1) - (case == 3) * model[3] * x[rows:, 1] * (1 - 1 / rows)
+        change = (case == 1) * walk + (case >= 2) * total * 0.25 / x.shape[1] ** 0.5
         return gk.Model.ols((mix[0] * psi + mix[1] * eta).at[rows:].add(change), x)
 
     def pvalues(regression):
@@ -58,16 +60,14 @@ def experiment(rows, m, rho, model, alternative, reps, seed):
 
 def replicate(quick):
     """Andrews and Kim (2006), Tables 1 to 4."""
-    reps, seeds = 250 if quick else 1000, itertools.count()
+    reps, seeds = 500 if quick else 1000, itertools.count()
     designs = list(itertools.product(SIZE, (100, 250), RHOS))
     for m, rows, rho in designs[:1] if quick else designs:
         nulls = [experiment(rows, m, rho, model, 0, reps, next(seeds)) for model in MODELS]
         blocks = [(f"Table {1 if m <= 10 else 4}", SIZE, 1e-3, [null.rejection_rate() for null in nulls])]
-        for case, table in enumerate((UNIT_ROOT, SHIFT) if m <= 10 else (), 1):
+        for case, (title, table) in enumerate(POWER.items() if m <= 10 and not quick else (), 1):
             runs = [experiment(rows, m, rho, model, case, reps, next(seeds)) for model in MODELS]
-            blocks.append(
-                (f"Table {case + 1}", table, 1e-2, [run.power(null) for run, null in zip(runs, nulls, strict=True)])
-            )
+            blocks.append((title, table, 1e-2, [run.power(null) for run, null in zip(runs, nulls, strict=True)]))
         for block, table, unit, rates in blocks:
             paper = unit * np.array(table[m].split(), float).reshape(3, -1, 2)[RHOS.index(rho), :, int(rows == 250)]
             for test, figure, ours in zip("PR", paper, np.mean(rates, axis=0), strict=False):

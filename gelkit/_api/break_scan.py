@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gelkit._api.failures import announce, announce_draws
-from gelkit._arrays import float64, namespace
+from gelkit._arrays import namespace
 from gelkit._errors import InputError, choose, flag, random_seed, whole_number
 from gelkit._estimation.covariance import Cluster
 from gelkit._estimation.full_sample import fit_all_rows, pose
@@ -13,6 +13,7 @@ from gelkit._estimation.options import Method, parse_over_time
 from gelkit._model.labels import Labels
 from gelkit._model.model import Model, contract_of
 from gelkit._nulls.functionals import STANDARD
+from gelkit._precision import float64
 from gelkit._report.break_scan import REMEDY, BreakScan
 from gelkit._report.fit import report_fit
 from gelkit._solvers.devices import using

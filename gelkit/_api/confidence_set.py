@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from gelkit._arrays import float64, is_traced
+from gelkit._arrays import is_traced
 from gelkit._errors import ConvergenceError, InputError, probability, warn
 from gelkit._estimation.confidence_set import statistics
 from gelkit._estimation.full_sample import Problem, pose, try_all_rows
 from gelkit._estimation.options import parse
 from gelkit._model.data import numeric
 from gelkit._model.model import Model, contract_of
+from gelkit._precision import float64
 from gelkit._report.confidence_set import ConfidenceSet
 from gelkit._solvers.devices import using
 

@@ -3,13 +3,13 @@
 from typing import Any
 
 from gelkit._api.failures import announce
-from gelkit._arrays import float64
 from gelkit._errors import InputError, choose, warn
 from gelkit._estimation import cointegrating
 from gelkit._estimation.full_sample import fit_all_rows, pose
 from gelkit._estimation.options import parse
 from gelkit._model.checks import check_identified
 from gelkit._model.model import Model, contract_of
+from gelkit._precision import float64
 from gelkit._report.window_tests import REMEDY, WindowTests
 from gelkit._solvers.devices import using
 from gelkit._stability import cointegration

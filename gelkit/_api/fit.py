@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from gelkit._arrays import float64
 from gelkit._errors import warn
 from gelkit._estimation.full_sample import fit_all_rows, pose
 from gelkit._estimation.options import parse, with_fixed
 from gelkit._model.model import Model, contract_of
+from gelkit._precision import float64
 from gelkit._report.fit import Fit, report_fit
 from gelkit._solvers.status import Status
 

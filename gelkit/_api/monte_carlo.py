@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, float64
+from gelkit._arrays import Array
 from gelkit._errors import InputError, warn, whole_number
 from gelkit._model.program import Program
 from gelkit._model.recipe import NOT_JAX
+from gelkit._precision import in_float64
 from gelkit._report.monte_carlo import MonteCarlo
 from gelkit._report.report import Report
 from gelkit._solvers.batching import map_items
@@ -20,7 +21,7 @@ from gelkit._solvers.devices import using
 _MOST_BYTES = 2**32
 
 
-@float64
+@in_float64
 def monte_carlo(
     simulate: Callable[[Any], Any],
     statistic: Callable[[Any], Any],

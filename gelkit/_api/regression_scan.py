@@ -6,11 +6,12 @@ import numpy as np
 
 from gelkit._api.break_scan import changing_positions
 from gelkit._api.failures import announce
-from gelkit._arrays import float64, is_traced, namespace
+from gelkit._arrays import is_traced, namespace
 from gelkit._errors import choose, random_seed, whole_number
 from gelkit._estimation.diagnostics import serial_correlation
 from gelkit._model.model import Model, contract_of
 from gelkit._nulls.functionals import STANDARD
+from gelkit._precision import float64
 from gelkit._report.regression_scan import REMEDY, RegressionScan
 from gelkit._solvers.devices import using
 from gelkit._stability import regression_scan as numerics

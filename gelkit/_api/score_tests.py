@@ -4,10 +4,10 @@ from typing import Any
 
 from gelkit._api.break_scan import changing_positions
 from gelkit._api.failures import announce
-from gelkit._arrays import float64
 from gelkit._estimation.full_sample import fit_all_rows, pose
 from gelkit._estimation.options import parse_over_time
 from gelkit._model.model import Model, contract_of
+from gelkit._precision import float64
 from gelkit._report.fit import report_fit
 from gelkit._report.score_tests import REMEDY, ScoreTests, fields_for
 from gelkit._stability.score_tests import scores_of

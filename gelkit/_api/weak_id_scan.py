@@ -6,11 +6,12 @@ import numpy as np
 
 from gelkit._api.break_scan import check_multiplier_cov
 from gelkit._api.failures import announce
-from gelkit._arrays import blank, float64, is_traced, namespace
+from gelkit._arrays import blank, is_traced, namespace
 from gelkit._errors import ConvergenceError, InputError, warn, whole_number
 from gelkit._estimation.full_sample import pose, try_all_rows
 from gelkit._estimation.options import parse, specify
 from gelkit._model.model import Model, contract_of
+from gelkit._precision import float64
 from gelkit._report.fit import report_fit
 from gelkit._report.weak_id_scan import REMEDY, WeakIdScan
 from gelkit._solvers.devices import using
@@ -51,8 +52,8 @@ def weak_id_scan(
     spec = specify(contract, parsed)
     if spec.rho is None or spec.etel or parsed.method.center or parsed.optimizer is not None:
         raise InputError(
-            "weak_id_scan needs a GEL method, such as 'el', 'et' or 'cue', other than 'etel', and takes no cov, center or optimizer. "
-            "For serial correlation use smooth."
+            "weak_id_scan needs a GEL method, such as 'el', 'et' or 'cue' but not 'etel', and takes no cov, center "
+            "or optimizer. For serial correlation use smooth."
         )
     check_null(null)
     check_multiplier_cov(multiplier_cov, parsed.method)

@@ -94,7 +94,7 @@ def _by_transform(x: Array, taps: Array, one_sided: bool = False) -> Array:
 
 @jax.custom_jvp
 def _by_lags(x: Array, taps: Array) -> Array:
-    rows = x.shape[-1]
+    rows, taps = x.shape[-1], jnp.asarray(taps)
     padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(rows, rows)])
 
     def add(lag: Array, total: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, is_traced
+from gelkit._arrays import Array, is_traced, join
 from gelkit._errors import InputError, is_number, warn
 
 
@@ -144,6 +144,22 @@ class Data:
         for position, leaf in self.settings:
             leaves.insert(position, leaf)
         return self.structure.unflatten(leaves)
+
+    def extended(self, more: "Data") -> Any:
+        """This data with more rows. Arrays that do not have one row for each period stay as they are."""
+        given, arrays, repeated = dict(zip(more.names, more.arrays, strict=True)), [], True
+        for name, array in zip(self.names, self.arrays, strict=True):
+            if array.shape[:1] == (self.rows,):
+                new = given.get(name)
+                if new is None or new.shape != (more.rows, *array.shape[1:]):
+                    got = "it is missing" if new is None else f"got {new.shape}"
+                    raise InputError(f"The new rows need {name} with shape {(more.rows, *array.shape[1:])}; {got}.")
+                repeated = repeated and not is_traced(array, new) and np.array_equal(new[: self.rows], array, True)
+                array = join([array, new])
+            arrays.append(array)
+        if repeated:
+            raise InputError("The new data begins with the rows that the model already has. Pass only the new rows.")
+        return self.rebuild(arrays)
 
     def same_form(self, other: "Data") -> bool:
         def form(data: Data) -> tuple:

@@ -73,17 +73,26 @@ class Labels:
         raise InputError(f"The date {date!r} {problem}. The labels run from {self.text(0)} to {self.text(-1)}.")
 
 
+def as_index(index: Any) -> Any:
+    import pandas as pd
+
+    try:
+        return (
+            index
+            if isinstance(index, pd.Index)
+            else pd.Index(index.to_numpy() if hasattr(index, "to_numpy") else index)
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(f"index must be a column's name, or one label for each row; got {index!r}.") from error
+
+
 def row_labels(index: Any, data_rows: int, rows: int) -> Any:
     """The labels of the moment rows, which are the last rows of the data."""
     if index is None:
         return range(max(data_rows - rows, 0), max(data_rows, rows))
     import pandas as pd
 
-    try:
-        if not isinstance(index, pd.Index):
-            index = pd.Index(index.to_numpy() if hasattr(index, "to_numpy") else index)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"index must be a column's name, or one label for each row; got {index!r}.") from error
+    index = as_index(index)
     if len(index) < rows or len(index) not in (data_rows, rows):
         raise InputError(f"index has {len(index)} labels, but the data has {data_rows} rows and the moments {rows}.")
     _check_order(index)

@@ -1,20 +1,21 @@
 """The public Model."""
 
 import copy
+import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from gelkit._arrays import float64
 from gelkit._errors import InputError, flag, unknown
 from gelkit._model import linear
 from gelkit._model.checks import check_values
 from gelkit._model.contract import Contract, Regression
 from gelkit._model.data import Data, column_names, dates_of, is_frame, matrix, widen
-from gelkit._model.labels import Labels, row_labels
+from gelkit._model.labels import Labels, as_index, row_labels
 from gelkit._model.parameters import Parameters
 from gelkit._model.recipe import Recipe, Traced, prepare
+from gelkit._precision import in_float64
 
 
 class Model:
@@ -37,6 +38,7 @@ class Model:
     _traced: Traced
     _data: Data
     _linear: tuple[str, ...] = ()  # the keys of a regression's data
+    _design: Any = None  # its formula
 
     def __init__(
         self,
@@ -107,7 +109,24 @@ class Model:
         return cls._regression({"y": y, "x": x, "z": z}, bounds, names, index)
 
     @classmethod
-    @float64
+    def from_formula(cls, formula: str, frame: Any, *, bounds: Any = None, index: Any = None) -> "Model":
+        """OLS, as in "y ~ x + lag(y, 1) + C(season)", or IV, as in "y ~ x + [w ~ z1 + z2]".
+
+        A constant is added unless the formula has "0 +" or "- 1". `lag(x, k)` is k rows before, or after if k is
+        negative, and `diff(x)` is x less its lag. Incomplete rows at the two ends are left out, and summaries say so.
+        """
+        from gelkit._model.formula import Design
+
+        design = Design.of(formula, frame, index)
+        return cls._regression(design.data, bounds, None, None)._described(design)
+
+    def _described(self, design: Any) -> "Model":
+        labels = dataclasses.replace(self._contract.labels, notes=design.notes)
+        self._design, self._contract = design, dataclasses.replace(self._contract, labels=labels)
+        return self
+
+    @classmethod
+    @in_float64
     def _regression(cls, data: dict[str, Any], bounds: Any, names: Iterable[str] | None, index: Any) -> "Model":
         model = cls.__new__(cls)
         model._linear = tuple(data)
@@ -119,16 +138,37 @@ class Model:
         model._setup(recipe, data, start, bounds, names, index, moment_names)
         return model
 
-    @float64
+    @in_float64
     def with_data(self, data: Any, *, index: Any = None) -> "Model":
         """The same model on other data, which may be traced. The same shapes compile nothing.
 
-        For `ols` and `iv`, data is `(y, x)` or `(y, x, z)`, or a dict with those keys. Data with no dates of its own
-        keeps this model's if it has as many rows.
+        For `ols` and `iv`, data is `(y, x)` or `(y, x, z)`, or a dict with those keys; a formula also takes a
+        frame. Data with no dates of its own keeps this model's if it has as many rows.
         """
+        if self._design is not None and is_frame(data):
+            return self._with_design(self._design.on(data, index))
         model = copy.copy(self)
         model._bind(data, index, self)
         return model
+
+    def _with_design(self, design: Any) -> "Model":
+        return self.with_data(design.data)._described(design)
+
+    def _extended(self, data: Any, index: Any) -> "Model":
+        """The model with these rows after its own."""
+        if self._design is not None and is_frame(data):
+            return self._with_design(self._design.on(data, index, after_own=True))
+        data, index = self._with_dates(data, index)
+        longer = self._data.extended(Data.of(linear.as_arrays(data) if self._linear else data))
+        if not self._contract.labels.dated:
+            return self.with_data(longer)
+        if index is None:
+            raise InputError("The model has dates, so the new rows need theirs: pass a frame, or index=.")
+        return self.with_data(longer, index=self._contract.labels.index.append(as_index(index)))
+
+    @property
+    def _is_traced(self) -> bool:
+        return self._contract.traced
 
     @property
     def data(self) -> Any:
@@ -156,7 +196,7 @@ class Model:
     def __repr__(self) -> str:
         return f"<gelkit.Model: {self.nobs} rows, {self.n_moments} moments, parameters {', '.join(self.names)}>"
 
-    @float64
+    @in_float64
     def _setup(
         self, recipe: Recipe, data: Any, start: Any, bounds: Any, names: Any, index: Any, instruments: Any = None
     ) -> None:
@@ -168,7 +208,7 @@ class Model:
         self._index_column = index if isinstance(index, str) else None
         self._bind(data, index, None)
 
-    def _bind(self, data: Any, index: Any, before: "Model | None") -> None:
+    def _with_dates(self, data: Any, index: Any) -> tuple[Any, Any]:
         if self._linear:
             data = linear.by_name(data, self._linear)
         columns = list(data.columns if is_frame(data) else data if isinstance(data, Mapping) else [])
@@ -180,6 +220,10 @@ class Model:
             index = data[index]
         elif index is None:
             index = dates_of(data)
+        return data, index
+
+    def _bind(self, data: Any, index: Any, before: "Model | None") -> None:
+        data, index = self._with_dates(data, index)
         regression = None
         if self._linear:
             data = linear.as_arrays(data)

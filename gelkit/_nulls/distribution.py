@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from gelkit._arrays import Array, float64, is_traced, namespace
+from gelkit._arrays import Array, is_traced, namespace
 from gelkit._errors import InputError, is_number
 from gelkit._nulls import chain, chisquare, quadratic, supremum
 from gelkit._nulls.functionals import Functional, rate_of
 from gelkit._nulls.table import Table
+from gelkit._precision import float64
 
 _OVERSHOOT = 0.5826  # -zeta(1/2) / sqrt(2 pi): how far a random walk passes a barrier, in steps (Siegmund, 1985)
 

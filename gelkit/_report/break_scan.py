@@ -4,11 +4,12 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from gelkit._arrays import Array, float64
+from gelkit._arrays import Array
 from gelkit._errors import InputError, probability, warn
 from gelkit._model.labels import Labels
 from gelkit._nulls.empirical import Empirical
 from gelkit._nulls.functionals import STANDARD, Functional
+from gelkit._precision import float64
 from gelkit._report import wording
 from gelkit._report.fit import Fit
 from gelkit._report.panels import Curve, Level, Panel

@@ -4,11 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gelkit._arrays import Array, float64
+from gelkit._arrays import Array
 from gelkit._errors import InputError, choose
 from gelkit._estimation.options import Method
 from gelkit._model.labels import Labels
 from gelkit._nulls import chisquare
+from gelkit._precision import float64
 from gelkit._report import wording
 from gelkit._report.result import Result, pytree, static
 from gelkit._report.summary import Heading, Notes, Summary, Table

@@ -86,12 +86,15 @@ def _draw_panel(panel: Panel, ax: Axes, legend: bool) -> None:
             ax.plot(
                 x[infinite], top, "^", color=colour, ms=3, transform=ax.get_xaxis_transform(), label=f"{label} infinite"
             )
-    for level, dots in zip(panel.levels, itertools.cycle([":", (0, (1, 4)), (0, (6, 6))])):
+    for i, level in enumerate(panel.levels):
+        dots = [":", (0, (1, 4)), (0, (6, 6))][(i - (not level.label)) % 3]  # with no label, it mirrors the one before
         style: dict[str, Any] = {"color": "black", "linestyle": dots, "linewidth": 1.1, "label": plain(level.label)}
         if np.ndim(level.value):
             ax.plot(x, level.value, **style)
         else:
             ax.axhline(float(level.value), **style)
+    for first, last in panel.spans:
+        ax.axvspan(times[first], times[last], color=_GREY, alpha=0.12, linewidth=0)
     for row in panel.marks:
         ax.axvline(times[row], color=_GREY, linewidth=0.7)
     if panel.from_zero:

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, float64, namespace
+from gelkit._arrays import Array, namespace
 from gelkit._errors import InputError, probability
 from gelkit._model.parameters import Parameters
 from gelkit._nulls import chisquare
+from gelkit._precision import float64
 from gelkit._report import wording
 from gelkit._report.result import Result, pytree, static
 from gelkit._report.summary import Heading, Summary, Table

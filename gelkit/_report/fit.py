@@ -1,12 +1,12 @@
 """The result of a fit."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, blank, float64, is_traced, namespace
+from gelkit._arrays import Array, blank, is_traced, namespace
 from gelkit._errors import ConvergenceError, InputError, choose, probability, warn
 from gelkit._estimation import derivatives
 from gelkit._estimation.diagnostics import implied_probabilities, serial_correlation
@@ -18,13 +18,18 @@ from gelkit._model.labels import Labels
 from gelkit._model.moments import with_slopes
 from gelkit._model.parameters import Parameters
 from gelkit._nulls import chisquare
+from gelkit._precision import float64
 from gelkit._report import restrictions, wording
 from gelkit._report.estimates import Delta, Estimates, flat_function
+from gelkit._report.panels import Curve, Level, Panel
 from gelkit._report.report import TestResult
 from gelkit._report.result import pytree, static, transient
 from gelkit._report.summary import Heading, Notes, Summary
 from gelkit._solvers.linalg import restrict, whiten
 from gelkit._solvers.status import Status, usable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @pytree
@@ -116,9 +121,7 @@ class Fit(Estimates):
         )
         limits = np.array([[profile.limit(k, side, critical) for side in (-1, 1)] for k in range(len(self.names))])
         if endless := [name for name, pair in zip(self.names, limits, strict=True) if np.isinf(pair).any()]:
-            warn(
-                f"The interval of {wording.listing(endless)} is endless, a sign of weak identification. See confidence_set."
-            )
+            warn(f"The interval of {wording.listing(endless)} is endless. For weak identification see confidence_set.")
         return limits
 
     @float64
@@ -145,10 +148,21 @@ class Fit(Estimates):
 
     @float64
     def test_moments(self, moments: Any) -> TestResult:
-        """Test some moments, by position or instrument's name, given that the others hold: the criteria's difference."""
+        """Test some moments, by position or instrument's name, given that the others hold: the criteria's gap."""
         dropped = restrictions.moment_positions(self._labels, moments, len(self._labels.moments) - len(self.names))
         statistic = self.criterion - criterion_without(self._efficient("A test of some moments"), dropped)
         return restrictions.chi_squared("c", max(statistic, 0.0), len(dropped), self._labels)
+
+    def plot(self, *, ax: Any = None) -> "Figure":
+        """Draw the implied probabilities. Rows far from equal weight are those that strain the moments."""
+        from gelkit._report.drawing import draw
+
+        self._require_single()
+        curves, levels = (
+            [Curve("T times the probability", self.nobs * self.probabilities)],
+            [Level("equal weight", 1.0)],
+        )
+        return draw([Panel("Implied probabilities", self._labels, np.arange(self.nobs), curves, levels)], ax)
 
     def _efficient(self, what: str) -> FullSample:
         if is_traced(self._theta):

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from gelkit._arrays import float64
 from gelkit._errors import InputError, probability
+from gelkit._precision import float64
 from gelkit._report import wording
 from gelkit._report.estimates import Estimates
 from gelkit._report.report import TestResult

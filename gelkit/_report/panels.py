@@ -35,3 +35,4 @@ class Panel:
     marks: Sequence[int] = ()
     from_zero: bool = False
     minor: bool = False  # one of many small panels, which share a legend
+    spans: Sequence[tuple[int, int]] = ()  # rows that are shaded

@@ -4,10 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gelkit._arrays import Array, float64, is_traced
+from gelkit._arrays import Array, is_traced
 from gelkit._errors import InputError, unknown
 from gelkit._model.labels import Labels
 from gelkit._nulls.functionals import Functional, parse_functional
+from gelkit._precision import float64
 from gelkit._report import wording
 from gelkit._report.result import Frozen, Result, pytree, static
 from gelkit._report.summary import Table
@@ -83,6 +84,7 @@ class TestResult(Frozen):
 class Report(Result):
     """A family of tests."""
 
+    @float64
     def test(self, name: str | None = None, functional: Functional | None = None) -> TestResult:
         """One test, by default the report's first. `functional` is "sup" (the default), "ave", "exp" or `Exp(c)`."""
         name = self._known(name)
@@ -90,11 +92,12 @@ class Report(Result):
             functional = parse_functional("sup" if functional is None else functional)
         elif functional is not None:
             raise InputError(f"The test {name!r} is a single number, so a functional does not apply. Leave it out.")
-        return float64(self._test)(name, functional)
+        return self._test(name, functional)
 
+    @float64
     def path(self, name: str | None = None) -> Array:
         """The values behind a test, one for each split or window; NaN where a fit failed."""
-        return float64(self._path)(self._known(name))
+        return self._path(self._known(name))
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from gelkit._arrays import Array, blank, float64, namespace
+from gelkit._arrays import Array, blank, namespace
 from gelkit._model.labels import Labels
 from gelkit._nulls.distribution import WHOLE, NullDistribution
 from gelkit._nulls.functionals import Functional
+from gelkit._precision import float64
 from gelkit._report import wording
 from gelkit._report.fit import Fit
 from gelkit._report.panels import Panel

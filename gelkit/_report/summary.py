@@ -55,6 +55,10 @@ class Summary(str):
     def __repr__(self) -> str:
         return str(self)
 
+    @property
+    def _notes(self) -> list[str]:
+        return [item for block in self._blocks if isinstance(block, Notes) for item in block.items]
+
     def to_html(self) -> str:
         # The classes keep MathJax from reading dollar signs in names as mathematics.
         return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(map(_html, self._blocks)) + "\n</div>"

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from gelkit._arrays import Array, float64, namespace
+from gelkit._arrays import Array, namespace
 from gelkit._model.labels import Labels
 from gelkit._nulls.empirical import Empirical
 from gelkit._nulls.functionals import Functional
+from gelkit._precision import float64
 from gelkit._report import wording
 from gelkit._report.panels import Curve, Level, Panel
 from gelkit._report.report import STARS, Report, TestResult, tests_table

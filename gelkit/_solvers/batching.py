@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from gelkit._arrays import float64, is_traced, join, take
+from gelkit._arrays import is_traced, join, take
 from gelkit._compile import kernel
 from gelkit._errors import InputError
+from gelkit._precision import in_float64
 from gelkit._progress import progress
 from gelkit._solvers.devices import AXIS, current_mesh, place, using
 
@@ -63,7 +64,7 @@ def map_items(
         shared = jax.device_put(shared) if mesh is None else place(mesh, shared, split=False)
     step = width * (1 if mesh is None else mesh.size)
 
-    @float64
+    @in_float64
     def run(begin: int) -> Any:
         chosen = take(items, np.minimum(np.arange(begin, begin + step), count - 1))  # one shape, so one program
         with using(None), jax.core.eval_context():

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, float64, pick, take
+from gelkit._arrays import Array, pick, take
+from gelkit._precision import in_float64
 from gelkit._solvers.batching import in_parallel
 from gelkit._solvers.status import CONVERGED
 
@@ -55,7 +56,7 @@ def approximate(
         for target, source in zip(jax.tree.leaves(result), jax.tree.leaves(found), strict=True):
             target[where] = source
 
-    @float64
+    @in_float64
     def expand(point: int) -> tuple[int, Scanned]:
         ends = [end for stretch in stretches if point in stretch for end in stretch]
         return min(ends), near(new[point], splits[point], splits[min(ends) : max(ends) + 1])

@@ -35,7 +35,7 @@ def interval(split: int, rows: int, drifts: np.ndarray, variances: np.ndarray, l
 
 
 def _tail(x: np.ndarray, ratio: float) -> np.ndarray:
-    """The chance that the peak is beyond x on one side. `ratio` is the other side's drift to variance over this one's."""
+    """The chance that the peak is beyond x on one side. `ratio` is drift over variance, there to here."""
     from scipy.special import erfcx
 
     root, weight = np.sqrt(x / 2), (1 + 2 * ratio) / (ratio * (1 + ratio))

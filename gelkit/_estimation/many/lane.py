@@ -75,6 +75,7 @@ def recheck(spec: Spec, inputs: Inputs, lane: Lane, found: Estimate, trusted: Ar
     """Store a shortcut's estimates, and plan only the fits that must replace or check them."""
     xp = namespace(found, trusted)
     jumps, doubtful = suspect(spec, inputs, found, lane.ordinary[..., WARM] & (not spec.is_gmm))
+    jumps |= ~xp.roll(trusted, 1, axis=-1) & (not spec.is_gmm)  # the set before is yet to be fitted
     checks = xp.stack([jumps, jumps | doubtful, xp.zeros_like(jumps)], axis=-1) & lane.ordinary
     planned = xp.where(trusted[..., None], checks, lane.planned)
     return lane._replace(planned=planned, stored=pack(found, trusted.shape), known=trusted)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gelkit._arrays import float64, is_traced, join, take
+from gelkit._arrays import is_traced, join, take
 from gelkit._estimation.derivatives import differentiable
 from gelkit._estimation.inference import Estimate
 from gelkit._estimation.many import affine, lane, saddle
@@ -16,6 +16,7 @@ from gelkit._estimation.many.polish import polish
 from gelkit._estimation.many.running import blocks
 from gelkit._estimation.sample import weights_of
 from gelkit._estimation.spec import Inputs, Spec
+from gelkit._precision import in_float64
 from gelkit._solvers.batching import chunk_width, in_parallel, map_items
 from gelkit._solvers.packing import unpack
 
@@ -56,7 +57,7 @@ def _lane_size(spec: Spec, inputs: Inputs, rows: np.ndarray) -> tuple[int, int]:
     """Known data always gets lanes of one length, so that a fit and a scan share one compiled program."""
     count = int(np.clip(_LANE_WORK // _numbers(spec), 8, lane.LENGTH))
     if is_traced(inputs):
-        return (-(-len(rows) // -(-len(rows) // count)),) * 2
+        return (min(count, len(rows)),) * 2
     return count if lane.neighbours(rows).any() else min(count, -(-len(rows) // 8)), count
 
 
@@ -99,7 +100,7 @@ def _by_polish(spec: Spec, inputs: Inputs, lanes: lane.Lane) -> lane.Lane:
 def _by_sums(spec: Spec, rows: np.ndarray, inputs: Inputs, keep: Keep) -> Any:
     solver = affine.Affine(spec, inputs, rows)
 
-    @float64
+    @in_float64
     def run(block: slice) -> Any:
         sets = rows[block]
         found, trusted = solver(sets)
@@ -135,13 +136,13 @@ def _fit_once(spec: Spec, sets: _Static, inputs: Inputs) -> Estimate:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-@float64
+@in_float64
 def _traced(spec: Spec, sets: _Static, inputs: Inputs) -> Estimate:
     return _fit_once(spec, sets, inputs)
 
 
 @_traced.defjvp
-@float64
+@in_float64
 def _implicitly(
     spec: Spec, sets: _Static, primals: tuple[Inputs], tangents: tuple[Inputs]
 ) -> tuple[Estimate, Estimate]:

@@ -1,0 +1,62 @@
+"""gelkit.cusum and gelkit.monitor."""
+
+from typing import Any
+
+import numpy as np
+
+from gelkit._arrays import is_traced
+from gelkit._errors import InputError, probability, whole_number
+from gelkit._estimation.covariance import Cluster
+from gelkit._estimation.full_sample import fit_all_rows, pose
+from gelkit._estimation.options import parse, parse_over_time
+from gelkit._model.model import Model, contract_of
+from gelkit._precision import float64
+from gelkit._report.cusum import Cusum
+from gelkit._report.fit import report_fit
+from gelkit._report.monitor import Monitor, watch
+from gelkit._stability import cusum as numerics
+
+
+@float64
+def cusum(model: Model, method: Any = "twostep", **options: Any) -> Cusum:
+    """Test for any change by cumulative sums: "ols" at the full-sample estimate, and "recursive".
+
+    Least squares with a constant sums its residuals, as R's strucchange does, unless `smooth`, HAC or clusters are
+    asked for. Every other model sums each parameter's scores.
+
+    Args:
+        method, **options: As in `fit`.
+    """
+    contract = contract_of(model)
+    parsed, regression = parse_over_time(contract, method, **options), contract.regression
+    full = fit_all_rows(pose(contract, parsed))
+    plain = not (contract.bounded or parsed.method.allows_dependence)
+    if (
+        regression is not None
+        and regression.z is None
+        and plain
+        and (is_traced(regression.x) or numerics.has_constant(regression))
+    ):
+        return Cusum(numerics.of_residuals(regression), report_fit(full), ("residuals",))
+    return Cusum(numerics.of_scores(full), report_fit(full), contract.labels.parameters.names)
+
+
+@float64
+def monitor(model: Model, history: int, *, level: float = 0.05, method: Any = "twostep", **options: Any) -> Monitor:
+    """Fit the first `history` rows, and watch the later ones for a change (Horvath and others, 2004).
+
+    Args:
+        level: The chance of a false alarm, however long the watch goes on.
+        method, **options: As in `fit`. They concern the history alone.
+    """
+    contract, level = contract_of(model), probability("level", level)
+    rows, q, history = contract.moments.rows, contract.moments.q, whole_number("history", history, 1)
+    if not 2 * q < history <= rows:
+        raise InputError(
+            f"history={history} does not fit. The smallest value that works is {2 * q + 1}, and the largest {rows}."
+        )
+    if isinstance(options.get("cov"), Cluster):
+        raise InputError("A monitor takes no clusters. For serial correlation use cov=gk.HAC().")
+    past = contract.resample(np.arange(history), np.zeros(q))
+    full = fit_all_rows(pose(past, parse(past, method, **options)))
+    return watch(model, report_fit(full), numerics.standardiser(full), level)

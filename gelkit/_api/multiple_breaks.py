@@ -1,0 +1,122 @@
+"""gelkit.multiple_breaks."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from gelkit._errors import InputError, choose, flag, is_number, probability, warn, whole_number
+from gelkit._estimation.covariance import HAC
+from gelkit._estimation.full_sample import FullSample, Problem, fit_all_rows, pose, single
+from gelkit._estimation.options import parse_over_time
+from gelkit._model.model import Model, contract_of
+from gelkit._precision import in_float64
+from gelkit._report.fit import report_fit
+from gelkit._report.multiple_breaks import MultipleBreaks
+from gelkit._solvers.devices import using
+from gelkit._solvers.linalg import orthonormalize
+from gelkit._stability.multiple_breaks import Search, regimes
+from gelkit._stability.partitions import Likelihood, Squares
+from gelkit._stability.splits import check_null, choose_splits, rows_needed
+
+
+@in_float64
+def multiple_breaks(
+    model: Model,
+    method: Any = None,
+    *,
+    max_breaks: int = 5,
+    trim: float = 0.15,
+    select: str = "sequential",
+    level: float = 0.05,
+    null: str = "asymptotic",
+    exact: bool = False,
+    devices: Any = None,
+    **options: Any,
+) -> MultipleBreaks:
+    """Find how many breaks there are, and when (Bai and Perron, 1998 and 2003).
+
+    The dates minimise the sum of squares for OLS, that of the second stage for IV, and minus the log-likelihood. For
+    other models they are found one at a time, and each is then dated again between its neighbours.
+
+    Args:
+        method: As in `fit`. None means LS or 2SLS for `ols` and `iv` models, and "twostep" for others.
+        trim: The shortest regime, as a fraction of the sample.
+        select: "sequential" takes UDmax and then supF(l+1|l) at `level`; "bic" needs a regression or a likelihood.
+        null: "asymptotic", or "grid" for the limit process on this many rows.
+        exact: For a likelihood, fit every segment even if there are more than 30,000.
+        devices: As in `break_scan`.
+        **options: As in `fit`. With cov="homoskedastic" a regression gets Bai and Perron's F, with one error variance.
+    """
+    contract = contract_of(model)
+    if contract.traced:
+        raise InputError("multiple_breaks needs known data, since the number of breaks decides its result's shape.")
+    regression, rows, p = None if contract.bounded else contract.regression, contract.moments.rows, contract.moments.p
+    parsed = parse_over_time(
+        contract, ("twostep" if regression is None else "onestep") if method is None else method, **options
+    )
+    most, level, null = whole_number("max_breaks", max_breaks, 1), probability("level", level), check_null(null)
+    if not is_number(trim):
+        raise InputError(f"trim must be one fraction, the length of the shortest regime; got {trim!r}.")
+    problem = pose(contract, parsed)
+    shortest = int(choose_splits(contract.labels, rows_needed(problem), trim).values[0])
+    if (most + 1) * shortest > rows:
+        raise InputError(
+            f"max_breaks={most} needs {most + 1} regimes of {shortest} rows, and there are {rows} rows. The largest "
+            f"value that works is {rows // shortest - 1}; or lower trim."
+        )
+    has_loss = regression is not None or contract.moments.kind == "loglike"
+    if choose("select", select, ("sequential", "bic")) == "bic" and not has_loss:
+        raise InputError("select='bic' needs a sum of squares or a likelihood. For other models use 'sequential'.")
+    full = tested = fit_all_rows(problem)
+    loss: Any = Likelihood(full, flag("exact", exact)) if contract.moments.kind == "loglike" else None
+    if regression is not None:
+        if (
+            regression.z is not None
+        ):  # the second stage, with one first stage for all regimes (Hall, Han and Boldea, 2012)
+            basis = orthonormalize(regression.z.T, np.zeros((regression.z.shape[1], 0)))[0]
+            stage = contract_of(Model.ols(regression.y, basis.T @ (basis @ regression.x)))
+            tested = fit_all_rows(pose(stage, parse_over_time(stage, "twostep", cov=_long_run(problem))))
+        loss = Squares(tested.problem.model.least_squares("multiple_breaks"))
+    with using(devices):
+        search = Search(tested, loss, shortest)
+        found = search.run(most)
+        pairs = sorted({pair for edges in found.partitions for pair in itertools.pairwise(edges)})
+        estimates = regimes(full, pairs)
+    fits = {pair: report_fit(FullSample(problem, single(estimates, i), range(*pair))) for i, pair in enumerate(pairs)}
+
+    criterion = np.full(most + 1, np.nan)
+    for k, edges in enumerate(found.partitions):
+        criterion[k] = loss.total(edges) if loss else sum(fits[pair].criterion for pair in itertools.pairwise(edges))
+    size = np.arange(1, most + 2) * (p + 1)  # each regime's coefficients, the dates, and a regression's variance
+    bic = criterion + (size - 1) * np.log(rows) if has_loss else criterion * np.nan
+    if regression is not None:
+        bic = rows * (np.log(2 * np.pi * criterion / rows) + 1) + size * np.log(rows)
+    how = "moments" if loss is None else "squares" if regression else "likelihood" if loss.exact else "likelihood grid"
+    failed = search.failed + (loss.failed if loss else 0) + sum(not fit.ok for fit in fits.values())
+    result = MultipleBreaks(
+        fit=report_fit(full),
+        criterion=criterion,
+        bic=bic,
+        _fits=fits,
+        _sup_f=found.sup_f,
+        _sequential=found.sequential,
+        _dating=found.dating,
+        _partitions=tuple(found.partitions),
+        _trim=float(trim),
+        _grid=rows if null == "grid" else np.inf,
+        _select=select,
+        _level=level,
+        _how=how,
+        _failed=failed,
+        _labels=contract.labels,
+    )
+    if failed:
+        warn(result._failure_note())
+    return result
+
+
+def _long_run(problem: Problem) -> Any:
+    """The second stage is least squares, for which smoothing is a Bartlett covariance."""
+    method = problem.options.method
+    return HAC(bandwidth=float(problem.inputs.span)) if method.smooth != 0 else method.cov

@@ -1,0 +1,66 @@
+"""gelkit.rolling."""
+
+from typing import Any
+
+import numpy as np
+
+from gelkit._api.failures import announce
+from gelkit._arrays import blank, namespace, take
+from gelkit._errors import InputError, whole_number
+from gelkit._estimation.full_sample import fit_all_rows, pose
+from gelkit._estimation.inference import Estimate
+from gelkit._estimation.many.sets import fit_sets
+from gelkit._estimation.options import parse
+from gelkit._estimation.sample import interval
+from gelkit._model.model import Model, contract_of
+from gelkit._precision import float64
+from gelkit._report.fit import report_fit
+from gelkit._report.rolling import REMEDY, Rolling
+from gelkit._solvers.devices import using
+from gelkit._solvers.status import usable
+from gelkit._stability.splits import DEFAULT_TRIM, rows_needed, trimmed_rows
+
+
+@float64
+def rolling(
+    model: Model,
+    window: int | None,
+    method: Any = "et",
+    *,
+    step: int = 1,
+    first: int | None = None,
+    devices: Any = None,
+    **options: Any,
+) -> Rolling:
+    """Fit the model on a window that moves through the sample.
+
+    Args:
+        window: Its number of rows. None keeps the first row and lets the window expand.
+        step: The rows from one window's end to the next.
+        first: The rows in the first expanding window; by default 15% of the sample.
+        method, devices, **options: As in `break_scan`.
+    """
+    contract = contract_of(model)
+    problem, rows = pose(contract, parse(contract, method, **options)), contract.moments.rows
+    least, step = rows_needed(problem), whole_number("step", step, 1)
+    if window is not None and first is not None:
+        raise InputError("first applies to an expanding window. Leave it out, or pass window=None.")
+    name, size = ("first", first) if window is None else ("window", window)
+    size = max(trimmed_rows(DEFAULT_TRIM, rows), least) if size is None else whole_number(name, size, 1)
+    if not least <= size <= rows:
+        raise InputError(
+            f"{name}={size} does not fit. The smallest value that works is {least}, and the largest {rows}."
+        )
+    full = fit_all_rows(problem)
+    ends = np.arange(size, rows + 1, step)[::-1]  # an expanding window is fitted from its longest sample
+    sets = interval(0 if window is None else ends - size, ends)[:, None]
+
+    def keep(found: Estimate) -> tuple:
+        return found.solution.x, found.cov.diagonal(0, -2, -1) ** 0.5, found.parts.criterion[:, 0], found.status
+
+    with using(devices):
+        *values, status = take(fit_sets(full.spec, full.inputs, sets, keep), slice(None, None, -1))
+    status = namespace(status).where(full.ok, status, full.estimate.status)
+    announce(status, "window", REMEDY)
+    theta, se, criterion = (blank(usable(status), x) for x in values)
+    return Rolling(theta, se, criterion, status, report_fit(full), range(size, rows + 1, step), window is None)

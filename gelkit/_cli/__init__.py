@@ -1,0 +1,1 @@
+"""The gelkit command, and its reader of files."""

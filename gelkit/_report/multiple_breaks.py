@@ -1,0 +1,212 @@
+"""The report of a search for several breaks."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from gelkit._arrays import Array
+from gelkit._errors import InputError, probability, warn, whole_number
+from gelkit._model.labels import Labels
+from gelkit._nulls.distribution import NullDistribution, Support
+from gelkit._nulls.empirical import Empirical
+from gelkit._nulls.functionals import Functional
+from gelkit._nulls.partitions import sup_f_draws
+from gelkit._precision import float64
+from gelkit._report import wording
+from gelkit._report.fit import Fit
+from gelkit._report.panels import Curve, Level, Panel
+from gelkit._report.report import STARS, Report, TestResult, tests_table
+from gelkit._report.result import pytree, static
+from gelkit._report.summary import Heading, Notes, Summary, Table
+from gelkit._stability import dating
+from gelkit._stability.splits import trimmed_rows
+
+_HOW = {
+    "squares": "The dates minimise the sum of squares (for IV, of the second stage) over all partitions.",
+    "likelihood": "The dates maximise the likelihood over all partitions.",
+    "likelihood grid": "The dates maximise the likelihood on a grid and then near its best; exact=True tries them all.",
+    "moments": "The dates are peaks of Wald, each between its neighbours; supF(k) at them is a lower bound.",
+}
+
+
+@pytree
+class MultipleBreaks(Report):
+    """The best dates for each number of breaks, and tests of that number.
+
+    The tests are "udmax" and "wdmax" for any breaks, "supf(k)" for k against none, and "supf(l+1|l)" for one more.
+
+    Attributes:
+        fit: The full-sample fit.
+        criterion: For 0 to `max_breaks` breaks: the sum of squares, minus twice the log-likelihood, or the sum of the
+            regimes' J or GEL ratios. NaN where no partition was found.
+        bic: The same for BIC; NaN for a model with neither a sum of squares nor a likelihood.
+    """
+
+    fit: Fit
+    criterion: Array
+    bic: Array
+    _fits: dict[tuple[int, int], Fit]
+    _sup_f: Array
+    _sequential: Array
+    _dating: list[Array]
+    _partitions: tuple[tuple[int, ...], ...] = static()
+    _trim: float = static()
+    _grid: float = static()
+    _select: str = static()
+    _level: float = static()
+    _how: str = static()
+    _failed: int = static()
+    _labels: Labels = static()
+
+    @property
+    def n_breaks(self) -> int:
+        """The number chosen."""
+        if self._select == "bic":
+            return int(np.nanargmin(self.bic))
+        count = int(self.test("udmax").pvalue <= self._level)
+        while 0 < count < len(self._partitions) - 1 and self.test(f"supf({count + 1}|{count})").pvalue <= self._level:
+            count += 1
+        return count
+
+    def partition(self, k: int | None = None) -> np.ndarray:
+        """(k,) the splits of k breaks, by default of the number chosen."""
+        return np.array(self._edges(k)[1:-1], int)
+
+    def dates(self, k: int | None = None) -> Any:
+        """The label of the last row before each break."""
+        return self._labels.at(self.partition(k) - 1)
+
+    def fits(self, k: int | None = None) -> list[Fit]:
+        """One for each regime. Their standard errors take the dates as known."""
+        return [self._fits[pair] for pair in itertools.pairwise(self._edges(k))]
+
+    @float64
+    def intervals(self, k: int | None = None, level: float = 0.95) -> np.ndarray:
+        """(k, 2) the first and last split of each break's interval (Bai, 1997). The regimes' variances may differ."""
+        limits, clipped = self._intervals(k, probability("level", level))
+        if any(clipped):
+            warn(dating.CLIPPED)
+        return limits
+
+    def _intervals(self, k: int | None, level: float) -> tuple[np.ndarray, list[bool]]:
+        splits = self.partition(k)
+        pairs = zip(splits, self._dating[len(splits)], strict=True)
+        found = [dating.interval(split, self.fit.nobs, drifts, spread, level) for split, (drifts, spread) in pairs]
+        return np.array([limits for limits, _ in found], int).reshape(-1, 2), [clipped for _, clipped in found]
+
+    def _edges(self, k: int | None) -> tuple[int, ...]:
+        k = self.n_breaks if k is None else whole_number("k", k)
+        if k >= len(self._partitions):
+            raise InputError(
+                f"No partition with {k} breaks was found. The largest k that works is {len(self._partitions) - 1}."
+            )
+        return self._partitions[k]
+
+    def _is_batch(self) -> bool:
+        return False
+
+    def _offered(self) -> dict[str, tuple[Functional | None, ...]]:
+        counts = range(1, len(self._sup_f) + 1)
+        names = ["udmax", "wdmax", *(f"supf({k})" for k in counts), *(f"supf({k}|{k - 1})" for k in counts[1:])]
+        return dict.fromkeys(names, (None,))
+
+    def _path(self, name: str) -> Array:
+        """Each family of statistics, by the number of breaks under the alternative."""
+        return self._sequential if "|" in name else self._sup_f * (self._weights() if name == "wdmax" else 1)
+
+    def _draws(self) -> np.ndarray:
+        return sup_f_draws(len(self.fit.names), self._trim, len(self._sup_f), self._grid)
+
+    def _weights(self) -> np.ndarray:
+        critical = np.quantile(self._draws(), 1 - self._level, axis=1)
+        return critical[0] / critical
+
+    def _test(self, name: str, functional: Functional | None) -> TestResult:
+        levels, df, rows = np.array(wording.LEVELS), len(self.fit.names), self.fit.nobs
+        k = 0 if name.endswith("max") else int(name[5:-1].split("|")[0])
+        if k == 1 or "|" in name:  # the largest of k independent tests for one break
+            edge = trimmed_rows(self._trim, rows)
+            support = Support((self._trim, 1 - self._trim), continuous=True)
+            if self._grid < np.inf or self._trim == 0.5:
+                support = Support(tuple(np.arange(edge, rows - edge + 1) / rows), continuous=False)
+            law, statistic, step = NullDistribution("bridge", "sup", df, support), self._path(name)[k - 1], 0.0
+            pvalue, critical = -np.expm1(k * np.log1p(-law.sf(statistic))), law.isf(1 - (1 - levels) ** (1 / k))
+        else:
+            draws = self._draws() * (self._weights()[:, None] if name == "wdmax" else 1)
+            statistic = self._path(name)[k - 1] if k else np.fmax.reduce(self._path(name))
+            simulated = Empirical(draws[k - 1] if k else draws.max(axis=0), counts_sample=True)
+            pvalue, critical, step = simulated.sf(statistic), simulated.isf(levels), simulated.resolution
+        return TestResult(
+            statistic, pvalue, pvalue, critical, None, np.int64(self._failed), name, None, df, self._labels, step
+        )
+
+    def _failure_note(self) -> str:
+        return (
+            f"{wording.count(self._failed, 'fit')} on segments failed, so a break there could be missed, and tests or "
+            "regimes that need them hold NaN. Try a larger trim."
+        )
+
+    def _summary(self) -> Summary:
+        count, labels = self.n_breaks, self._labels
+        rule = "BIC chooses" if self._select == "bic" else f"Sequential tests at {self._level:.0%} choose"
+        titles = {name: name.replace("supf", "supF").replace("udm", "UDm").replace("wdm", "WDm") for name in self.names}
+        table = [
+            [
+                str(k),
+                wording.number(self.criterion[k]),
+                wording.number(self.bic[k]),
+                ", ".join(labels.text(s - 1) for s in edges[1:-1]),
+            ]
+            for k, edges in enumerate(self._partitions)
+        ]
+        limits, clipped = self._intervals(count, 0.95)
+        breaks = [
+            [labels.boundary(split), labels.span(low - 1, high - 1) + " (cut off)" * cut]
+            for split, (low, high), cut in zip(self.partition(count), limits, clipped, strict=True)
+        ]
+        regimes = [
+            [
+                fit._labels.span(0, -1),
+                *(f"{wording.number(x)} ({wording.number(se, 3)})" for x, se in zip(fit._theta, fit._se, strict=True)),
+            ]
+            for fit in self.fits(count)
+        ]
+        notes = self.fit._notes() + [self._failure_note()] * bool(self._failed)
+        if count == len(self._partitions) - 1:
+            notes.append("This is the most breaks that the search allowed. There may be more, or gradual change.")
+        if (shortest := trimmed_rows(self._trim, self.fit.nobs)) < 10 * len(labels.moments):
+            notes.append(
+                f"Regimes may be as short as {shortest} rows, where the tests often reject too much. Try a larger trim."
+            )
+        return Summary(
+            Heading(f"Multiple breaks: {rule} {count}"),
+            f"{self.fit._setting()} {_HOW[self._how]} {STARS}",
+            Table(["break", "95% interval for the last period before it"], breaks) if count else "",
+            Table(["regime", *self.fit.names], regimes),
+            Heading("How many breaks?"),
+            "UDmax and WDmax test none against any; supF(k), none against k; supF(l+1|l), l against one more.",
+            tests_table([test for test in self._tests() if not np.isnan(test.statistic)] or self._tests(), titles),
+            Table(["breaks", "criterion", "BIC", "last periods before them"], table),
+            Notes(notes),
+        )
+
+    def _panels(self, names: tuple[str, ...], everything: bool) -> list[Panel]:
+        fits, marks, rows = self.fits(), (self.partition() - 1).tolist(), np.arange(self.fit.nobs)
+        theta, se = (
+            np.repeat([getattr(fit, x) for fit in fits], [fit.nobs for fit in fits], axis=0) for x in ("_theta", "_se")
+        )
+        spans = [(low - 1, high - 1) for low, high in self._intervals(None, 0.95)[0]]
+        return [
+            Panel(
+                f"{name}; shaded dates are the breaks' 95% intervals" if spans and not k else name,
+                self._labels,
+                rows,
+                [Curve("each regime, with 95% band", theta[:, k], 1.96 * se[:, k])],
+                [Level("full sample", self.fit._theta[k])],
+                marks,
+                minor=len(self.fit.names) > 3,
+                spans=spans,
+            )
+            for k, name in enumerate(self.fit.names)
+        ]

@@ -1,0 +1,144 @@
+"""The best dates for each number of breaks, by dynamic programming over a loss (Bai and Perron, 2003)."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gelkit._arrays import Array, namespace
+from gelkit._compile import kernel
+from gelkit._estimation.full_sample import FullSample
+from gelkit._estimation.least_squares import least_squares
+from gelkit._estimation.many.sets import fit_sets
+from gelkit._estimation.sample import interval
+from gelkit._model.contract import Regression
+from gelkit._progress import progress
+from gelkit._solvers.status import usable
+
+Partition = tuple[int, ...]
+_ENDS_AT_ONCE = 2e7  # segments in one call, after which Ctrl-C is heard
+_MOST_FITS = 30_000
+_NO_PIVOT = 1e-13  # in a basis whose squares sum to one over the sample
+
+
+class Squares:
+    """The least sum of squares on any segment, from running sums in an orthonormal basis."""
+
+    failed, exact = 0, True
+
+    def __init__(self, regression: Regression) -> None:
+        fit = least_squares(regression.y, regression.x)
+        self.rows = np.concatenate([fit.regressors, fit.residual[None]])
+        self.sums = np.zeros((len(self.rows), len(self.rows), len(fit.residual) + 1))
+        np.cumsum(self.rows[:, None] * self.rows, axis=-1, out=self.sums[..., 1:])
+
+    def loss(self, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        return _left_over(self.sums[..., ends] - self.sums[..., begins])
+
+    def total(self, edges: Partition) -> float:
+        """From the rows themselves, since a very large break costs the running sums digits."""
+        parts = np.split(self.rows.T, edges[1:-1])
+        return sum(
+            ((part[:, -1] - part[:, :-1] @ np.linalg.lstsq(part[:, :-1], part[:, -1], 1e-7)[0]) ** 2).sum()
+            for part in parts
+        )
+
+    def best(self, shortest: int, most: int) -> list[Partition]:
+        total = self.sums.shape[-1] - 1
+        state = np.full((most + 2, total + 1), np.inf), np.zeros((most + 2, total + 1), int)
+        state[0][0, 0] = 0
+        step = max(int(_ENDS_AT_ONCE // total), 1)
+        firsts = range(shortest, total + 1, step)
+        for first in progress(firsts, len(firsts), "Dating"):
+            state = _extend(None, self.sums, state, first, min(first + step, total + 1), shortest)
+        return _trace_back(*state, np.arange(total + 1))
+
+
+def _left_over(products: Array) -> Array:
+    """The last pivot of (k, k, N) products. A regressor that adds nothing on a segment is skipped."""
+    xp = namespace(products)
+    while len(products) > 1:
+        pivot, column = products[0, 0], products[1:, 0]
+        products = products[1:, 1:] - column[:, None] * (column * (pivot > _NO_PIVOT) / xp.maximum(pivot, _NO_PIVOT))
+    return products[0, 0]
+
+
+@kernel
+def _extend(_: None, sums: Array, state: tuple, first: Array, last: Array, shortest: Array) -> tuple:
+    """best[k, j] is the least loss of k regimes on the first j rows, and begins[k, j] where the last of them begins."""
+    total = sums.shape[-1] - 1
+
+    def add(end: Array, state: tuple) -> tuple:
+        best, begins = state
+        loss = _left_over(sums[..., end, None] - sums)
+        candidates = best[:-1] + jnp.where(np.arange(total + 1) <= end - shortest, loss, np.inf)
+        return best.at[1:, end].set(candidates.min(axis=1)), begins.at[1:, end].set(candidates.argmin(axis=1))
+
+    return jax.lax.fori_loop(first, last, add, state)
+
+
+def _trace_back(best: np.ndarray, begins: np.ndarray, points: np.ndarray) -> list[Partition]:
+    """With their two ends, for as many breaks as have a finite loss."""
+    found = []
+    for regimes in range(1, len(best)):
+        if not np.isfinite(best[regimes, -1]):
+            break
+        edges = [len(points) - 1]
+        for k in range(regimes, 0, -1):
+            edges.append(begins[k, edges[-1]])
+        found.append(tuple(points[edges[::-1]].tolist()))
+    return found
+
+
+class Likelihood:
+    """Minus twice the greatest log-likelihood on any segment. Each is a fit, so they are kept."""
+
+    def __init__(self, full: FullSample, exact: bool) -> None:
+        self.spec = dataclasses.replace(full.spec, rho=None, etel=False, updating=False, covariance="robust", steps=2)
+        plain = {"smoother": None, "span": np.ones(()), "window": None, "clusters": None, "compare": np.False_}
+        self.inputs, self.exact = full.inputs._replace(**plain), exact
+        self._known: dict[tuple[int, int], float] = {}
+
+    @property
+    def failed(self) -> int:
+        return int(np.isinf(list(self._known.values())).sum())
+
+    def loss(self, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        pairs = list(zip(*(x.tolist() for x in np.broadcast_arrays(begins, ends)), strict=True))
+        if new := sorted(set(pairs) - self._known.keys(), key=lambda pair: (pair[0], -pair[1])):
+            rows = interval(*np.array(new).T)[:, None]
+            rank, status = fit_sets(self.spec, self.inputs, rows, lambda found: (found.solution.rank, found.status))
+            self._known.update(zip(new, np.where(usable(status), rank, np.inf), strict=True))
+        return np.array([self._known[pair] for pair in pairs])
+
+    def total(self, edges: Partition) -> float:
+        return self.loss(np.array(edges[:-1]), np.array(edges[1:])).sum()
+
+    def best(self, shortest: int, most: int) -> list[Partition]:
+        """Over all dates if that takes few enough fits; else over a grid, and then over all dates near the best."""
+        total = self.spec.moments.rows
+        inner = max(total - 3 * shortest, 0) ** 2 / 2 * (most > 1)
+        step = 1 if self.exact else int(np.ceil(np.sqrt(max(inner / _MOST_FITS, 1))))
+        self.exact, dates = step == 1, np.arange(shortest, total - shortest + 1)
+        grid = np.union1d(dates[::step], dates[(dates % shortest == 0) | ((total - dates) % shortest == 0)])
+        found, before = _search(self.loss, grid, total, shortest, most), None
+        while step > 1 and found != before:
+            near = np.abs(dates[:, None] - np.concatenate(found)).min(axis=1) <= 2 * step
+            found, before = _search(self.loss, dates[near], total, shortest, most), found
+        return found
+
+
+def _search(loss: Callable, dates: np.ndarray, total: int, shortest: int, most: int) -> list[Partition]:
+    points = np.concatenate([[0], dates, [total]])
+    wanted = points - points[:, None] >= shortest
+    wanted[1:, :-1] &= most > 1
+    table = np.full(wanted.shape, np.inf)
+    table[wanted] = loss(*points[np.array(np.nonzero(wanted))])
+    best, begins = np.full((most + 2, len(points)), np.inf), np.zeros((most + 2, len(points)), int)
+    best[0, 0] = 0
+    for k in range(1, most + 2):
+        candidates = best[k - 1, :, None] + table
+        best[k], begins[k] = candidates.min(axis=0), candidates.argmin(axis=0)
+    return _trace_back(best, begins, points)

@@ -1,0 +1,122 @@
+import itertools
+import pickle
+
+import cases
+import numpy as np
+import pytest
+
+import gelkit as gk
+
+R = cases.R
+
+
+def test_a_regression_matches_strucchange():
+    found = gk.multiple_breaks(cases.okun(), cov="homoskedastic", select="bic")
+    np.testing.assert_allclose(found.criterion, R["okun ssr"], rtol=1e-9)
+    np.testing.assert_allclose(found.bic, R["okun bic"], rtol=1e-8)
+    assert [found.partition(k).tolist() for k in range(1, 6)] == [R[f"okun partition {k}"] for k in range(1, 6)]
+    assert found.n_breaks == np.argmin(R["okun bic"])
+    np.testing.assert_allclose(found.intervals(2).ravel(), R["okun intervals"], atol=1)
+    assert found.test("supf(1)").statistic == pytest.approx(max(R["okun f"]))
+
+
+def test_the_nile_has_one_break_with_its_interval_and_regimes():
+    flow = gk.datasets.load("nile")["volume"]
+    found = pickle.loads(pickle.dumps(gk.multiple_breaks(gk.Model.ols(flow, np.ones(100)))))
+    assert found.n_breaks == 1 and list(found.dates()) == [1898]
+    np.testing.assert_allclose(found.intervals(1)[0], R["nile interval"], atol=1)
+    late = found.fits()[1]
+    assert (late.theta[0], late.se[0], late.nobs) == pytest.approx(
+        (flow[28:].mean(), flow[28:].std(ddof=0) / 72**0.5, 72)
+    )
+    assert "1898 | 1899" in found.summary() and "1899 to 1970" in late.summary()
+    assert len(found.to_frame()) == 11 and found.plot().axes
+    scan = gk.break_scan(gk.Model.ols(flow, np.ones(100)), "twostep")
+    np.testing.assert_allclose(scan.date_interval(), R["nile interval"], atol=2)
+
+
+def test_the_nulls_are_near_bai_and_perron_s_table():
+    y = np.random.default_rng(0).normal(size=1000)
+    found = gk.multiple_breaks(gk.Model.ols(y, np.ones(1000)), null="grid")
+    names = [*(f"supf({k})" for k in range(1, 6)), "udmax", "wdmax"]
+    ours = [found.test(name).critical_values[0.05] for name in names]
+    np.testing.assert_allclose(ours, [8.58, 7.22, 5.96, 4.99, 3.91, 8.88, 9.91], rtol=0.035)
+    assert found.n_breaks == 0
+
+
+def every_partition(rows, shortest):
+    inner = itertools.combinations(range(shortest, rows - shortest + 1), 2)
+    return [(0, a, b, rows) for a, b in inner if b - a >= shortest]
+
+
+def test_iv_and_a_likelihood_reach_the_global_optimum():
+    data = cases.exponential_data(60, shift=1.0)
+    y, x, z = data["y"], cases.with_constant(data["x"]), data["z"]
+    fitted = z @ np.linalg.lstsq(z, x)[0]
+    losses = {
+        "iv": lambda a, b: np.linalg.lstsq(fitted[a:b], y[a:b])[1][0],
+        "normal": lambda a, b: (b - a) * (np.log(y[a:b].var()) + 1),
+    }
+    normal = gk.Model.from_loglike(lambda t, y: -(t[1] + (y - t[0]) ** 2 * np.e ** -t[1]) / 2, y, [1, 0])
+    for name, model in (("iv", gk.Model.iv(y, x, z)), ("normal", normal)):
+        value, edges = min(
+            (sum(itertools.starmap(losses[name], itertools.pairwise(e))), e) for e in every_partition(60, 12)
+        )
+        found = gk.multiple_breaks(model, max_breaks=2, trim=0.2)
+        assert found.partition(2).tolist() == list(edges[1:3]) and found.criterion[2] == pytest.approx(value)
+
+
+def test_a_huge_break_beside_a_trend_and_a_dummy_keeps_its_digits():
+    t = np.arange(120.0)
+    x = cases.with_constant(2000 + t / 12, t > 100)
+    y = 1e5 * (t >= 40) + 5 * (t >= 75) + np.random.default_rng(0).normal(size=120)
+    with pytest.warns(gk.GelkitWarning, match="failed"):
+        found = gk.multiple_breaks(gk.Model.ols(y, x), max_breaks=2, cov="homoskedastic")
+    parts = (np.s_[:40], np.s_[40:75], np.s_[75:])
+    squares = sum(((y[i] - x[i] @ np.linalg.lstsq(x[i], y[i])[0]) ** 2).sum() for i in parts)
+    assert found.partition(2).tolist() == [40, 75] and found.criterion[2] == pytest.approx(squares, rel=1e-6)
+
+
+def test_two_breaks_in_a_nonlinear_model_are_found():
+    data = cases.exponential_data()
+    data["y"] = data["y"] + 3 * ((np.arange(200) >= 70) & (np.arange(200) < 140))
+    found = gk.multiple_breaks(gk.Model(cases.exponential_moments, data, [0, 0]), max_breaks=3)
+    assert found.n_breaks == 2 and np.abs(found.partition() - [70, 140]).max() <= 3
+    assert (found.intervals()[:, 0] <= [70, 140]).all() and (found.intervals()[:, 1] >= [70, 140]).all()
+
+
+def test_an_interval_that_leaves_the_sample_is_clipped_and_flagged():
+    model = gk.Model.ols(np.random.default_rng(1).normal(size=100), np.ones(100))
+    for interval in (gk.break_scan(model, "twostep").date_interval, lambda: gk.multiple_breaks(model).intervals(1)[0]):
+        with pytest.warns(gk.GelkitWarning, match="cut off"):
+            assert {1, 99} & set(interval())
+
+
+def test_the_bootstrap_imposes_the_null_and_repeats_with_its_seed():
+    rng = np.random.default_rng(0)
+    z = cases.with_constant(rng.choice([-1.0, 1.0], 400))
+    model = gk.Model.iv(
+        rng.normal(size=400) + 0.5 * (np.arange(400) > 200) + 0.4 * z[:, 1], z[:, 0], z
+    )  # broken, and invalid
+    scan, again = (gk.break_scan(model, "twostep", null="bootstrap", reps=399) for _ in range(2))
+    limit = gk.break_scan(model, "twostep", null="grid")
+    for name in ("wald", "lr", "o"):
+        assert scan.test(name).critical_values[0.10] == pytest.approx(limit.test(name).critical_values[0.10], rel=0.2)
+    assert scan.test("o").pvalue == 1 / 400 and scan.test("lr", "ave").pvalue == again.test("lr", "ave").pvalue
+    assert "399 draws" in scan.summary()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda m: gk.multiple_breaks(m, max_breaks=6), "largest value that works is 5"),
+        (lambda m: gk.multiple_breaks(m, trim=0.01), "smallest trim"),
+        (lambda m: gk.multiple_breaks(m, max_breaks=2).partition(3), "largest k that works is 2"),
+        (lambda m: gk.multiple_breaks(cases.exponential(), select="bic"), "'sequential'"),
+        (lambda m: gk.break_scan(m, reps=99), "null='bootstrap'"),
+        (lambda m: gk.break_scan(m, null="bootstrap", block=150), "largest value that works is 100"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(gk.InputError, match=message):
+        call(cases.okun())

@@ -1,0 +1,103 @@
+"""Rolling windows, CUSUM and monitoring."""
+
+import cases
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import gelkit as gk
+
+
+@pytest.mark.parametrize(
+    ("window", "method", "options"),
+    [
+        (80, "twostep", {"cov": gk.HAC(lags=3)}),
+        (None, "cue", {"cov": "homoskedastic"}),
+        (80, "iterated", {"center": True}),
+    ],
+)
+def test_a_window_is_a_fit_on_its_rows(window, method, options):
+    found = gk.rolling(cases.phillips(), window, method, step=7, **options)
+    for i in (3, -1):
+        rows = slice(found.starts[i], found.ends[i])
+        alone = gk.fit(gk.Model.iv(*(x[rows] for x in cases.phillips_data().values())), method, **options)
+        np.testing.assert_allclose(
+            [*found.theta[i], *found.se[i], found.criterion[i]], [*alone.theta, *alone.se, alone.criterion], rtol=1e-6
+        )
+    assert len(found.to_frame()) == len(found.ok) and found.summary() and len(found.plot().axes) == 3
+
+
+def test_nonlinear_windows_and_singular_ones():
+    found = gk.rolling(cases.exponential(), 100, "el")
+    alone = gk.fit(gk.Model(cases.exponential_moments, cases.head(cases.exponential_data(), 100), [0, 0]), "el")
+    np.testing.assert_allclose(found.theta[0], alone.theta, atol=1e-7)
+    y = cases.okun_data()[0]
+    with pytest.warns(gk.GelkitWarning, match="singular"):
+        dummy = gk.rolling(gk.Model.ols(y, cases.with_constant(np.arange(201) >= 100)), 50, "twostep")
+    assert not dummy.ok[(dummy.ends <= 100) | (dummy.starts >= 100)].any() and dummy.ok[53:98].all()
+
+
+def test_cusum_matches_strucchange():
+    report = gk.cusum(cases.okun())
+    ours = [value for name in report.names for value in (report.test(name).statistic, report.test(name).pvalue)]
+    np.testing.assert_allclose(ours, cases.R["okun cusum"], rtol=1e-6)
+    assert report.summary() and len(report.plot().axes) == 2
+
+
+def test_score_sums_do_not_depend_on_the_order_or_units_of_parameters():
+    y, x, z = cases.phillips_data().values()
+    one, other = (
+        gk.cusum(gk.Model.iv(y, regressors, z), cov=gk.HAC(lags=2)) for regressors in (x, x[:, ::-1] * [1e6, 1, -1e-6])
+    )
+    for name in one.names:
+        assert one.test(name).statistic == pytest.approx(other.test(name).statistic)
+
+
+def test_cusum_and_the_monitor_hold_their_level():
+    def simulate(key):
+        z, v, e = jax.random.normal(key, (3, 600))
+        ones = np.ones(600)
+        return v + e, jax.numpy.stack([ones, z + v], 1), jax.numpy.stack([ones, z, z**2], 1)
+
+    def statistic(data):
+        model = gk.Model.iv(*data)
+        report = gk.cusum(model)
+        return report.test("ols"), report.test("recursive"), 1.0 - gk.monitor(model, 200).crossed.any()
+
+    rates = gk.monte_carlo(simulate, statistic, 1000).rejection_rate()
+    assert min(rates[:2]) > 0.02 and max(rates) < 0.07
+
+
+def test_a_monitor_raises_its_alarm_and_takes_more_rows():
+    flow = gk.datasets.load("nile")["volume"]
+    whole = gk.monitor(gk.Model.ols(flow, np.ones(100)), 25)
+    past = flow.to_numpy()[:25]
+    detector = (flow.to_numpy()[25:] - past.mean()).cumsum() / (past.std() * 5 * (1 + np.arange(1, 76) / 25))
+    assert whole.boundary == pytest.approx(2.2414, abs=1e-4)  # Horvath and others (2004) simulate 2.2365
+    assert whole.alarm == 25 + (np.abs(detector) > 2.2414).argmax() and 1899 < whole.date < 1915
+
+    early = gk.monitor(gk.Model.ols(flow[:25], np.ones(25)), 25)
+    later = early.update((flow[25:26], np.ones(1))).update((flow[26:], np.ones(74)))
+    assert early.alarm is None and "No alarm" in early.summary()
+    pd.testing.assert_frame_equal(later.to_frame(), whole.to_frame())
+    assert str(whole.date) in later.summary() and later.plot().axes
+    for data, message in [((flow, np.ones(100)), "only the new rows"), ((past[:2], np.ones(2)), "index=")]:
+        with pytest.raises(gk.InputError, match=message):
+            early.update(data)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda m: gk.rolling(m, 3), "smallest value that works is 4"),
+        (lambda m: gk.rolling(m, 300), "largest 201"),
+        (lambda m: gk.rolling(m, 50, step=0), "step"),
+        (lambda m: gk.monitor(m, 300), "largest 201"),
+        (lambda m: gk.monitor(m, 100, level=5), "between 0 and 1"),
+        (lambda m: gk.cusum(m).test("ols", "ave"), "score_tests"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(gk.InputError, match=message):
+        call(cases.okun())
