@@ -64,7 +64,7 @@ class _Opaque:
         return jax.core.eval_jaxpr(self.jaxpr, (), *arguments)
 
 
-def _of_some(program: _Opaque, arguments: Any, chosen: list[int]) -> Callable[..., list]:
+def _of_some(program: _Opaque, arguments: Any, chosen: list[int]) -> Callable[..., tuple[list, list]]:
     """The floating outputs as a function of the chosen arguments, and all outputs."""
 
     def partly(*values: Any) -> Any:

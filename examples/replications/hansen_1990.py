@@ -42,7 +42,7 @@ def experiment(n, date, size, reps, seed):
         l_w = gk.null_distribution("bridge", "ave", 2, trim=0).sf(everywhere.test("f", "ave").statistic)
         scores = gk.score_tests(model, cov="homoskedastic")
         by_scores = [scores.test(name).pvalue for name in ("lm", "l_c", "l_w")]
-        return jnp.array([[scan.test("f").pvalue, scan.test("nyblom").pvalue, l_w], by_scores])
+        return jnp.array([[scan.test("f").pvalue, by_scores[1], l_w], by_scores])
 
     return gk.monte_carlo(simulate, pvalues, reps, seed=seed, chunk=250)
 

@@ -46,10 +46,9 @@ def look_like_dates(column: pd.Series) -> bool:
     patterns = [pattern for _, pattern in _PERIODS] + [_DAY.pattern, r"\d{4}[\-/.]\d\d?[\-/.]\d\d?.*"]
     patterns += [r"\d\d?[\s\-.]*[a-z]{3,9}[\s\-.,]*\d{2,4}", r"[a-z]{3,9}\.? \d\d?,? \d{4}"]
     texts = [_text(cell) for cell in column.iloc[:20]]
-    return (
-        np.mean([not re.fullmatch(r"[\d\s]*[.,]?\d+", x) and any(re.fullmatch(p, x) for p in patterns) for x in texts])
-        > 0.7
-    )
+    return sum(
+        [not re.fullmatch(r"[\d\s]*[.,]?\d+", x) and any(re.fullmatch(p, x) for p in patterns) for x in texts]
+    ) > 0.7 * len(texts)
 
 
 def parse(columns: pd.DataFrame, order: str | None) -> pd.Index:
@@ -60,10 +59,20 @@ def parse(columns: pd.DataFrame, order: str | None) -> pd.Index:
     if columns.shape[1] == 1 and (column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)):
         return pd.Index(column)
     texts = columns.map(_text).agg(" ".join, axis=1) if columns.shape[1] > 1 else column.map(_text)
+    if "date" in str(column.name).lower() and texts.str.fullmatch(r"[1-5]\d{4}").all():
+        warn(f"The column {column.name!r} was read as a spreadsheet's day numbers, in which 43831 is 1 January 2020.")
+        return pd.Index(pd.to_datetime(texts.astype(int), unit="D", origin="1899-12-30"), name=column.name)
     for index in (_periods(texts), _numbers(texts)):
         if index is not None:
             return index.rename(column.name)
     return _days(texts, order).rename(column.name)
+
+
+def _unreadable(texts: pd.Series, place: str) -> InputError:
+    return InputError(
+        f"The date {texts[place]!r} in {place} cannot be read like the others. Write all dates one way, such as 1980, "
+        "1980Q1, 1980-01 or 1980-01-31, or name another column with --time."
+    )
 
 
 def _periods(texts: pd.Series) -> pd.Index | None:
@@ -72,6 +81,8 @@ def _periods(texts: pd.Series) -> pd.Index | None:
             continue
         found = texts.str.extract(f"^{pattern}$")
         parts = found["part"].map(lambda x: int(x) if str(x).isdigit() else _PARTS.get(x, 0)).astype(int)
+        if 0.9 < parts.between(1, 12).mean() < 1 and not texts.str.fullmatch(r"[\d.]+").all():
+            raise _unreadable(texts, parts.between(1, 12).idxmin())
         if parts.between(1, 12).all():
             years = _centuries(found["year"].astype(int).to_numpy())
             quarters = frequency == "Q"
@@ -123,11 +134,7 @@ def _days(texts: pd.Series, order: str | None) -> pd.Index:
         parsed = {key: _timestamps(x) for key, x in readings.items()}
     whole = {key: pd.DatetimeIndex(x) for key, x in parsed.items() if x.notna().all()}
     if not whole:
-        place = min(parsed.values(), key=lambda x: x.isna().sum()).isna().idxmax()
-        raise InputError(
-            f"The date {texts[place]!r} in {place} cannot be read like the others. Write all dates one way, such "
-            "as 1980, 1980Q1, 1980-01 or 1980-01-31, or name another column with --time."
-        )
+        raise _unreadable(texts, min(parsed.values(), key=lambda x: x.isna().sum()).isna().idxmax())
     if len(whole) == 2 and not whole["dmy"].equals(whole["mdy"]):
         if (found[1][numeric] == ".").all():  # nobody writes the month first with dots
             return whole["dmy"]

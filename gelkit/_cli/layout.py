@@ -86,9 +86,7 @@ def find_table(cells: Cells, wanted: str) -> pd.DataFrame:
     kept = {place for place, _ in body} | {rows[top][0]}
     skipped += [place for place, _ in rows if place not in kept]
     if skipped:
-        warn(
-            f"Skipped as titles, notes, totals or rows with no numbers: {', '.join(skipped[:8])}{', ...' * (len(skipped) > 8)}."
-        )
+        warn(f"Skipped as titles, notes or totals: {', '.join(skipped[:8])}{', ...' * (len(skipped) > 8)}.")
     if (
         len(names) == 1
         and any(0 < i < len(cells) - 1 and i - 1 not in blank for i in blank[:-1])

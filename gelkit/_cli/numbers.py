@@ -3,6 +3,7 @@
 import math
 import numbers
 import re
+import unicodedata
 from typing import Any
 
 import pandas as pd
@@ -30,10 +31,11 @@ _MISSING = {
     "nd",
 }
 _DRESS = re.compile("^[$\u20ac\u00a3\u00a5]\\s*|\\s*[$\u20ac\u00a3\u00a5%]$")
-_GROUPS = {".": ", '\u2019\u00a0\u202f\u2009", ",": ". '\u2019\u00a0\u202f\u2009"}
+_GROUPS = {".": ", '\u2019", ",": ". '\u2019"}
+_LAKHS = r"[1-9]\d?(?:,\d\d)+,\d{3}|"
 _PATTERNS = {
     mark: re.compile(
-        rf"(?:\d+|[1-9]\d{{0,2}}(?:[{groups}]\d{{3}})+|[1-9]\d?(?:[{groups}]\d\d)+[{groups}]\d{{3}}|(?=[{mark}]\d))"
+        rf"(?:\d+|[1-9]\d{{0,2}}([{groups}])\d{{3}}(?:\1\d{{3}})*|{_LAKHS * (mark == '.')}(?=[{mark}]\d))"
         rf"(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?"
     )
     for mark, groups in _GROUPS.items()
@@ -49,7 +51,12 @@ def _value(cell: Any, mark: str) -> float | None:
     """None if it is not a number when `mark` is the decimal mark."""
     if not isinstance(cell, str):
         return float(cell) if isinstance(cell, numbers.Number) else None  # type: ignore[arg-type]
-    text = _DRESS.sub("", re.sub(r"^'|^=\"(.*)\"$", r"\1", cell.strip()).replace("\u2212", "-").replace("\u2013", "-"))
+    text = _DRESS.sub(
+        "",
+        re.sub(r"^'|^=\"(.*)\"$", r"\1", unicodedata.normalize("NFKC", cell).strip())
+        .replace("\u2212", "-")
+        .replace("\u2013", "-"),
+    )
     signed = re.fullmatch(r"-\s*(.*)|\((.*)\)|(.*\d)-", text)
     text = _DRESS.sub("", signed[signed.lastindex or 0] if signed else text.removeprefix("+"))
     return float(text.translate(_UNGROUP[mark])) * (-1 if signed else 1) if _PATTERNS[mark].fullmatch(text) else None

@@ -72,8 +72,8 @@ def parse(
     optimizer: Any = None,
     **unexpected: Any,
 ) -> Options:
-    for name in unexpected:
-        raise unknown("estimation option", name, ["smooth", "cov", "center", "weight", "optimizer"])
+    for option in unexpected:
+        raise unknown("estimation option", option, ["smooth", "cov", "center", "weight", "optimizer"])
     name: Any = (
         method if isinstance(method, CressieRead) else choose("method", method, _TITLES, "gelkit.CressieRead(gamma)")
     )

@@ -123,7 +123,10 @@ class BreakScan(PathReport):
             f"Each row's effect on {functional}-{self._TITLES[test.name]} = {test.statistic:.1f}; largest: {largest}"
         )
         curves = [Curve("rise in the statistic for a unit of weight", effect, bars=True)]
-        return draw([Panel(title, self._labels, np.arange(len(effect)), curves, marks=[test.split - 1])], ax)
+        return draw(
+            [Panel(title, self._labels, np.arange(len(effect)), curves, marks=[test.split - 1] if test.split else [])],
+            ax,
+        )
 
     def _why_absent(self, name: str) -> str:
         if name not in self._TITLES:

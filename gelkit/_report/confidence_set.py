@@ -81,7 +81,7 @@ class ConfidenceSet(Result):
         import pandas
 
         self._require_single()
-        columns = {}
+        columns: dict[str, Array] = {}
         for test in _TESTS:
             arrays = {
                 test: self.statistic(test),

@@ -88,7 +88,7 @@ class MonteCarlo(Result):
 
         leaves, structure = jax.tree.flatten(self.values, is_leaf=_is_result)
         columns = zip(leaves, *(jax.tree.leaves(other.values, is_leaf=_is_result) for other in others), strict=True)
-        return structure.unflatten(function(*map(pvalues, nodes))[()] for nodes in columns)
+        return jax.tree.unflatten(structure, [function(*map(pvalues, nodes))[()] for nodes in columns])
 
     def _columns(self) -> dict[str, tuple[np.ndarray, TestResult | None]]:
         """Every scalar that was returned, by name, with its test if it is a statistic."""

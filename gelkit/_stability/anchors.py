@@ -49,7 +49,8 @@ def approximate(
     found, fits = anchor(splits[points])
     result = jax.tree.map(lambda x: np.zeros((len(splits), *x.shape[1:]), x.dtype), found)
     solved, left_over = np.zeros((2, len(splits)), bool)
-    stretches, new, views = list(itertools.pairwise(points)), dict(zip(points, fits, strict=True)), {}
+    stretches, new = list(itertools.pairwise(points)), dict(zip(points, fits, strict=True))
+    views: dict[int, tuple[int, Scanned]] = {}  # from each anchor: the first split that it covers, and its answers
 
     def store(where: Any, found: Scanned, exactly: bool) -> None:
         solved[where] = exactly

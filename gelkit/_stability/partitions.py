@@ -97,8 +97,8 @@ class Likelihood:
 
     def __init__(self, full: FullSample, exact: bool) -> None:
         self.spec = dataclasses.replace(full.spec, rho=None, etel=False, updating=False, covariance="robust", steps=2)
-        plain = {"smoother": None, "span": np.ones(()), "window": None, "clusters": None, "compare": np.False_}
-        self.inputs, self.exact = full.inputs._replace(**plain), exact
+        self.inputs = full.inputs._replace(smoother=None, span=np.ones(()), window=None, clusters=None)
+        self.exact = exact
         self._known: dict[tuple[int, int], float] = {}
 
     @property

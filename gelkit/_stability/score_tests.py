@@ -56,9 +56,9 @@ def scores_of(full: FullSample) -> Scores:
     elif spec.center:
         rows = rows - rows.mean(axis=1, keepdims=True)
     if inputs.clusters is not None:
-        codes = full.problem.inputs.clusters
         running = prefix_sums(rows.T).T
-        return Scores(values, rows, running[:, :-1] - running[:, np.searchsorted(codes, codes)] + rows / 2)
+        first = namespace(inputs.clusters).searchsorted(inputs.clusters, inputs.clusters)
+        return Scores(values, rows, running[:, :-1] - running[:, first] + rows / 2)
     return Scores(values, rows, inputs.span / 2 * rows if inputs.window is None else inputs.window.behind(rows))
 
 

@@ -114,7 +114,8 @@ class FirstWeights:
     """The first GMM step's weight on many sets."""
 
     def __init__(self, spec: Spec, inputs: Inputs) -> None:
-        self._kind, self._given = spec.first_weight, inputs.weight
+        self._kind = spec.first_weight
+        self._given: Array = inputs.weight
         if self._kind == "instruments":
             rows = factors(spec.moments, inputs.start, inputs.arrays)[1]
             self._products = Running(rows, rows)

@@ -126,7 +126,7 @@ class Nearby:
                 held=lambda lam, _: cubic(0.0, held, slopes[2][:, p:], lam - start[2])[1],
                 held_value=lambda lam, _: cubic(held_value, held, slopes[2][:, p:], lam - start[2])[0],
             )
-            starts = tuple(np.repeat(x[None], len(rows), axis=0) for x in start)
+            starts = jax.tree.map(lambda x: np.repeat(x[None], len(rows), axis=0), start)
             return saddle.solve(spec, inputs, starts, np.ones(len(rows), bool), sums)
 
         return solve

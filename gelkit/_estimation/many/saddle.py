@@ -98,15 +98,16 @@ class _Newton(NamedTuple):
     point: Any
     extra: Any
     size: Array  # of the last step, in squared standard errors; NaN after a failure
-    count: Array
+    steps: Array
 
 
 def _iterate(step: Callable[[Any, Array], tuple], point: Any, extra: Any, wanted: Array, tolerance: float) -> _Newton:
     def moving(state: _Newton) -> Array:
-        return (state.size >= tolerance) & (state.count < _ITERATIONS)
+        return (state.size >= tolerance) & (state.steps < _ITERATIONS)
 
     def body(state: _Newton) -> _Newton:
-        return pick(moving(state), _Newton(*step(state.point, moving(state)), state.count + 1), state)
+        point, extra, size = step(state.point, moving(state))
+        return pick(moving(state), _Newton(point, extra, size, state.steps + 1), state)
 
     state = _Newton(point, extra, namespace(wanted).where(wanted, np.inf, 0.0), np.zeros(len(wanted), int))
     return loop(lambda state: moving(state).any(), body, state, is_traced(point, wanted))
@@ -141,7 +142,7 @@ def solve(
     tied = _iterate(held_step, held_lam, None, wanted & inputs.compare, _HELD_TOLERANCE)
     (x, lam), (inverse, step), zero = free.point, free.extra, np.zeros(count)
     weight, status = np.zeros((*lam.shape, lam.shape[-1])), np.full(count, code.CONVERGED)
-    solution = Solution(x, x, lam, weight, zero + np.inf, status, free.count, free.size, zero > 0)
+    solution = Solution(x, x, lam, weight, zero + np.inf, status, free.steps, free.size, zero > 0)
     restricted = Restricted(2 / inputs.span * sums.held_value(tied.point, wanted & inputs.compare), tied.point)
     found = conclude(spec, inputs, solution, sums.final(spec.thetas(x), lam, wanted), restricted)
 

@@ -1,0 +1,128 @@
+"""Seeded simulations of size, power and coverage. Name some of them to run only those; all take about half an hour."""
+
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import workloads as work
+
+import gelkit as gk
+
+sys.path.append(str(Path(__file__).parent.parent / "examples" / "replications"))
+
+
+def show(what, hits):
+    rate = np.mean(hits)
+    print(f"{what}: {rate:.3f} (se {np.sqrt(rate * (1 - rate) / len(hits)):.3f}, {len(hits)} samples)", flush=True)
+
+
+def show_tests(what, run):
+    rates, errors = run.rejection_rate(), run.rejection_se()
+    cells = ", ".join(f"{name} {rate:.3f} ({errors[name]:.3f})" for name, rate in rates.items())
+    print(f"{what}: {cells}; {run.n_failed} of {run.reps} with a failure", flush=True)
+
+
+def endogenous(strength, change=0.0, rows=200):
+    """y = x + error, with three instruments. The error's correlation with x's own noise is 0.9."""
+
+    def simulate(key):
+        pull, shift = jnp.asarray(np.array([strength, change]))
+        *z, v, e = jax.random.normal(key, (5, rows))
+        x = pull * sum(z) + v
+        y = (1 + shift * (np.arange(rows) >= rows // 2)) * x + 0.9 * v + 0.19**0.5 * e
+        return gk.Model.iv(y, x, jnp.stack(z, axis=1), bounds=([-9.0], [11.0]))
+
+    return simulate
+
+
+def weak_identification():
+    def tests(model):
+        robust, usual = gk.weak_id_scan(model, "et"), gk.break_scan(model, "twostep")
+        return {f"sup-{name}": robust.test(name) for name in robust.names} | {"ordinary sup-wald": usual.test("wald")}
+
+    designs = {"irrelevant, no break": (0.0, 0.0), "strong, no break": (0.6, 0.0), "strong, break of 0.7": (0.6, 0.7)}
+    for seed, (name, design) in enumerate(designs.items()):
+        show_tests(name, gk.monte_carlo(endogenous(*design), tests, 500, seed=seed))
+
+
+def confidence_sets():
+    def tests(model):
+        sets = {method: gk.confidence_set(model, method, grid={0: [1.0]}) for method in ("cue", "et", "el")}
+        robust = {f"{method} {test}": found.pvalue(test)[0] for method, found in sets.items() for test in "sk"}
+        return robust | {"wald": gk.fit(model, "twostep").test({0: 1.0})}
+
+    show_tests("sets miss the truth, irrelevant instruments", gk.monte_carlo(endogenous(0.0), tests, 5000))
+
+
+def bootstrap():
+    from guay_lamarche import simulator
+
+    def tests(sample):
+        scan = gk.break_scan(sample[0], "et", null="bootstrap", reps=19, seed=sample[1])
+        found = {name: scan.test(name) for name in ("wald", "lr")}
+        return found | {f"asymptotic {name}": test.asymptotic_pvalue for name, test in found.items()}
+
+    for dgp in (1, 2, 3):
+
+        def simulate(key, dgp=dgp):
+            key, other = jax.random.split(key)
+            return simulator(dgp)(key), jax.random.randint(other, (), 0, 2**31)
+
+        show_tests(f"bootstrap sup, DGP{dgp}", gk.monte_carlo(simulate, tests, 1000, seed=dgp, chunk=4))
+
+
+def date_intervals():
+    late, linear, scanned, nonlinear = np.arange(300) >= 120, [], [], []
+    for seed in range(1000):
+        x, e = np.random.default_rng(seed).normal(size=(2, 300))
+        model = gk.Model.ols(late * (0.7 + 0.7 * x) + (1 + 0.5 * late) * e, np.column_stack([np.ones(300), x]))
+        linear.append(gk.multiple_breaks(model, max_breaks=1).intervals(1)[0])
+        scanned.append(gk.break_scan(model, "twostep").date_interval())
+    for seed in range(500):
+        nonlinear.append(gk.break_scan(work.exponential(300, seed=seed, shift=0.7 * late), "twostep").date_interval())
+    for name, limits in {
+        "linear, multiple_breaks": linear,
+        "linear, break_scan": scanned,
+        "nonlinear": nonlinear,
+    }.items():
+        low, high = np.transpose(limits)
+        show(f"date intervals, {name}, median width {np.median(high - low):.0f}", (low <= 120) & (high >= 120))
+
+
+def two_breaks():
+    middle, counts, near = (np.arange(450) >= 150) & (np.arange(450) < 300), [], []
+    for seed in range(200):
+        found = gk.multiple_breaks(work.exponential(450, seed=seed, shift=0.8 * middle), max_breaks=3)
+        counts.append(found.n_breaks)
+        near.append(np.abs(found.partition(2) - [150, 300]).max() <= 22)
+    show("at least two breaks chosen", np.array(counts) >= 2)
+    show("exactly two chosen", np.array(counts) == 2)
+    show("both dates within 5% of the sample", near)
+
+
+def monitor():
+    def simulator(change):
+        def simulate(key):
+            *z, v, e = jax.random.normal(key, (5, 2000))
+            x = 0.4 * sum(z) + 0.5 * v
+            slope = 0.3 + jnp.asarray(np.array([change]))[0] * (np.arange(2000) >= 400)
+            data = {"y": jnp.exp(0.2 + slope * x) + 0.5 * v + e, "x": x, "z": jnp.stack([jnp.ones(2000), *z], axis=1)}
+            return gk.Model(work.exponential_moments, data, np.zeros(2))
+
+        return simulate
+
+    for history in (200, 400):
+        for name, change in (("false alarms", 0.0), ("alarms after a break", 0.4)):
+            run = gk.monte_carlo(simulator(change), lambda model, rows=history: gk.monitor(model, rows).alarm, 4000)
+            show(f"monitor, history of {history} in 2,000 rows, {name}", run.values >= 0)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", gk.GelkitWarning)
+    parts = weak_identification, confidence_sets, bootstrap, date_intervals, two_breaks, monitor
+    for part in parts:
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            part()

@@ -1,0 +1,72 @@
+"""The code in the README, the docs, the examples and the notebooks runs."""
+
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import jax
+import nbclient
+import nbformat
+import pytest
+
+import gelkit as gk
+from gelkit._cli.main import main
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+pytestmark = pytest.mark.filterwarnings("ignore::gelkit.GelkitWarning")
+
+
+@pytest.fixture(autouse=True)
+def contained(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["example"])
+    yield
+    jax.config.update("jax_enable_x64", False)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_a_page_runs_and_its_links_resolve(page):
+    text, names = page.read_text(encoding="utf-8"), {}
+    for block in re.findall(r"```python\n(.*?)```", text, re.S):
+        exec(block, names)
+    for command in re.findall(r"^gelkit (.*dataset:.*)$", text, re.M):
+        assert main([*shlex.split(command), "--no-cache"]) == 0
+    assert all((page.parent / link).exists() for link in re.findall(r"\]\(([^)#:]+)[)#]", text))
+
+
+def test_the_reference_has_every_public_name():
+    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    classes = [value for name in gk.__all__ if isinstance(value := getattr(gk, name), type)]
+    own = [base for one in classes for base in one.__mro__ if base.__module__.startswith("gelkit")]
+    members = {name for base in own for name in [*vars(base), *getattr(base, "__dataclass_fields__", ())]}
+    assert not [name for name in {*gk.__all__, *members} if name[0] != "_" and not re.search(rf"[`.]{name}\b", text)]
+
+
+EXAMPLES = {
+    "euler_break": "with its peak at 1980",
+    "garch_break": "Did log_omega change",
+    "weak_identification": "upper bound",
+    "okun_drift": "Nyblom",
+    "crisis_2008": "2008Q2 to 2009Q3",
+    "train_instruments": "after",
+}
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_an_example_runs(path, capsys):
+    names = runpy.run_path(str(path), run_name="__main__")
+    assert EXAMPLES[path.stem] in " ".join(capsys.readouterr().out.split())
+    assert path.stem != "train_instruments" or names["after"] < 0.7 * names["before"]
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_clean(path):
+    notebook = nbformat.read(path, as_version=4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    nbclient.NotebookClient(notebook, timeout=600).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not [output["text"] for output in outputs if "Warning" in output.get("text", "")]
