@@ -1,4 +1,8 @@
 import contextlib
+import os
+
+# Most of the tests' time is compilation, which XLA's older code generator does in half the time.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax
 import matplotlib

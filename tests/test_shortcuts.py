@@ -7,6 +7,7 @@ import pytest
 
 import gelkit as gk
 from gelkit._estimation.many import affine, sets
+from gelkit._stability import anchors
 
 
 def assert_same(fast, slow, tolerance):
@@ -98,3 +99,33 @@ def test_a_long_scan_keeps_its_promise(build, method, options):
     for name in fast.names:
         np.testing.assert_allclose(fast.path(name)[chosen - fast.splits[0]], exact.path(name), rtol=1e-3, atol=1e-3)
         assert fast.test(name).statistic == pytest.approx(exact.test(name).statistic, rel=1e-7)
+
+
+def test_the_lower_of_two_minima_is_followed_from_lane_to_lane():
+    """Heavy tails and a false moment give ET two minima after these splits. Cold starts often find the higher."""
+    data, t = cases.exponential_data(6000, 11, 2.0), np.arange(6000)
+    noise = np.convolve(np.random.default_rng(11).normal(size=6000), np.ones(4), "same")
+    data["y"] += 0.5 * data["z"][:, 1] * (t > 2000) + noise
+    model = gk.Model(cases.exponential_moments, data, [0, 0])
+    scan, cold = (gk.break_scan(model, "et", smooth=2, at=at) for at in (list(range(4300, 4530, 2)), 4500))
+    assert scan.path("o_gel")[100] < cold.path("o_gel")[0] - 1
+
+
+def test_an_anchor_that_is_beaten_ends_the_approximation(monkeypatch):
+    def scanned(splits, theta):
+        ones = np.ones((len(splits), 2, 1))
+        return anchors.Scanned(theta * ones, ones, ones, 0 * splits, ones[:, 0, 0], {"wald": 1.0 * splits})
+
+    def approximate():
+        return anchors.approximate(
+            np.arange(100, 300),
+            400,
+            exact=lambda splits: scanned(splits, 0.0),
+            anchor=lambda splits: (scanned(splits, 5.0), list(splits)),
+            near=lambda fits, split, splits: scanned(splits, 5.0),
+        )
+
+    assert approximate() is None
+    monkeypatch.setattr(anchors, "_AFFORDABLE", 0)
+    with pytest.warns(gk.GelkitWarning, match="more than one minimum"):
+        approximate()

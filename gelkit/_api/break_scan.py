@@ -76,9 +76,8 @@ def break_scan(
     splits = choose_splits(labels, rows_needed(problem), trim, at, date)
     full = fit_all_rows(problem)
     scan = numerics.Scan(full, numerics.families_of(problem, moving), moving, multiplier_cov)
-    exact = flag("exact", exact) or not scan.can_approximate(splits.values)
     with using(devices):
-        found = scan.run(splits.values, exact)
+        found, exact = scan.run(splits.values, flag("exact", exact))
         announce(found.status, "split", REMEDY)
         recipe = resampled = None
         if null == "bootstrap":

@@ -88,11 +88,7 @@ class BreakScan(PathReport):
         return limits
 
     def _date_interval(self, level: float) -> tuple[np.ndarray, bool]:
-        i, rows = int(np.nanargmax(self._paths["wald"])), self.fit.nobs
-        split = self.splits[i]
-        return dating.interval(
-            split, rows, *dating.of_wald(self._paths["wald"][i], self._share[i], split, rows - split), level
-        )
+        return dating.around_peak(self._paths["wald"], self._share, self.splits, self.fit.nobs, level)
 
     def _draws(self, name: str, functional: Functional | None) -> Empirical | None:
         if self._resampled is None or self._recipe is None or functional is None:

@@ -98,13 +98,15 @@ def _draw_panel(panel: Panel, ax: Axes, legend: bool) -> None:
     for row in panel.marks:
         ax.axvline(times[row], color=_GREY, linewidth=0.7)
     if panel.from_zero:
-        ax.set_ylim(min(0, ax.dataLim.ymin), ax.get_ylim()[1] * (1.15 if legend else 1))
+        ax.set_ylim(min(0, ax.dataLim.ymin), ax.get_ylim()[1])
     _ignore_wild_bands(panel, ax)
     ax.set_title(plain(panel.title), loc="left", fontsize="medium")
     ax.spines[["top", "right"]].set_visible(False)
     ax.margins(x=0.01)
     if legend:
-        ax.legend(frameon=False, fontsize="small", ncols=4, loc="upper right" if panel.from_zero else "best")
+        low, high = ax.get_ylim()
+        ax.set_ylim(low, high + 0.15 * (high - low) * -(-len(ax.get_legend_handles_labels()[1]) // 4))  # room for it
+        ax.legend(frameon=False, fontsize="small", ncols=4, loc="upper right")
 
 
 def _ignore_wild_bands(panel: Panel, ax: Axes) -> None:

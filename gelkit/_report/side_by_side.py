@@ -41,6 +41,7 @@ def compare(fits: Any) -> Summary:
         ["its df", *(str(fit.df) for fit in listed)],
         ["its p-value", *(wording.pvalue(fit.pvalue) for fit in listed)],
     ]
+    rows = rows if any(fit.df for fit in listed) else rows[:-3]
     notes = [
         f"{title}: {note}"
         for title, fit in zip(titles, listed, strict=True)

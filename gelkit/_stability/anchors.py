@@ -13,12 +13,14 @@ import jax
 import numpy as np
 
 from gelkit._arrays import Array, pick, take
+from gelkit._errors import warn
 from gelkit._precision import in_float64
 from gelkit._solvers.batching import in_parallel
 from gelkit._solvers.status import CONVERGED
 
 _TOLERANCE = 4e-4  # times one plus the statistic; well inside what is promised
 _ESTIMATE_TOLERANCE = 0.02  # standard errors
+_AFFORDABLE = 3e8  # splits times rows: an exact scan of about a minute
 _TOO_SHORT = 16  # splits; such a stretch is fitted exactly
 
 
@@ -41,8 +43,11 @@ def approximate(
     exact: Callable[[np.ndarray], Scanned],
     anchor: Callable[[np.ndarray], tuple[Scanned, list]],
     near: Callable[[Any, int, np.ndarray], Scanned],
-) -> Scanned:
-    """`anchor(splits)` is `exact` with each split's fits too, and `near(fits, split, splits)` expands around them."""
+) -> Scanned | None:
+    """`anchor(splits)` is `exact` with each split's fits too, and `near(fits, split, splits)` expands around them.
+
+    None means that the criterion has several minima, among which only an exact scan can choose.
+    """
     shorter = np.minimum(splits, rows - splits)[1:]
     pace = np.append(0, np.diff(splits) / (shorter * np.clip(shorter / 20_000, 0.1, 0.3))).cumsum()
     points = np.union1d(np.unique(pace.astype(int), return_index=True)[1], len(splits) - 1).tolist()
@@ -70,7 +75,7 @@ def approximate(
         for a, b in stretches:
             both = [take(views[i][1], slice(a - views[i][0], b + 1 - views[i][0])) for i in (a, b) if i in views]
             if not both or b - a <= _TOO_SHORT:
-                left_over[a + 1 : b] = True
+                left_over[a : b + 1] = True
             elif len(both) == 2 and _agree(*both):
                 distance = [
                     (((one.theta - result.theta[i]) / one.se) ** 2).sum((1, 2))
@@ -88,14 +93,27 @@ def approximate(
                     stretches, new[point] = [*stretches, (a, point), (point, b)], fits[i]
             store(list(probes), found, exactly=True)
 
+    rivals: list[int] = []
     while True:  # then every peak, until each path has its own at an exact split
         if left_over.any():
-            store(left_over, exact(splits[left_over]), exactly=True)
+            found = exact(splits[left_over])
+            # These fits also start from their neighbours, and so may find a lower minimum than an anchor did.
+            moved = (np.abs(found.theta - result.theta[left_over]) > 0.1 * found.se).any(axis=(1, 2))
+            rivals += splits[left_over][moved & solved[left_over]].tolist()
+            store(left_over, found, exactly=True)
         left_over = np.zeros(len(splits), bool)
         left_over[[np.nan_to_num(path, nan=-np.inf).argmax() for path in result.paths.values()]] = True
         left_over &= ~solved
         if not left_over.any():
-            return result
+            break
+    if rivals and len(splits) * rows <= _AFFORDABLE:
+        return None
+    if rivals:
+        warn(
+            f"The criterion has more than one minimum near split {rivals[0]}. Around there this approximate scan may "
+            "follow another than the exact one would. Check with exact=True, or with at= for the splits that matter."
+        )
+    return result
 
 
 def _agree(one: Scanned, other: Scanned) -> bool:

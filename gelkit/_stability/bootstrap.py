@@ -63,7 +63,7 @@ def _draw(settings: _Settings, shared: tuple, number: Array) -> dict[str, Array]
     )
     families = [family._replace(spec=dataclasses.replace(family.spec, moments=moments)) for family in settings.families]
     scan = Scan(Fitted(spec, inputs, attempt(spec, inputs)), families, settings.changing, settings.multiplier_cov)
-    paths = scan.run(settings.splits.values, exact=True).paths
+    paths = scan.run(settings.splits.values, exact=True)[0].paths
     return {
         name: jnp.stack([*map(functools.partial(reduce_path, path), settings.functionals)])
         for name, path in paths.items()

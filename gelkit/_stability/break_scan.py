@@ -79,19 +79,20 @@ class Scan:
         self.full, self.families, self.changing, self.multiplier_cov = full, families, changing, multiplier_cov
         self.inputs = full.inputs
 
-    def can_approximate(self, splits: np.ndarray) -> bool:
+    def _can_approximate(self, splits: np.ndarray) -> bool:
         spec, ends = self.families[0].spec, self.families[0].rows(splits[:1])
         worth = anchors.pays(splits, spec.moments.rows) and not affine.applies(spec, self.inputs, ends)
         return worth and nearby.applies(spec) and not is_traced(self.inputs)
 
-    def run(self, splits: np.ndarray, exact: bool) -> Scanned:
-        found = self._exact(splits) if exact else self._approximate(splits)
-        full = self.full
+    def run(self, splits: np.ndarray, exact: bool) -> tuple[Scanned, bool]:
+        """The scan, and whether it is exact."""
+        found = self._approximate(splits) if not exact and self._can_approximate(splits) else None
+        full, found, exact = self.full, found or self._exact(splits), found is None
         if full.spec.steps > 1:
             parts, weights = shield(full.ok, full.estimate.parts), np.ones(full.spec.moments.rows)
             lm = score_path(parts, full.rows, weights, splits, self.changing)
             found.paths["lm"] = blank(usable(found.status), lm)
-        return found
+        return found, exact
 
     def fit(self, splits: np.ndarray, keep: Keep) -> list:
         """For each family. A side runs from its longest sample to its shortest, where spurious minima appear."""
@@ -103,7 +104,7 @@ class Scan:
     def _exact(self, splits: np.ndarray) -> Scanned:
         return self._combine(self.fit(splits, self.families[0].sides))
 
-    def _approximate(self, splits: np.ndarray) -> Scanned:
+    def _approximate(self, splits: np.ndarray) -> Scanned | None:
         solver = nearby.Nearby(self.families[0].spec, self.inputs)
 
         def anchor(splits: np.ndarray) -> tuple[Scanned, list]:

@@ -34,6 +34,20 @@ def interval(split: int, rows: int, drifts: np.ndarray, variances: np.ndarray, l
     return np.clip(limits, 1, rows - 1).astype(int), bool(limits[0] < 1 or limits[1] > rows - 1)
 
 
+def around_peak(
+    path: np.ndarray, shares: np.ndarray, splits: np.ndarray, rows: int, level: float
+) -> tuple[np.ndarray, bool]:
+    """Bai's interval at Wald's peak, widened to every split whose statistic is not significantly below the peak's.
+
+    Bai's alone covers too seldom here, because Wald's variances are estimated afresh at each split.
+    """
+    i = int(np.nanargmax(path))
+    drifts, variances = of_wald(path[i], shares[i], splits[i], rows - splits[i])
+    limits, clipped = interval(splits[i], rows, drifts, variances, level)
+    near = splits[path >= path[i] + 2 * math.log((1 - level) / 2) * (variances / drifts).max()]
+    return np.array([near.min(initial=limits[0]), near.max(initial=limits[1])]), clipped
+
+
 def _tail(x: np.ndarray, ratio: float) -> np.ndarray:
     """The chance that the peak is beyond x on one side. `ratio` is drift over variance, there to here."""
     from scipy.special import erfcx

@@ -2,7 +2,7 @@
 
 A fit is defined by its cold start: the GMM steps on its own rows. A warm start is checked against that at both ends
 of the run, at regular anchors, and wherever it fails, jumps or is poorly determined. Of two answers the lower
-criterion wins, and one disagreement has every set of the run checked.
+criterion wins, and one disagreement has every set of the run checked. Runs are walked side by side, and then linked.
 """
 
 import functools
@@ -33,6 +33,8 @@ class Lane(NamedTuple):
     ordinary: Array  # (L, 3) the starts that it gets after a disagreement; none for padding
     stored: Array  # (L, n) packed estimates
     known: Array  # (L,) which of them a shortcut has supplied
+    follows: Array  # whether the first set is a neighbour of the last in the lane before
+    before: Array  # (n,) that set's estimate, once it has been tried as a start
 
 
 def neighbours(rows: np.ndarray) -> np.ndarray:
@@ -54,13 +56,15 @@ def cut(x: Array, count: int, length: int) -> Array:
 def plan(spec: Spec, rows: np.ndarray, count: int, length: int) -> Lane:
     """Lanes for sets of rows (S, R, 6)."""
     position = np.arange(len(rows)) % count
-    warm = (position > 0) & neighbours(rows)
+    near = neighbours(rows)
+    warm = (position > 0) & near
     cold = ~warm | ~np.append(warm[1:], False) | (position % _ANCHOR_EVERY == 0)
     no = np.zeros_like(warm)
     planned, ordinary = np.stack([warm, cold, no], axis=1), np.stack([warm, ~no, no], axis=1)
     rows, planned, ordinary, known = (cut(x, count, length) for x in (rows, planned, ordinary, no))
     size = sum(leaf.size for leaf in jax.tree.leaves(template(spec)))
-    return Lane(rows, planned, ordinary, np.broadcast_to(0.0, (*known.shape, size)), known)
+    stored = np.broadcast_to(0.0, (*known.shape, size))
+    return Lane(rows, planned, ordinary, stored, known, near[::count], stored[:, 0])
 
 
 def suspect(spec: Spec, inputs: Inputs, found: Estimate, warm: Array) -> tuple[Array, Array]:
@@ -79,6 +83,18 @@ def recheck(spec: Spec, inputs: Inputs, lane: Lane, found: Estimate, trusted: Ar
     checks = xp.stack([jumps, jumps | doubtful, xp.zeros_like(jumps)], axis=-1) & lane.ordinary
     planned = xp.where(trusted[..., None], checks, lane.planned)
     return lane._replace(planned=planned, stored=pack(found, trusted.shape), known=trusted)
+
+
+def link(spec: Spec, lanes: Lane) -> Lane:
+    """For walked lanes (N, ...): where the path jumps or fails at a lane's start, plan a start from the lane before."""
+    xp, form = namespace(lanes), template(spec)
+    handed = xp.roll(lanes.stored[:, -1], 1, axis=0)
+    last, first, tried = (unpack(x, form) for x in (handed, lanes.stored[:, 0], lanes.before))
+    near = quadratic(spec.add_matrices(first.parts.information), first.solution.x - last.solution.x) <= JUMP
+    wanted = lanes.follows & code.usable(last.status) & ~(near & code.usable(first.status))
+    wanted &= (last.solution.x != tried.solution.x).any(axis=1)
+    planned = wanted[:, None, None] & (np.arange(lanes.planned[0].size) == WARM).reshape(-1, len(STARTS))
+    return lanes._replace(planned=planned, known=lanes.ordinary[..., COLD], before=handed)
 
 
 def _beaten(inputs: Inputs, found: Estimate) -> Array:
@@ -112,7 +128,7 @@ def walk(spec: Spec, inputs: Inputs, lane: Lane) -> Array:
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         stored, wanted, done = state
         i, kind = jnp.divmod(jnp.argmax(wanted & ~done), len(STARTS))
-        previous, kept = unpack(stored[jnp.maximum(i - 1, 0)], form), unpack(stored[i], form)
+        previous, kept = unpack(jnp.where(i > 0, stored[i - 1], lane.before), form), unpack(stored[i], form)
         warm = (kind == WARM) & code.usable(previous.status)
         asked, kind = kind, jnp.where((kind == WARM) & ~warm, COLD, kind)
 

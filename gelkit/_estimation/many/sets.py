@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gelkit._arrays import is_traced, join, take
+from gelkit._arrays import is_traced, join, loop, take
 from gelkit._estimation.derivatives import differentiable
 from gelkit._estimation.inference import Estimate
 from gelkit._estimation.many import affine, lane, saddle
@@ -41,11 +41,11 @@ def _fit(spec: Spec, rows: np.ndarray, inputs: Inputs, keep: Keep) -> Any:
     moments = spec.moments
     worth = is_traced(inputs) or len(rows) * moments.rows > _WORTH_COMPILING
     batched = worth and saddle.applies(spec) and (moments.p + 1) * moments.q <= _SMALL
-    run = _by_polish if batched and len(rows) > 32 and lane.neighbours(rows).mean() > 0.8 else _walk
+    batched = batched and len(rows) > 32 and bool(lane.neighbours(rows).mean() > 0.8)
     parts = []
     for part in np.split(rows, range(_AT_ONCE, len(rows), _AT_ONCE)):
         lanes = lane.plan(spec, part, *_lane_size(spec, inputs, part))
-        parts.append(_unpacked(spec, run(spec, inputs, lanes), len(part), keep))
+        parts.append(_unpacked(spec, _settle(spec, inputs, lanes, batched), len(part), keep))
     return join(parts)
 
 
@@ -82,19 +82,23 @@ def _walk(spec: Spec, inputs: Inputs, lanes: lane.Lane) -> lane.Lane:
     return lanes._replace(stored=stored)
 
 
-def _by_polish(spec: Spec, inputs: Inputs, lanes: lane.Lane) -> lane.Lane:
-    """Walk to the anchors, fill in between them, and walk again to whatever is in doubt."""
-    anchors = lanes._replace(planned=lanes.planned & (np.array(lane.STARTS) == lane.COLD))
+def _settle(spec: Spec, inputs: Inputs, lanes: lane.Lane, batched: bool = False) -> lane.Lane:
+    """Walk until nothing is in doubt. If `batched`, walk only to the anchors at first, and fill in between them."""
+    traced, ordinary_plan = is_traced(inputs, lanes), lanes.planned
+    if not batched and not np.any(lanes.follows):
+        return _walk(spec, inputs, lanes)
 
     def fill(walked: lane.Lane) -> lane.Lane:
-        return _each_lane(polish, spec, inputs, walked._replace(planned=lanes.planned))
+        return _each_lane(polish, spec, inputs, walked._replace(planned=ordinary_plan))
 
-    if not is_traced(inputs):
-        return _walk(spec, inputs, fill(_walk(spec, inputs, anchors)))
-    # As a loop, so that the walk is compiled once.
-    return jax.lax.fori_loop(
-        0, 2, lambda i, x: jax.lax.cond(i == 0, fill, lambda x: x, _walk(spec, inputs, x)), anchors
-    )
+    def advance(state: tuple) -> tuple:  # one loop, so that a traced walk is compiled once
+        rounds, walked, link = state[0], _walk(spec, inputs, state[1]), functools.partial(lane.link, spec)
+        if traced and batched:
+            return rounds + 1, jax.lax.cond(rounds == 0, fill, link, walked)
+        return rounds + 1, (fill if batched and rounds == 0 else link)(walked)
+
+    first = lanes._replace(planned=lanes.planned & (np.array(lane.STARTS) == lane.COLD)) if batched else lanes
+    return loop(lambda state: (state[0] <= batched) | state[1].planned.any(), advance, (0, first), traced)[1]
 
 
 def _by_sums(spec: Spec, rows: np.ndarray, inputs: Inputs, keep: Keep) -> Any:
@@ -111,7 +115,7 @@ def _by_sums(spec: Spec, rows: np.ndarray, inputs: Inputs, keep: Keep) -> Any:
         size = _lane_size(spec, inputs, sets)
         guess = jax.tree.map(lambda x: lane.cut(x, *size), (found, trusted))
         lanes = lane.recheck(spec, inputs, lane.plan(spec, sets, *size), *guess)
-        return _unpacked(spec, _walk(spec, inputs, lanes), len(sets), keep)
+        return _unpacked(spec, _settle(spec, inputs, lanes), len(sets), keep)
 
     parts = blocks(rows, numbers_per_row(spec), is_traced(inputs))
     return join([*map(run, parts)] if is_traced(inputs) else in_parallel(run, parts, "Fitting"))
