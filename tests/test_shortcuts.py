@@ -70,15 +70,10 @@ def test_a_long_linear_scan_compiles_no_solver_and_matches_single_fits(compilati
     np.testing.assert_allclose(scan.se_after[20_000 - scan.splits[0]], alone.se, rtol=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("build", "method", "options"),
-    [(cases.euler, "et", {"smooth": 1}), (cases.phillips, "el", {}), (cases.exponential, "el", {"changing": [1]})],
-)
-@pytest.mark.filterwarnings("ignore:.*splits failed")
-def test_the_batched_solver_matches_the_walk_on_hard_data(monkeypatch, build, method, options):
-    slow = gk.break_scan(build(), method, **options)
-    monkeypatch.setattr(sets, "_WORTH_COMPILING", 0)
-    assert_same(gk.break_scan(build(), method, **options), slow, 1e-5)
+def test_the_length_of_a_lane_changes_nothing_where_there_are_two_minima(monkeypatch):
+    whole = gk.break_scan(cases.euler(), "et", smooth=1)
+    monkeypatch.setattr(sets, "_lane_size", lambda *_: (8, 8))
+    assert_same(gk.break_scan(cases.euler(), "et", smooth=1), whole, 1e-5)
 
 
 @pytest.mark.parametrize(

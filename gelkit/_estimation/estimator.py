@@ -15,7 +15,7 @@ from gelkit._estimation.spec import ITERATED
 from gelkit._solvers import status as code
 from gelkit._solvers.first_order import descend
 from gelkit._solvers.multiplier import maximize
-from gelkit._solvers.newton import Evaluate, Minimum, Policy, minimize
+from gelkit._solvers.newton import TOLERANCE, WARM_TOLERANCE, Evaluate, Minimum, Policy, minimize
 
 _LEAST_SQUARES = Policy(squares=True)
 _BOUNDED = Policy(iterations=100, leashed=True)
@@ -53,7 +53,8 @@ def solve(groups: Groups, start: Array, lam: Array, warm: Array) -> Solution:
         return initial
     run = (initial.status == code.CONVERGED) & ~groups.inputs.pilot
     dual = np.zeros(0) if spec.updating else (lam * warm).ravel()
-    found = _minimize(groups, groups.criterion(criteria.beyond_gmm(spec)), initial.x, dual, _BOUNDED, run)
+    policy = _BOUNDED._replace(tolerance=jnp.where(warm, WARM_TOLERANCE, TOLERANCE))
+    found = _minimize(groups, groups.criterion(criteria.beyond_gmm(spec)), initial.x, dual, policy, run)
     if not spec.updating:
         initial = initial._replace(lam=found.dual.reshape(lam.shape))
     return _ending(found, initial.lam, initial.weight)._replace(

@@ -15,7 +15,7 @@ from gelkit._estimation.sample import Sample
 from gelkit._estimation.spec import Inputs, Spec
 from gelkit._model.moments import with_slopes
 from gelkit._solvers import status as code
-from gelkit._solvers.linalg import apply, combine, diagonal, product, quadratic, restrict, whiten
+from gelkit._solvers.linalg import apply, combine, diagonal, gram, product, quadratic, restrict, whiten
 from gelkit._solvers.multiplier import Concave, maximize, supremum
 
 _VANISHED = 1e-7  # a moment whose tilted variance is this share of its plain one lives on rows with no probability
@@ -83,7 +83,7 @@ Add = Callable[[Array, Array], Array]
 
 
 def weighted(weights: Array) -> Add:
-    return lambda left, right: left @ (right * weights).T
+    return lambda left, right: gram(left, right * weights)
 
 
 def tilting_of(rho: Concave, g: Array, lam: Array, add: Add) -> Tilting:
@@ -162,7 +162,7 @@ def hold(sample: Sample, weight: Array, start: Array, raw: Array) -> Restricted:
             return Restricted(whiten(sample.covariance(inputs.reference)).norm2(total), start)
         return Restricted(quadratic(weight, total) / sample.n, start)
     g = sample.finish(raw)
-    inner = maximize(spec.rho, g, sample.weights, start, 1e-12 if spec.etel else 1e-7, inputs.compare)
+    inner = maximize(spec.rho, g, sample.weights, start, 1e-12 if spec.etel else 1e-5, inputs.compare)
     lam = jnp.where(inner.status == code.CONVERGED, inner.lam, 0.0)
     value = 2 / inputs.span * supremum(spec.rho, inner)
     if spec.etel:

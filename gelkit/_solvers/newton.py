@@ -16,6 +16,7 @@ from gelkit._solvers.linalg import apply, diagonal, quadratic, restrict, whiten
 
 # Squared standard errors. The last step is still taken, which leaves an error of about this many standard errors.
 TOLERANCE = 1e-9
+WARM_TOLERANCE = 1e-7  # from a neighbour's solution, where convergence is already quadratic
 _RUNAWAY = 1e8
 _UPHILL = 2  # steps that a sum of squares may climb before a retreat, to follow a curved valley
 
@@ -39,6 +40,7 @@ class Policy(NamedTuple):
     iterations: int = 200
     squares: bool = False  # a sum of squares in any units, with its Gauss-Newton matrix as `damping`; else chi-squared
     leashed: bool = False  # the start is a consistent estimate, so a long way from it means divergence
+    tolerance: Array = TOLERANCE
 
 
 class Minimum(NamedTuple):
@@ -159,7 +161,7 @@ def minimize(
         status = jnp.where(stuck, reason, jnp.where(spent, code.OUT_OF_ITERATIONS, code.RUNNING))
         if policy.leashed:
             status = jnp.where(travelled > jnp.where(stuck | spent, _RUNAWAY**0.5, _RUNAWAY), code.DIVERGED, status)
-        converged = ~lenient & proposal.done & (proposal.shift == 0) & (size < TOLERANCE)
+        converged = ~lenient & proposal.done & (proposal.shift == 0) & (size < policy.tolerance)
         status = jnp.where(first & ~valid, fault, jnp.where(converged, code.CONVERGED, status))
 
         out = Minimum(

@@ -111,7 +111,7 @@ class Nearby:
                 value = value + (at.gradient * step).sum(axis=-1) + quadratic(2 * at.hessian + hessian, step) / 6
                 return value, saddle.Quadric(at.gradient + apply(at.hessian + hessian, step) / 2, hessian)
 
-            def final(theta: Array, lam: Array, _: Array) -> Totals:
+            def final(theta: Array, lam: Array) -> Totals:
                 step = join([theta, lam], axis=-1) - origin
                 moved = jax.tree.map(lambda value, slope: linear(value, slope, step), totals, slopes[1])
                 total = totals.total + combine_batch(step[..., :p], totals.jacobian + moved.jacobian) / 2
@@ -121,13 +121,13 @@ class Nearby:
                 return moved._replace(total=total, tilting=moved.tilting._replace(value=value))
 
             sums = saddle.Sums(
-                joint=lambda theta, lam, _: cubic(0.0, joint, slopes[0], join([theta, lam], axis=-1) - origin)[1],
+                joint=lambda theta, lam: cubic(0.0, joint, slopes[0], join([theta, lam], axis=-1) - origin)[1],
                 final=final,
-                held=lambda lam, _: cubic(0.0, held, slopes[2][:, p:], lam - start[2])[1],
-                held_value=lambda lam, _: cubic(held_value, held, slopes[2][:, p:], lam - start[2])[0],
+                held=lambda lam: cubic(0.0, held, slopes[2][:, p:], lam - start[2])[1],
+                held_value=lambda lam: cubic(held_value, held, slopes[2][:, p:], lam - start[2])[0],
             )
-            starts = jax.tree.map(lambda x: np.repeat(x[None], len(rows), axis=0), start)
-            return saddle.solve(spec, inputs, starts, np.ones(len(rows), bool), sums)
+            x, lam, held_lam = (np.repeat(one[None], len(rows), axis=0) for one in start)
+            return saddle.solve(spec, inputs, x, lam, held_lam, sums)
 
         return solve
 

@@ -10,9 +10,8 @@ import numpy as np
 from gelkit._arrays import is_traced, join, loop, take
 from gelkit._estimation.derivatives import differentiable
 from gelkit._estimation.inference import Estimate
-from gelkit._estimation.many import affine, lane, saddle
+from gelkit._estimation.many import affine, lane
 from gelkit._estimation.many.expansion import numbers_per_row
-from gelkit._estimation.many.polish import polish
 from gelkit._estimation.many.running import blocks
 from gelkit._estimation.sample import weights_of
 from gelkit._estimation.spec import Inputs, Spec
@@ -21,8 +20,6 @@ from gelkit._solvers.batching import chunk_width, in_parallel, map_items
 from gelkit._solvers.packing import unpack
 
 _LANE_WORK = 2e8  # numbers in all of a lane's derivatives: a few seconds, after which Ctrl-C is heard
-_WORTH_COMPILING = 3e5  # sets times rows, below which a walk takes less time than the batched solver takes to compile
-_SMALL = 80  # (p + 1) q, above which a walk spends its time on arithmetic and batching gains nothing
 _AT_ONCE = 256 * lane.LENGTH  # sets whose whole estimates are held together
 
 Keep = Callable[[Estimate], Any]
@@ -38,14 +35,10 @@ def fit_sets(spec: Spec, inputs: Inputs, rows: np.ndarray, keep: Keep = lambda x
 def _fit(spec: Spec, rows: np.ndarray, inputs: Inputs, keep: Keep) -> Any:
     if affine.applies(spec, inputs, rows):
         return _by_sums(spec, rows, inputs, keep)
-    moments = spec.moments
-    worth = is_traced(inputs) or len(rows) * moments.rows > _WORTH_COMPILING
-    batched = worth and saddle.applies(spec) and (moments.p + 1) * moments.q <= _SMALL
-    batched = batched and len(rows) > 32 and bool(lane.neighbours(rows).mean() > 0.8)
     parts = []
     for part in np.split(rows, range(_AT_ONCE, len(rows), _AT_ONCE)):
         lanes = lane.plan(spec, part, *_lane_size(spec, inputs, part))
-        parts.append(_unpacked(spec, _settle(spec, inputs, lanes, batched), len(part), keep))
+        parts.append(_unpacked(spec, _settle(spec, inputs, lanes), len(part), keep))
     return join(parts)
 
 
@@ -68,37 +61,23 @@ def _unpacked(spec: Spec, lanes: lane.Lane, count: int, keep: Keep) -> Any:
     return jax.tree.map(lambda x: x.copy(), keep(unpack(packed, lane.template(spec))))
 
 
-def _each_lane(function: Callable[..., Any], spec: Spec, inputs: Inputs, lanes: lane.Lane) -> Any:
-    width = chunk_width(40 * _numbers(spec) * (lane.LENGTH if function is polish else 1), loops=True)
-    return map_items(function, spec, inputs, lanes, width=width, label="Fitting")
-
-
 def _walk(spec: Spec, inputs: Inputs, lanes: lane.Lane) -> lane.Lane:
+    width = chunk_width(40 * _numbers(spec), loops=True)
+    walk = functools.partial(map_items, lane.walk, spec, inputs, width=width, label="Fitting")
     if is_traced(inputs, lanes):
-        return lanes._replace(stored=_each_lane(lane.walk, spec, inputs, lanes))
+        return lanes._replace(stored=walk(lanes))
     busy, stored = lanes.planned.any(axis=(1, 2)), lanes.stored.copy()
     if busy.any():
-        stored[busy] = _each_lane(lane.walk, spec, inputs, take(lanes, busy))
+        stored[busy] = walk(take(lanes, busy))
     return lanes._replace(stored=stored)
 
 
-def _settle(spec: Spec, inputs: Inputs, lanes: lane.Lane, batched: bool = False) -> lane.Lane:
-    """Walk until nothing is in doubt. If `batched`, walk only to the anchors at first, and fill in between them."""
-    traced, ordinary_plan = is_traced(inputs, lanes), lanes.planned
-    if not batched and not np.any(lanes.follows):
+def _settle(spec: Spec, inputs: Inputs, lanes: lane.Lane) -> lane.Lane:
+    """Walk, and walk again wherever a lane should have started from the one before."""
+    if not np.any(lanes.follows):
         return _walk(spec, inputs, lanes)
-
-    def fill(walked: lane.Lane) -> lane.Lane:
-        return _each_lane(polish, spec, inputs, walked._replace(planned=ordinary_plan))
-
-    def advance(state: tuple) -> tuple:  # one loop, so that a traced walk is compiled once
-        rounds, walked, link = state[0], _walk(spec, inputs, state[1]), functools.partial(lane.link, spec)
-        if traced and batched:
-            return rounds + 1, jax.lax.cond(rounds == 0, fill, link, walked)
-        return rounds + 1, (fill if batched and rounds == 0 else link)(walked)
-
-    first = lanes._replace(planned=lanes.planned & (np.array(lane.STARTS) == lane.COLD)) if batched else lanes
-    return loop(lambda state: (state[0] <= batched) | state[1].planned.any(), advance, (0, first), traced)[1]
+    traced = is_traced(inputs, lanes)
+    return loop(lambda x: x.planned.any(), lambda x: lane.link(spec, _walk(spec, inputs, x)), lanes, traced)
 
 
 def _by_sums(spec: Spec, rows: np.ndarray, inputs: Inputs, keep: Keep) -> Any:
