@@ -23,7 +23,7 @@ def sample(seed):
 def standard_error(weights, y, x, z):
     learnt = jnp.cos(jnp.outer(z, np.arange(1, 4))) @ weights[0] + jnp.sin(jnp.outer(z, np.arange(1, 4))) @ weights[1]
     ones = np.ones(len(z))
-    model = gk.Model.iv(y, np.column_stack([ones, x]), jnp.column_stack([ones, z, learnt]))
+    model = gk.Model.iv(y, jnp.column_stack([ones, x]), jnp.column_stack([ones, z, learnt]))
     return gk.fit(model, "et").se[1]
 
 

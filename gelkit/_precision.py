@@ -37,7 +37,9 @@ def float64(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Re
 
     @functools.wraps(function)
     def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        given = [*args, *kwargs.values()]
+        given = [
+            list(x.values()) if isinstance(x, dict) else x for x in (*args, *kwargs.values())
+        ]  # keys need not sort
         if not jax.config.jax_enable_x64 and any(getattr(x, "_is_traced", False) or is_traced(x) for x in given):  # type: ignore[attr-defined]
             return _sealed(lambda: inner(*args, **kwargs))
         return inner(*args, **kwargs)

@@ -9,8 +9,8 @@ import functools
 
 import numpy as np
 
-DRAWS = 10_000
-_COARSE = 32
+DRAWS = 20_000
+_COARSE = 56
 _BATCH = 1000
 
 
