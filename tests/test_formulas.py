@@ -24,6 +24,16 @@ def test_iv_with_a_lead_is_the_model_built_by_hand():
     assert fit.names == ("Intercept", "lag(infl, -1)", "unemp") and fit.test_moments("lag(unemp, 2)").df == 1
 
 
+def test_clusters_follow_the_rows_that_are_kept():
+    fit = gk.fit(gk.Model.from_formula(OKUN, cases.macro()), "twostep", cov=gk.Cluster((np.arange(203) - 2) // 8))
+    np.testing.assert_allclose(fit.se, cases.R["okun cluster"], rtol=1e-8)
+
+
+def test_an_identity_is_not_estimated():
+    with pytest.raises(gk.InputError, match="exactly"):
+        gk.fit(gk.Model.from_formula("infl ~ infl", cases.macro()), "twostep")
+
+
 def small():
     rng = np.random.default_rng(0)
     return pd.DataFrame({"y": rng.normal(size=30), "real gdp": rng.normal(size=30), "season": list("abc") * 10})
@@ -54,6 +64,8 @@ def test_a_formula_takes_new_frames_and_new_rows():
     [
         ("y + x", lambda f: f, "looks like"),
         ("y ~ nothing", lambda f: f, "columns are y, real gdp, season"),
+        ("y ~ season | y", lambda f: f, "Write instruments"),
+        ("y ~ season + [season ~ y]", lambda f: f, "both endogenous and exogenous"),
         ("season ~ y", lambda f: f, "one numeric term"),
         ("y ~ season", lambda f: f.assign(season=f["season"].mask(f.index == 7)), r"row 7 .* season is missing"),
         ("y ~ x", lambda f: f.assign(x=[*map(str, range(29)), "n.a."]), "row 29 is 'n.a.'"),

@@ -77,6 +77,14 @@ def test_a_huge_break_beside_a_trend_and_a_dummy_keeps_its_digits():
     assert found.partition(2).tolist() == [40, 75] and found.criterion[2] == pytest.approx(squares, rel=1e-6)
 
 
+def test_bic_chooses_when_no_regime_can_be_tested():
+    t = np.arange(100)
+    model = gk.Model.ols(5.0 * (t >= 50) + np.random.default_rng(0).normal(size=100), cases.with_constant(t > 90))
+    with pytest.warns(gk.GelkitWarning, match="failed"):
+        found = gk.multiple_breaks(model, max_breaks=2)
+    assert found.partition().tolist() == [50] and "BIC chooses 1" in found.summary()
+
+
 def test_two_breaks_in_a_nonlinear_model_are_found():
     data = cases.exponential_data()
     data["y"] = data["y"] + 3 * ((np.arange(200) >= 70) & (np.arange(200) < 140))

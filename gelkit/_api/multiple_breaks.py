@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gelkit._errors import InputError, choose, flag, is_number, probability, warn, whole_number
+from gelkit._errors import ConvergenceError, InputError, choose, flag, is_number, probability, warn, whole_number
 from gelkit._estimation.covariance import HAC
 from gelkit._estimation.full_sample import FullSample, Problem, fit_all_rows, pose, single
 from gelkit._estimation.options import parse_over_time
@@ -85,6 +85,11 @@ def multiple_breaks(
         estimates = regimes(full, pairs)
     fits = {pair: report_fit(FullSample(problem, single(estimates, i), range(*pair))) for i, pair in enumerate(pairs)}
 
+    if select == "sequential" and np.isnan(found.sup_f).all():
+        if not has_loss:
+            raise ConvergenceError("The fits failed on one side of every split. Try a larger trim, or weak_id_scan.")
+        warn("No test of the number of breaks could be computed, since a regime's fit failed. BIC chooses instead.")
+        select = "bic"
     criterion = np.full(most + 1, np.nan)
     for k, edges in enumerate(found.partitions):
         criterion[k] = loss.total(edges) if loss else sum(fits[pair].criterion for pair in itertools.pairwise(edges))

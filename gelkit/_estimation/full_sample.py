@@ -12,6 +12,7 @@ from gelkit._estimation import filters
 from gelkit._estimation.bandwidth import automatic_bandwidth, automatic_half_width
 from gelkit._estimation.covariance import HAC, Cluster
 from gelkit._estimation.inference import Estimate
+from gelkit._estimation.least_squares import check_not_exact
 from gelkit._estimation.many.sets import fit_sets
 from gelkit._estimation.options import Options, largest_half_width, specify
 from gelkit._estimation.rescue import better_start
@@ -181,7 +182,11 @@ def try_all_rows(problem: Problem) -> FullSample:
 def fit_all_rows(problem: Problem) -> FullSample:
     """With known data a failure raises. With traced data it is left in the status."""
     full = try_all_rows(problem)
-    if is_traced(full.ok) or full.ok:
+    if is_traced(full.ok):
+        return full
+    if full.ok:
+        if (regression := problem.model.regression) is not None:
+            check_not_exact(regression.y, regression.y - regression.x @ full.theta)
         return full
     check_identified(problem.model)
     estimate, status = full.estimate, Status(int(full.estimate.status))

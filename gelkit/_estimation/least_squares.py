@@ -36,9 +36,13 @@ def least_squares(y: Array, x: Array, z: Array | None = None) -> LeastSquares:
     residual = y - coefficients @ regressors
     correction = fitted @ residual  # rounding in a large y
     residual = residual - correction @ regressors
+    check_not_exact(y, residual)
+    return LeastSquares((coefficients + correction) @ back, residual, regressors, instruments, back)
+
+
+def check_not_exact(y: Array, residual: Array) -> None:
     if not is_traced(residual) and np.abs(residual).max() <= 1e-13 * np.abs(y).max():
         raise InputError("The regressors fit y exactly, so there are no errors to test. Is y among the regressors?")
-    return LeastSquares((coefficients + correction) @ back, residual, regressors, instruments, back)
 
 
 def prefix_sums(x: Array) -> Array:

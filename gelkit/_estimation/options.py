@@ -169,7 +169,9 @@ def _smoothing(smooth: Any, model: Contract) -> int | str | Smooth:
 
 def _clusters(cluster: Cluster, model: Contract) -> Cluster:
     rows, q, given = model.moments.rows, model.moments.q, len(cluster._codes)
-    if given not in (rows, *(len(array) for array in model.arrays if np.ndim(array) and len(array) > rows)):
+    if given == rows + sum(model.dropped):
+        cluster = Cluster(cluster._codes[: given - model.dropped[1]])
+    elif given not in (rows, *(len(array) for array in model.arrays if np.ndim(array) and len(array) > rows)):
         raise InputError(f"Cluster has {given} ids; wanted {rows}, one for each moment row.")
     cluster = Cluster(cluster._codes[-rows:])
     if cluster._codes.max() < q:

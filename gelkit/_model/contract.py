@@ -26,6 +26,7 @@ class Contract:
     upper: Array
     labels: Labels
     regression: Regression | None = None
+    dropped: tuple[int, int] = (0, 0)  # rows that a formula left out at the two ends
 
     @property
     def traced(self) -> bool:

@@ -36,7 +36,12 @@ class Design:
     frame: pd.DataFrame
     specs: dict[str, Any]
     data: dict[str, pd.DataFrame]  # y, x and perhaps z, without the incomplete rows at the two ends
-    notes: tuple[str, ...]
+    dropped: tuple[int, int]  # how many those are
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        counts = [f"{n} at the {where}" for n, where in zip(self.dropped, ("start", "end"), strict=True) if n]
+        return (f"Incomplete rows were left out: {' and '.join(counts)}.",) * bool(counts)
 
     @classmethod
     def of(cls, text: Any, frame: Any, index: Any) -> "Design":
@@ -52,8 +57,11 @@ class Design:
         if not left.strip():
             raise InputError(f"The formula {text!r} has nothing on its left side.")
         parts = {"y": f"0 + {left}", "x": _FIRST_STAGE.sub(r"(\1)", right)}
-        if _FIRST_STAGE.search(right):
+        if stage := _FIRST_STAGE.search(right):
             parts["z"] = _FIRST_STAGE.sub(r"(\2)", right)
+            inside, outside = ({term.strip() for term in x.split("+")} for x in (stage[1], _FIRST_STAGE.sub("", right)))
+            if both := (inside & outside) - {""}:
+                raise InputError(f"{min(both)} is both endogenous and exogenous in {text!r}. Keep it in one place.")
         return _evaluate(text, parts, _as_pandas(frame, index))
 
     def on(self, frame: Any, index: Any, after_own: bool = False) -> "Design":
@@ -90,9 +98,7 @@ def _evaluate(text: str, parts: dict[str, Any], frame: pd.DataFrame) -> Design:
     used = [name for name in frame.columns if re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w(])", text)]
     if len(set(used)) < len(used):
         raise InputError(f"The frame has more than one column named {max(used, key=used.count)!r}. Rename or drop one.")
-    plain = pd.DataFrame(
-        {name: _column(frame[name], text) for name in frame.columns if name in used or "." in text.split()}
-    )
+    plain = pd.DataFrame({name: _column(frame[name], text) for name in frame.columns if name in used})
     plain = plain.reset_index(drop=True).reindex(range(len(frame)))
     if re.search(r"\b(lag|diff)\(", text):
         _check_spacing(frame.index)
@@ -110,6 +116,10 @@ def _evaluate(text: str, parts: dict[str, Any], frame: pd.DataFrame) -> Design:
             f"The formula {text!r} cannot be evaluated. {reason} The columns are {', '.join(map(str, frame.columns))}; "
             "put a name with spaces or signs between backticks."
         ) from error
+    if not all(hasattr(matrix, "columns") for matrix in matrices.values()):
+        raise InputError(
+            f'The formula {text!r} has parts split by "|". Write instruments as in "y ~ x + [w ~ z1 + z2]".'
+        )
     if matrices["y"].shape[1] != 1 or not all(matrix.shape[1] for matrix in matrices.values()):
         raise InputError(f"The formula {text!r} needs one numeric term on its left, and at least one on its right.")
 
@@ -128,9 +138,13 @@ def _evaluate(text: str, parts: dict[str, Any], frame: pd.DataFrame) -> Design:
     data = {
         key: pd.DataFrame(x.loc[first : end - 1].to_numpy(float), dates, list(x.columns)) for key, x in matrices.items()
     }
-    dropped = [f"{n} at the {where}" for n, where in ((first, "start"), (len(frame) - end, "end")) if n]
-    notes = (f"Incomplete rows were left out: {' and '.join(dropped)}.",) * bool(dropped)
-    return Design(text, frame, {key: matrix.model_spec for key, matrix in matrices.items()}, data, notes)
+    return Design(
+        text,
+        frame,
+        {key: matrix.model_spec for key, matrix in matrices.items()},
+        data,
+        (int(first), int(len(frame) - end)),
+    )
 
 
 def _column(column: pd.Series, text: str) -> pd.Series:

@@ -122,7 +122,10 @@ class Model:
 
     def _described(self, design: Any) -> "Model":
         labels = dataclasses.replace(self._contract.labels, notes=design.notes)
-        self._design, self._contract = design, dataclasses.replace(self._contract, labels=labels)
+        self._design, self._contract = (
+            design,
+            dataclasses.replace(self._contract, labels=labels, dropped=design.dropped),
+        )
         return self
 
     @classmethod
