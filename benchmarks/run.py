@@ -40,9 +40,14 @@ def python(*arguments):
     ).stdout
 
 
-def in_r(task, *columns):
+def in_r(task, *columns, patience=None):
+    """Seconds. After `patience` seconds R is stopped, and that is a lower bound."""
     np.savetxt(SCRATCH / "data.csv", np.column_stack(columns), delimiter=",")
-    return float(subprocess.check_output(["Rscript", HERE / "peers.R", task, SCRATCH / "data.csv", str(GIVEN.sample)]))
+    command = ["Rscript", HERE / "peers.R", task, SCRATCH / "data.csv", str(GIVEN.sample)]
+    try:
+        return float(subprocess.check_output(command, timeout=patience and patience + 15))  # it reads the data first
+    except subprocess.TimeoutExpired:
+        return patience
 
 
 def line(what, ours, other, figure, target, met):
@@ -117,12 +122,8 @@ def linear():
 def one_fit():
     data = work.wide_data(10**5)
     model = gk.Model(lambda t, d: (d["y"] - jnp.exp(d["x"] @ t))[:, None] * d["z"], data, np.full(5, 0.1))
-    faster(
-        "One EL fit, 100,000 rows, 10 moments; `gmm::gel`",
-        warm(lambda: gk.fit(model, "el")),
-        in_r("fit", *data.values()),
-        30,
-    )
+    ours, peer = warm(lambda: gk.fit(model, "el")), in_r("fit", *data.values(), patience=60)
+    faster("One EL fit, 100,000 rows, 10 moments; `gmm::gel`" + ", stopped unfinished" * (peer == 60), ours, peer, 30)
 
 
 def start_up():

@@ -1,7 +1,8 @@
 """The models that the benchmarks and simulations share. As a script: one piece of work in a new process."""
 
-import resource
+import re
 import sys
+from pathlib import Path
 
 import numpy as np
 
@@ -53,4 +54,6 @@ if __name__ == "__main__":
         el_scan(exponential(int(rows)))
     else:
         gk.multiple_breaks(gk.Model.ols(*regression_data(int(rows), 5))).summary()
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20))
+    # getrusage would report the parent's peak if that is higher.
+    status = Path("/proc/self/status")
+    print(int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 2**20 if status.exists() else "nan")
