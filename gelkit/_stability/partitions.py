@@ -50,9 +50,9 @@ class Squares:
         state = np.full((most + 2, total + 1), np.inf), np.zeros((most + 2, total + 1), int)
         state[0][0, 0] = 0
         step = max(int(_ENDS_AT_ONCE // total), 1)
-        firsts = range(shortest, total + 1, step)
+        firsts = range(shortest, total - shortest + 2, step)
         for first in progress(firsts, len(firsts), "Dating"):
-            state = _extend(None, self.sums, state, first, min(first + step, total + 1), shortest)
+            state = _extend(None, self.sums, state, first, min(first + step, total - shortest + 2), shortest)
         return _trace_back(*state, np.arange(total + 1))
 
 
@@ -71,7 +71,7 @@ def _extend(_: None, sums: Array, state: tuple, first: Array, last: Array, short
     total = sums.shape[-1] - 1
 
     def add(end: Array, state: tuple) -> tuple:
-        best, begins = state
+        (best, begins), end = state, jnp.where(end > total - shortest, total, end)  # no regime ends between those
         loss = _left_over(sums[..., end, None] - sums)
         candidates = best[:-1] + jnp.where(np.arange(total + 1) <= end - shortest, loss, np.inf)
         return best.at[1:, end].set(candidates.min(axis=1)), begins.at[1:, end].set(candidates.argmin(axis=1))

@@ -9,12 +9,15 @@ from gelkit._arrays import Array, is_traced, join, namespace
 from gelkit._estimation.filters import Filter
 
 _CHECKPOINT = 2048  # rows between stored sums; they also keep rounding errors from piling up
+_FEW = 32  # sets, whose sums are faster as matrix products than as running sums
 _BLOCK_BYTES = 2**23
 _TRACED_BLOCK_BYTES = 2**28
 
 
 def blocks(rows: np.ndarray, numbers: int, traced: bool = False) -> list[slice]:
     """Runs of the sets (S, R, 6) whose edges lie close together, for sums of this many numbers for each row."""
+    if len(rows) <= _FEW:
+        return [slice(0, len(rows))]
     width = max((_TRACED_BLOCK_BYTES if traced else _BLOCK_BYTES) // (8 * numbers), 4)
     moved = np.maximum(np.abs(rows[1:] - rows[:-1]).reshape(len(rows) - 1, rows[0].size).max(axis=1), 1)
     cuts = [0, *(np.flatnonzero(np.diff(np.append(0, moved.cumsum()) // width)) + 1).tolist(), len(rows)]
@@ -50,8 +53,10 @@ class _Prefixes:
         count = low // _CHECKPOINT
         base = self.left[:, count * _CHECKPOINT : low] @ self.right[:, count * _CHECKPOINT : low].T
         base = base + self._stored[count - 1] if count else base
-        if low == high:
-            return namespace(base).repeat(base[None], len(ends), axis=0)
+        if len(ends) <= _FEW or low == high:
+            edges, places = np.unique(ends, return_inverse=True)
+            steps = [self.left[:, a:b] @ self.right[:, a:b].T for a, b in itertools.pairwise(edges)]
+            return namespace(base).stack([base, *steps]).cumsum(axis=0)[places]
         # The set is the innermost axis in memory, where NumPy is fast with small matrices.
         left, right = self.left[:, None, low:high], self.right[:, low:high]
         if is_traced(left, right):
