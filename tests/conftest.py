@@ -1,14 +1,27 @@
 import contextlib
 import os
+import tempfile
+from pathlib import Path
 
 # Most of the tests' time is compilation, which XLA's older code generator does in half the time.
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Workers and subprocesses inherit this folder, so each program is compiled once in a run.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _cache = tempfile.TemporaryDirectory()
+    os.environ |= {"JAX_COMPILATION_CACHE_DIR": _cache.name, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.3"}
 
 import jax
 import matplotlib
 import pytest
 
 matplotlib.use("Agg")
+
+
+def pytest_collection_modifyitems(items):
+    slow = tuple(Path(__file__).with_name("slow.txt").read_text().splitlines()[1:])
+    for item in items:
+        if item.name.startswith(slow):
+            item.add_marker("slow")
 
 
 @pytest.fixture
