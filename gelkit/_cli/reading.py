@@ -22,7 +22,8 @@ def read(given: argparse.Namespace, wanted: str) -> pd.DataFrame:
     """`wanted` is the text of the formula or model. A column that it does not name need not be readable."""
     wanted = f"{wanted} {given.time or ''}"
     if given.file.startswith("dataset:"):
-        return _with_dates(datasets.load(given.file.removeprefix("dataset:")).reset_index(), given)
+        frame = datasets.load(given.file.removeprefix("dataset:")).reset_index()
+        return _with_dates(frame, frame[_time_columns(frame, given.time)], given.date_order)
     try:
         content = Path(given.file).read_bytes()
     except OSError as error:
@@ -46,7 +47,7 @@ def read(given: argparse.Namespace, wanted: str) -> pd.DataFrame:
     frame = numbers.convert(
         table, given.decimal, delimiter, [n for n in table if n not in time and mentions(wanted, n)]
     )
-    return _with_dates(frame, given, table)
+    return _with_dates(frame, table[time], given.date_order)
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
@@ -106,16 +107,15 @@ def _time_columns(table: pd.DataFrame, time: str | None) -> list[str]:
     return (dated or [name for name in named.values() if table[name].is_unique or name.lower() in ("year", "date")])[:1]
 
 
-def _with_dates(frame: pd.DataFrame, given: argparse.Namespace, table: Any = None) -> pd.DataFrame:
-    table = frame if table is None else table
-    time = _time_columns(table, given.time)
-    if not time:
+def _with_dates(frame: pd.DataFrame, times: pd.DataFrame, order: Any) -> pd.DataFrame:
+    """`times` has the columns that hold the dates, as the file gave them."""
+    if times.columns.empty:
         warn("No column of dates was found, so the rows are taken to be oldest first. If there is one, give --time.")
         return frame.reset_index(drop=True)
-    index = dates.parse(table[time], given.date_order)
+    index = dates.parse(times, order)
     if index.has_duplicates:
         row = index.duplicated().argmax()
-        raise InputError(f"The date {index[row]} is repeated, in {table.index[row]}. Keep one row for each period.")
+        raise InputError(f"The date {index[row]} is repeated, in {times.index[row]}. Keep one row for each period.")
     if index.is_monotonic_decreasing and len(index) > 1:
         warn("The file is sorted newest first, and was reversed.")
         return frame.set_axis(index)[::-1]
@@ -123,6 +123,6 @@ def _with_dates(frame: pd.DataFrame, given: argparse.Namespace, table: Any = Non
         rising = index[1:] > index[:-1]
         row = (rising != (rising.mean() > 0.5)).argmax() + 1
         raise InputError(
-            f"The dates are not sorted: {index[row]}, in {table.index[row]}, follows {index[row - 1]}. Sort the file."
+            f"The dates are not sorted: {index[row]}, in {times.index[row]}, follows {index[row - 1]}. Sort the file."
         )
     return frame.set_axis(index)
