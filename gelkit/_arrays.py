@@ -46,9 +46,10 @@ def shield(ok: Array, tree: Tree) -> Tree:
     return jax.tree.map(guard, tree)
 
 
-def loop(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], state: Tree, traced: bool) -> Tree:
+def loop(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], state: Tree, traced: bool = True) -> Tree:
     if traced:
-        return jax.lax.while_loop(going, body, state)
+        # A Python number's type would change in the first round, and JAX would trace the body again.
+        return jax.lax.while_loop(going, body, jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), state))
     while going(state):
         state = body(state)
     return state

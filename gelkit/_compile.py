@@ -1,5 +1,6 @@
 """How the package's programs are compiled and called."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -8,15 +9,33 @@ import jax
 import numpy as np
 
 from gelkit._arrays import is_traced
+from gelkit._trace_cache import through_disk
 
-# These programs are hundreds of small operations. On a CPU the older code generator compiles them in half the time,
-# and a sum over rows runs several times faster as one vectorised loop than as a tree or a library call.
+_SKIPPED_PASSES = (
+    # A sum over rows runs several times faster as one vectorised loop than as a tree, on threads or in a library.
+    "tree_reduction_rewriter",
+    "cpu-parallel-task-assigner",
+    "dot-library-rewriter",
+    # The slowest pass. Models are staged instead.
+    "while-loop-invariant-code-motion",
+)
+# These programs are hundreds of small operations, which the older code generator compiles in half the time.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+    "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
 }
+_TUNED = jax.make_user_context(False)
+
+
+def is_tuned() -> bool:
+    """Whether what is being traced will be compiled with the options above. A caller's own `jit` is not."""
+    return _TUNED.value
+
+
+def for_kernel() -> contextlib.AbstractContextManager:
+    """What is traced inside will be compiled by `kernel` alone."""
+    return _TUNED(bool(_options()))
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -28,14 +47,15 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.cache
     def alone() -> Callable[..., Any]:
-        return jax.jit(function, static_argnums=0, compiler_options=_options())
+        stored = functools.wraps(function)(lambda *arguments: through_disk(function, is_tuned(), *arguments))
+        return jax.jit(stored, static_argnums=0, compiler_options=_options())
 
     @functools.wraps(function)
     def call(static: Any, *arrays: Any) -> Any:
         with jax.enable_x64(True):
             if is_traced(arrays):
                 return nested(static, *arrays)
-            with jax.core.eval_context():
+            with jax.core.eval_context(), for_kernel():
                 return jax.tree.map(np.asarray, alone()(static, *arrays))
 
     return call

@@ -76,3 +76,27 @@ gk.break_scan(model, at=list(range(1000, 199_000, 2)), exact=True)
             assert b"KeyboardInterrupt" in run.communicate(timeout=60)[1]  # the scan would take many minutes
         finally:
             run.kill()
+
+
+CACHED = """
+import sys, jax, numpy as np, gelkit as gk
+gk.use_disk_cache(sys.argv[1])
+loops, while_loop = [], jax.lax.while_loop
+jax.lax.while_loop = lambda *given: loops.append(given) or while_loop(*given)
+factor = float(sys.argv[2])
+theta = gk.fit(gk.Model(lambda t, y: y - factor * t**3, np.arange(17.0), 1.0), "twostep").theta
+print(np.ravel(theta)[0], bool(loops))
+"""
+
+
+def test_the_disk_cache_saves_tracing_and_never_gives_another_model_s_program(tmp_path):
+    def run(factor):
+        theta, traced = subprocess.check_output([sys.executable, "-c", CACHED, tmp_path, str(factor)]).split()
+        assert float(theta) == pytest.approx((8 / factor) ** (1 / 3), rel=1e-10)
+        return traced == b"True"
+
+    assert run(1.0) and not run(1.0)
+    assert run(1.00000001)
+    for file in tmp_path.glob("*-traced"):
+        file.write_bytes(file.read_bytes()[:-9])
+    assert run(1.0)

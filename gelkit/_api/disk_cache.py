@@ -7,10 +7,11 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 from gelkit._errors import InputError
+from gelkit._trace_cache import keep_in
 
 
 def use_disk_cache(path: str | os.PathLike | None = None) -> Path:
-    """Keep compiled programs on disk, so that later processes need not compile them again. Returns the folder.
+    """Keep programs on disk, so that later processes need not trace and compile them again. Returns the folder.
 
     This turns on JAX's own cache for the whole process. The folder is `path`, or else $JAX_COMPILATION_CACHE_DIR, or
     else gelkit in $XDG_CACHE_HOME or ~/.cache. It can be deleted at any time. Programs in it are run, so nobody
@@ -25,4 +26,5 @@ def use_disk_cache(path: str | os.PathLike | None = None) -> Path:
     compilation_cache.reset_cache()
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    keep_in(folder)
     return folder

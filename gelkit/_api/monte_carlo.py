@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gelkit._arrays import Array
+from gelkit._compile import for_kernel
 from gelkit._errors import InputError, warn, whole_number
 from gelkit._model.program import Program
 from gelkit._model.recipe import NOT_JAX
@@ -50,7 +51,8 @@ def monte_carlo(
 
     # Traced afresh, so that a changed global is seen; an unchanged program still reuses its compiled code.
     try:
-        closed, forms = jax.make_jaxpr(once, return_shape=True)(np.int64(0), np.int64(0))
+        with for_kernel():
+            closed, forms = jax.make_jaxpr(once, return_shape=True)(np.int64(0), np.int64(0))
     except (*NOT_JAX, jax.errors.UnexpectedTracerError) as error:
         raise InputError(
             "simulate and statistic cannot be traced. Write them with jax.numpy and jax.random, with jax.numpy.where "
@@ -62,8 +64,7 @@ def monte_carlo(
             f"statistic returns {size:,} bytes. It must return something, and all replications must fit in 4 GB: the "
             f"largest reps that works is {_MOST_BYTES // max(size, 1):,}."
         )
-    jaxpr = closed.jaxpr
-    program = Program(jaxpr.replace(constvars=[], invars=[*jaxpr.invars, *jaxpr.constvars]))
+    program = Program.of(closed)
     numbers = np.minimum(np.arange(-(-reps // chunk) * chunk), reps - 1).reshape(-1, chunk)
     with using(devices):
         found = map_items(_replicate, program, (np.int64(seed), *closed.consts), numbers, label="Replications")

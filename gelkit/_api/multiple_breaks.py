@@ -6,17 +6,15 @@ from typing import Any
 import numpy as np
 
 from gelkit._errors import ConvergenceError, InputError, choose, flag, is_number, probability, warn, whole_number
-from gelkit._estimation.covariance import HAC
-from gelkit._estimation.full_sample import FullSample, Problem, fit_all_rows, pose, single
+from gelkit._estimation.full_sample import FullSample, fit_all_rows, pose, single
 from gelkit._estimation.options import parse_over_time
 from gelkit._model.model import Model, contract_of
 from gelkit._precision import in_float64
 from gelkit._report.fit import report_fit
 from gelkit._report.multiple_breaks import MultipleBreaks
 from gelkit._solvers.devices import using
-from gelkit._solvers.linalg import orthonormalize
-from gelkit._stability.multiple_breaks import Search, regimes
-from gelkit._stability.partitions import Likelihood, Squares
+from gelkit._stability.multiple_breaks import Search, bic, dating_problem, regimes
+from gelkit._stability.partitions import Likelihood
 from gelkit._stability.splits import check_null, choose_splits, rows_needed
 
 
@@ -68,22 +66,16 @@ def multiple_breaks(
     has_loss = regression is not None or contract.moments.kind == "loglike"
     if choose("select", select, ("sequential", "bic")) == "bic" and not has_loss:
         raise InputError("select='bic' needs a sum of squares or a likelihood. For other models use 'sequential'.")
-    full = tested = fit_all_rows(problem)
-    loss: Any = Likelihood(full, flag("exact", exact)) if contract.moments.kind == "loglike" else None
-    if regression is not None:
-        if (
-            regression.z is not None
-        ):  # the second stage, with one first stage for all regimes (Hall, Han and Boldea, 2012)
-            basis = orthonormalize(regression.z.T, np.zeros((regression.z.shape[1], 0)))[0]
-            stage = contract_of(Model.ols(regression.y, basis.T @ (basis @ regression.x)))
-            tested = fit_all_rows(pose(stage, parse_over_time(stage, "twostep", cov=_long_run(problem))))
-        loss = Squares(tested.problem.model.least_squares("multiple_breaks"))
+    full = fit_all_rows(problem)
+    tested, loss = dating_problem(full, flag("exact", exact))
     with using(devices):
         search = Search(tested, loss, shortest)
         found = search.run(most)
-        pairs = sorted({pair for edges in found.partitions for pair in itertools.pairwise(edges)})
-        estimates = regimes(full, pairs)
-    fits = {pair: report_fit(FullSample(problem, single(estimates, i), range(*pair))) for i, pair in enumerate(pairs)}
+        estimates = found.fits if tested is full else regimes(full, found.pairs)
+    fits = {
+        pair: report_fit(FullSample.of(problem, single(estimates, i), range(*pair)))
+        for i, pair in enumerate(found.pairs)
+    }
 
     if select == "sequential" and np.isnan(found.sup_f).all():
         if not has_loss:
@@ -93,16 +85,14 @@ def multiple_breaks(
     criterion = np.full(most + 1, np.nan)
     for k, edges in enumerate(found.partitions):
         criterion[k] = loss.total(edges) if loss else sum(fits[pair].criterion for pair in itertools.pairwise(edges))
-    size = np.arange(1, most + 2) * (p + 1)  # each regime's coefficients, the dates, and a regression's variance
-    bic = criterion + (size - 1) * np.log(rows) if has_loss else criterion * np.nan
-    if regression is not None:
-        bic = rows * (np.log(2 * np.pi * criterion / rows) + 1) + size * np.log(rows)
-    how = "moments" if loss is None else "squares" if regression else "likelihood" if loss.exact else "likelihood grid"
+    how = "moments" if loss is None else "squares"
+    if isinstance(loss, Likelihood):
+        how = "likelihood" if loss.exact else "likelihood grid"
     failed = search.failed + (loss.failed if loss else 0) + sum(not fit.ok for fit in fits.values())
     result = MultipleBreaks(
         fit=report_fit(full),
         criterion=criterion,
-        bic=bic,
+        bic=bic(loss, criterion, rows, p),
         _fits=fits,
         _sup_f=found.sup_f,
         _sequential=found.sequential,
@@ -119,9 +109,3 @@ def multiple_breaks(
     if failed:
         warn(result._failure_note())
     return result
-
-
-def _long_run(problem: Problem) -> Any:
-    """The second stage is least squares, for which smoothing is a Bartlett covariance."""
-    method = problem.options.method
-    return HAC(bandwidth=float(problem.inputs.span)) if method.smooth != 0 else method.cov

@@ -21,7 +21,8 @@ from gelkit._estimation.options import check_reach
 from gelkit._estimation.sample import interval, weights_of
 from gelkit._model.contract import Regression
 from gelkit._solvers.batching import chunk_width, map_items
-from gelkit._solvers.linalg import gram, orthonormalize, whiten
+from gelkit._solvers.linalg import basis_of, whiten
+from gelkit._solvers.sums import gram
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +93,7 @@ def _fully_modified(hac: HAC, y: Array, x: Array, rows: np.ndarray) -> tuple[Arr
         raise InputError(
             "FMOLS needs at least one stochastic regressor; all of these are constants, trends or dummies."
         )
-    trends = orthonormalize((x * ~stochastic).T, np.zeros((x.shape[1], 0)))[0]
+    trends = basis_of(x * ~stochastic)
     shocks = xp.pad(xp.diff(x.T - (x.T @ trends.T) @ trends, axis=1), ((0, 0), (1, 0))) * stochastic[:, None]
     series = xp.concatenate([fit.residual[None], shocks])[:, 1:]
     bandwidth = hac._fixed_bandwidth or automatic_bandwidth(hac, series)

@@ -12,7 +12,7 @@ from gelkit._estimation.full_sample import Problem, hold_fixed
 from gelkit._estimation.groups import Groups
 from gelkit._estimation.options import first_weight_kind
 from gelkit._estimation.sample import Sample
-from gelkit._estimation.spec import Inputs, Spec
+from gelkit._estimation.spec import Inputs, Spec, staged
 from gelkit._model.moments import with_slopes
 from gelkit._solvers import status as code
 from gelkit._solvers.batching import chunk_width, map_items
@@ -33,7 +33,7 @@ def _at_point(settings: tuple[Spec, tuple[int, ...]], inputs: Inputs, point: Arr
     inputs = hold_fixed(inputs, np.isin(np.arange(p), gridded), point @ np.eye(p)[list(gridded)])
     theta, status = inputs.start, code.CONVERGED
     if len(gridded) < p:
-        found = solve(Groups(spec, inputs, ones[None]), theta, np.zeros((1, q)), False)
+        found = solve(Groups(*staged(spec, inputs), ones[None]), theta, np.zeros((1, q)), False)
         theta, status = found.x, found.status
     sample = Sample(spec, inputs, ones)
     if spec.rho is None or spec.rho.limit is None:

@@ -11,7 +11,8 @@ import numpy as np
 from gelkit._arrays import Array, is_traced, namespace
 from gelkit._errors import InputError, choose, flag, is_number, positive_number, whole_number
 from gelkit._estimation.filters import KERNELS, Filter
-from gelkit._solvers.linalg import diagonal, gram, whiten
+from gelkit._solvers.linalg import diagonal, whiten
+from gelkit._solvers.sums import gram
 
 RULES = ("newey-west", "andrews")
 

@@ -15,9 +15,11 @@ from gelkit._estimation.sample import Sample
 from gelkit._estimation.spec import Spec
 from gelkit._model.moments import with_slopes
 from gelkit._solvers import status as code
-from gelkit._solvers.linalg import apply, combine, gram, product, quadratic, whiten
+from gelkit._solvers.fusing import fused
+from gelkit._solvers.linalg import apply, combine, product, quadratic, whiten
 from gelkit._solvers.multiplier import maximize
 from gelkit._solvers.newton import Local
+from gelkit._solvers.sums import row_sums
 
 # The outer iteration finishes the inner problem as it goes, so the inner loop may stop early.
 _INNER_TOLERANCE = 1e-4
@@ -40,15 +42,26 @@ def yardstick(sample: Sample, theta: Array, jacobian: Array) -> Array:
 
 def gmm(sample: Sample, theta: Array, _: Array, weight: Array) -> Local:
     """n gbar' W gbar (Definition 2.1)."""
-    total, jacobian = with_slopes(sample.total, theta)
-    weight = weight / sample.n
+    local, pull = fused(_squares, sample, *with_slopes(sample.raw, theta), weight)
+    if len(pull) == len(theta) and len(sample.spec.places) == 1:
+        return local
+    return _with_bend(sample, theta, local, pull, sample.spread)
+
+
+def _squares(sample: Sample, raw: Array, raw_slopes: Array, weight: Array) -> tuple[Local, Array]:
+    """All but the moments' second derivatives, with the combination of moments that those are wanted of."""
+    spread, weight = sample.spread, weight / sample.n
+    total, jacobian, outer = row_sums((spread, raw), (spread, raw_slopes), (sample.weights, raw, raw))
     pull = apply(weight, total)
-    value, gradient = total @ pull, 2 * apply(jacobian, pull)
-    hessian = gauss_newton = 2 * product(product(jacobian, weight), jacobian.T)
-    if len(total) > len(theta) or len(sample.spec.places) > 1:
-        hessian = gauss_newton + 2 * sample.spec.moments.hessian(lambda t: sample.total(t) @ pull, theta)
-    metric = yardstick(sample, theta, jacobian)
-    return without_dual(value, gradient, hessian, gauss_newton, 2 * jnp.sqrt(value), metric)
+    value, gauss_newton = (total * pull).sum(), 2 * product(product(jacobian, weight), jacobian.T)
+    gradient, metric = 2 * apply(jacobian, pull), whiten(outer).sandwich(jacobian)
+    return without_dual(value, gradient, gauss_newton, gauss_newton, 2 * jnp.sqrt(value), metric), 2 * pull
+
+
+def _with_bend(sample: Sample, theta: Array, local: Local, lam: Array, weights: Array) -> Local:
+    """Add the second derivatives of the weighted sum of lam' g to the Hessian."""
+    bend = sample.spec.moments.hessian(lambda t: (combine(lam, sample.raw(t)) * weights).sum(), theta)
+    return local._replace(hessian=local.hessian + bend)
 
 
 def likelihood(sample: Sample, theta: Array, _: Array) -> Local:
@@ -78,21 +91,26 @@ def continuously_updated(sample: Sample, theta: Array, _: Array) -> Local:
 
 def gel(sample: Sample, theta: Array, lam: Array) -> Local:
     """2 / (2K + 1) times the maximum over lam of sum rho(lam' g) (Definitions 2.3 and 2.4)."""
+    return _with_bend(sample, theta, *fused(_saddle, sample, *with_slopes(sample.raw, theta), lam))
+
+
+def _saddle(sample: Sample, raw: Array, raw_slopes: Array, lam: Array) -> tuple[Local, Array, Array]:
+    """All but the moments' second derivatives, with the multiplier and the rows' weights that those need."""
     rho, weights, scale = sample.spec.rho, sample.weights, 2 / sample.inputs.span
     assert rho is not None
-    raw, raw_slopes = with_slopes(sample.raw, theta)
     g = sample.finish(raw)
     inner = maximize(rho, g, weights, lam, _INNER_TOLERANCE)
     first, second = (weights * slope for slope in rho.slopes(combine(inner.at, g)))
-    tilt = sample.smooth(first)
+    tilt = sample.inputs.smooth(first)
     u = sample.finish(combine(inner.at, raw_slopes))  # (p, T): the derivative of lam' g
 
-    tilted_jacobian = apply(raw_slopes, tilt)
-    cross = gram(u * second, g) + tilted_jacobian
-    direct = gram(u * second, u) + sample.spec.moments.hessian(lambda t: combine(inner.at, sample.raw(t)) @ tilt, theta)
-    metric = inner.curvature.sandwich(apply(raw_slopes, sample.spread)) / sample.inputs.span
+    tilted_jacobian, jacobian, direct, cross = row_sums(
+        (tilt, raw_slopes), (sample.spread, raw_slopes), (second, u, u), (second, u, g)
+    )
+    cross += tilted_jacobian
+    metric = inner.curvature.sandwich(jacobian) / sample.inputs.span
     value = scale * inner.value
-    return Local(
+    local = Local(
         value=value,
         gradient=scale * (apply(tilted_jacobian, inner.at) + apply(cross, inner.step)),
         hessian=scale * (direct + inner.curvature.sandwich(cross)),
@@ -104,6 +122,7 @@ def gel(sample: Sample, theta: Array, lam: Array) -> Local:
         slack=inner.decrement,
         status=inner.status,
     )
+    return local, inner.at, scale * tilt
 
 
 def gel_value(sample: Sample, g: Array, lam: Array) -> Array:

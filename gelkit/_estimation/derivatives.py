@@ -8,7 +8,7 @@ from gelkit._arrays import Array, shield
 from gelkit._compile import kernel
 from gelkit._estimation.criteria import gel_value
 from gelkit._estimation.groups import Groups
-from gelkit._estimation.inference import Estimate, Restricted, describe, hold
+from gelkit._estimation.inference import Estimate, Restricted, conclude, hold, totals_at
 from gelkit._estimation.sample import Sample, efficient_weight, first_weight, likelihood_weight
 from gelkit._estimation.spec import ITERATED, Inputs, Spec
 from gelkit._model.moments import with_slopes
@@ -58,7 +58,8 @@ def differentiable(spec: Spec, inputs: Inputs, weights: Array, found: Estimate) 
     if spec.rho is not None:
         lam = groups.each(multiplier, spec.thetas(x), lam)
     restricted = groups.each(_restricted, weight, found.restricted)
-    return describe(groups, solution._replace(x=x, lam=lam, weight=weight), restricted)._replace(status=found.status)
+    solution = solution._replace(x=x, lam=lam, weight=weight)
+    return conclude(spec, inputs, solution, totals_at(groups, solution), restricted)._replace(status=found.status)
 
 
 def _gmm_gradient(sample: Sample, theta: Array, weight: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gelkit._arrays import Array, namespace
 from gelkit._errors import InputError, is_number
+from gelkit._solvers.logarithm import log1p
 
 
 @dataclasses.dataclass(frozen=True)
@@ -15,7 +16,7 @@ class EmpiricalLikelihood:
     limit = math.inf
 
     def value(self, v: Array) -> Array:
-        return namespace(v).log1p(-v)
+        return log1p(-v)
 
     def slopes(self, v: Array) -> tuple[Array, Array]:
         first = 1 / (v - 1)
@@ -57,7 +58,7 @@ class Power:
 
     def _power(self, v: Array, exponent: float) -> Array:
         xp, inside = namespace(v), self.gamma * v > -1
-        power = xp.exp(exponent * xp.log1p(xp.where(inside, self.gamma * v, 0.0)))
+        power = xp.exp(exponent * log1p(xp.where(inside, self.gamma * v, 0.0)))
         return xp.where(inside, power, 0.0 if self.gamma > 0 else np.nan)
 
     def value(self, v: Array) -> Array:

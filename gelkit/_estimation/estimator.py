@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array
+from gelkit._arrays import Array, loop
 from gelkit._estimation import criteria
 from gelkit._estimation.groups import Groups
 from gelkit._estimation.sample import Sample, efficient_weight, first_weight, likelihood_weight
@@ -104,7 +104,7 @@ def _gmm(groups: Groups, initial: Solution, taken: int, steps: Array) -> Solutio
         return new, taken + 1, done
 
     state = initial, taken, initial.status != code.CONVERGED
-    return jax.lax.while_loop(lambda state: (state[1] < steps) & ~state[2], step, state)[0]
+    return loop(lambda state: (state[1] < steps) & ~state[2], step, state)[0]
 
 
 def _at_maximum(groups: Groups, peak: Minimum) -> Solution:

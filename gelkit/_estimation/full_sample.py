@@ -100,20 +100,18 @@ class Fitted:
     @functools.cached_property
     def rows(self) -> Array:
         """The same, smoothed."""
-        return self._own(
-            self._everywhere if self.own_inputs.smoother is None else self.own_inputs.smoother(self._everywhere)
-        )
+        return self._own(self.own_inputs.smooth(self._everywhere))
 
 
-@dataclasses.dataclass(frozen=True, init=False)
+@dataclasses.dataclass(frozen=True)
 class FullSample(Fitted):
     """With the model and the options behind it."""
 
     problem: Problem = dataclasses.field(kw_only=True)
 
-    def __init__(self, problem: Problem, estimate: Estimate, part: range | None = None) -> None:
-        super().__init__(problem.spec, problem.inputs, estimate, part)
-        object.__setattr__(self, "problem", problem)
+    @classmethod
+    def of(cls, problem: Problem, estimate: Estimate, part: range | None = None) -> "FullSample":
+        return cls(problem.spec, problem.inputs, estimate, part, problem=problem)
 
 
 def pose(model: Contract, options: Options) -> Problem:
@@ -176,7 +174,7 @@ def try_all_rows(problem: Problem) -> FullSample:
     if not is_traced(estimate) and spec.optimizer is None and estimate.status in _WORTH_RESCUING:
         rescued = attempt(spec, inputs._replace(base=better_start(spec, inputs)))
         estimate = rescued if usable(rescued.status) else estimate
-    return FullSample(problem, estimate)
+    return FullSample.of(problem, estimate)
 
 
 def fit_all_rows(problem: Problem) -> FullSample:

@@ -15,8 +15,9 @@ from gelkit._estimation.sample import Sample
 from gelkit._estimation.spec import Inputs, Spec
 from gelkit._model.moments import with_slopes
 from gelkit._solvers import status as code
-from gelkit._solvers.linalg import apply, combine, diagonal, gram, product, quadratic, restrict, whiten
+from gelkit._solvers.linalg import apply, combine, diagonal, product, quadratic, restrict, whiten
 from gelkit._solvers.multiplier import Concave, maximize, supremum
+from gelkit._solvers.sums import row_sums
 
 _VANISHED = 1e-7  # a moment whose tilted variance is this share of its plain one lives on rows with no probability
 
@@ -78,32 +79,31 @@ class Totals(NamedTuple):
     tilting: Tilting | None  # for a GEL method other than CUE
 
 
-# Sums of products over a set's rows: (j, T) and (k, T) give (..., j, k).
-Add = Callable[[Array, Array], Array]
+# The sums of terms over a set's rows, or over each of many sets, as `row_sums` gives them for all rows.
+Add = Callable[..., list[Array]]
 
 
 def weighted(weights: Array) -> Add:
-    return lambda left, right: gram(left, right * weights)
+    return lambda *terms: row_sums(*((weights, *term) for term in terms))
 
 
 def tilting_of(rho: Concave, g: Array, lam: Array, add: Add) -> Tilting:
-    xp, v = namespace(g, lam), combine(lam, g)
+    v = combine(lam, g)
     tilt = rho.slopes(v)[0]
-    tilted = g * tilt
-    plain = add(xp.concatenate([rho.value(v)[None], tilt[None], g**2]), np.ones((1, len(v))))[..., 0]
-    return Tilting(plain[..., 0], plain[..., 1], add(tilted, g), add(tilted, tilted), plain[..., 2:])
+    return Tilting(*add((rho.value(v),), (tilt,), (tilt, g, g), (tilt, tilt, g, g), (g * g,)))
 
 
-def describe(groups: Groups, solution: Solution, restricted: Restricted) -> Estimate:
-    totals = groups.each(_totals, groups.spec.thetas(solution.x), solution.lam)
-    return conclude(groups.spec, groups.inputs, solution, totals, restricted)
+def totals_at(groups: Groups, solution: Solution) -> Totals:
+    return groups.each(_totals, groups.spec.thetas(solution.x), solution.lam)
 
 
 def _totals(sample: Sample, theta: Array, lam: Array) -> Totals:
     rho, tilting = sample.spec.rho, None
     if rho is not None and rho.limit is not None:
         tilting = tilting_of(rho, sample.rows(theta), lam, weighted(sample.weights))
-    return Totals(sample.n, *with_slopes(sample.total, theta), sample.covariance(theta), tilting)
+    raw, slopes = with_slopes(sample.raw, theta)
+    total, jacobian = row_sums((sample.spread, raw), (sample.spread, slopes))
+    return Totals(sample.n, total, jacobian, sample.covariance(theta), tilting)
 
 
 def conclude(spec: Spec, inputs: Inputs, solution: Solution, totals: Totals, restricted: Restricted) -> Estimate:

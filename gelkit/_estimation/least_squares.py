@@ -6,7 +6,7 @@ import numpy as np
 
 from gelkit._arrays import Array, is_traced, namespace
 from gelkit._errors import InputError
-from gelkit._solvers.linalg import apply, orthonormalize, product, whiten
+from gelkit._solvers.linalg import apply, basis_of, orthonormalize, product, whiten
 
 # Directions that the rows kept say nothing about, such as a dummy for rows left out, keep their full-sample value.
 _RIDGE = 1e-11
@@ -29,7 +29,7 @@ def least_squares(y: Array, x: Array, z: Array | None = None) -> LeastSquares:
         regressors, back = orthonormalize(x.T, identity)
         fitted = regressors
     else:
-        instruments = orthonormalize(z.T, np.zeros((z.shape[1], 0)))[0]
+        instruments = basis_of(z)
         fitted, back = orthonormalize(x.T @ instruments.T, identity)
         fitted, regressors = fitted @ instruments, back @ x.T
     coefficients = fitted @ y

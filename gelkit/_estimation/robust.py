@@ -16,8 +16,9 @@ from gelkit._estimation.sample import Sample
 from gelkit._model.moments import with_slopes
 from gelkit._solvers import status as code
 from gelkit._solvers.implicit import root
-from gelkit._solvers.linalg import apply, combine, gram, product, whiten
+from gelkit._solvers.linalg import apply, combine, product, whiten
 from gelkit._solvers.multiplier import maximize, supremum
+from gelkit._solvers.sums import row_sums
 
 
 class Ratio(NamedTuple):
@@ -49,8 +50,8 @@ def k_moments(sample: Sample, theta: Array) -> Ratio:
     raw, slopes = with_slopes(sample.raw, theta)
     g = sample.finish(raw)
     whole = ratio(sample, g)
-    tilt = sample.smooth(sample.weights * sample.spec.rho.slopes(combine(whole.lam, g))[0])
-    white = whiten(gram(g * sample.weights, g)).factor
+    tilt = sample.inputs.smooth(sample.weights * sample.spec.rho.slopes(combine(whole.lam, g))[0])
+    white = whiten(row_sums((sample.weights, g, g))[0]).factor
     loading = product(product(apply(slopes, tilt), white.T), white)
     found = ratio(sample, product(loading, g))
     solved = whole.status == code.CONVERGED

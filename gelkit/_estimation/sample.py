@@ -9,7 +9,8 @@ from gelkit._arrays import Array
 from gelkit._estimation.covariance import long_run
 from gelkit._estimation.spec import Inputs, Spec
 from gelkit._model.moments import with_slopes
-from gelkit._solvers.linalg import apply, diagonal, gram, whiten
+from gelkit._solvers.linalg import apply, diagonal, whiten
+from gelkit._solvers.sums import gram, row_sums
 
 
 def interval(begin: Array, end: Array, *gaps: Array) -> np.ndarray:
@@ -31,15 +32,12 @@ class Sample:
         self.inside = weights > 0
         self.n = weights.sum()
         # Smoothing runs across the set's edges, so a sum of smoothed rows is a weighted sum of raw ones.
-        self.spread = self.smooth(weights)
+        self.spread = inputs.smooth(weights)
         self.near = self.spread != 0
-
-    def smooth(self, x: Array) -> Array:
-        return x if self.inputs.smoother is None else self.inputs.smoother(x)
 
     def finish(self, raw: Array) -> Array:
         """Smoothed rows of this set, from raw ones that are already masked."""
-        return raw if self.inputs.smoother is None else jnp.where(self.inside, self.smooth(raw), 0.0)
+        return raw if self.inputs.smoother is None else jnp.where(self.inside, self.inputs.smooth(raw), 0.0)
 
     def mask(self, raw: Array) -> Array:
         return jnp.where(self.near, raw, 0.0)
@@ -60,7 +58,7 @@ class Sample:
     def outer(self, theta: Array) -> Array:
         """(q, q) the sum of outer products of the raw moments: a yardstick for steps."""
         g = self.raw(theta)
-        return gram(g * self.weights, g)
+        return row_sums((self.weights, g, g))[0]
 
     def covariance(self, theta: Array) -> Array:
         """(q, q) n Omega."""
@@ -81,11 +79,11 @@ class Sample:
             return gram(sums, sums)
         if inputs.window is not None:
             return long_run(g * jnp.sqrt(self.weights), self.inside, inputs.window, spec.covariance == "prewhitened")
-        return inputs.span * gram(g * self.weights, g)
+        return inputs.span * row_sums((self.weights, g, g))[0]
 
     def instrument_products(self, theta: Array) -> Array:
         z = self.mask(self.spec.moments.factors(theta, self.inputs.arrays)[1])
-        return gram(z * self.weights, z)
+        return row_sums((self.weights, z, z))[0]
 
     def _centred(self, x: Array) -> Array:
         return jnp.where(self.inside, x - (x @ self.weights)[..., None] / self.n, 0.0) if self.spec.center else x

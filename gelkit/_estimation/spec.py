@@ -87,3 +87,12 @@ class Inputs(NamedTuple):
     span: Array  # 2K + 1
     window: Filter | None  # HAC weights
     clusters: Array | None = None  # (T,) numbered from zero
+
+    def smooth(self, x: Array) -> Array:
+        return x if self.smoother is None else self.smoother(x)
+
+
+def staged(spec: Spec, inputs: Inputs) -> tuple[Spec, Inputs]:
+    """The same problem, for a program that evaluates its moments in a loop."""
+    moments, arrays = spec.moments.staged(inputs.arrays)
+    return dataclasses.replace(spec, moments=moments), inputs._replace(arrays=arrays)

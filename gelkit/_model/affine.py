@@ -6,27 +6,10 @@ import numpy as np
 CONSTANT, AFFINE, OTHER = range(3)
 
 _LINEAR = frozenset(
-    [
-        "add",
-        "add_any",
-        "sub",
-        "neg",
-        "copy",
-        "reshape",
-        "squeeze",
-        "broadcast_in_dim",
-        "transpose",
-        "slice",
-        "concatenate",
-        "stack",
-        "unstack",
-        "split",
-        "pad",
-        "rev",
-        "tile",
-        "reduce_sum",
-        "cumsum",
-    ]
+    """
+    add add_any sub neg copy reshape squeeze broadcast_in_dim transpose slice concatenate stack unstack split pad rev
+    tile reduce_sum cumsum
+    """.split()
 )
 _PRODUCTS = frozenset({"mul", "dot_general", "conv_general_dilated"})
 # The arguments that must not depend on theta.

@@ -35,6 +35,12 @@ class Moments:
     def __call__(self, theta: Array, arrays: Arrays) -> Array:
         return _rows(self, theta, arrays)
 
+    def staged(self, arrays: Arrays) -> tuple["Moments", Arrays]:
+        """The same moments and arrays for them, which are faster to evaluate again and again."""
+        own = len(arrays) - 2 * self.resampled
+        program, prepared = self.program.staged(arrays[:own])
+        return dataclasses.replace(self, program=program), (*prepared, *arrays[own:])
+
     def outputs(self, theta: Array, arrays: Arrays) -> list[Array]:
         results = self.program(theta, arrays[:-2] if self.resampled else arrays)
         if self.columns is not None:

@@ -11,23 +11,31 @@ from typing import Any
 
 import jax
 import jax.extend.core as core
+import jax.extend.core.primitives
 import numpy as np
 
 from gelkit._arrays import Array, is_traced
-from gelkit._model import affine
+from gelkit._model import affine, staging
 from gelkit._model.powers import expand_powers
 
-# Derivative rules are new objects at each trace; the function that they belong to identifies them.
+# Derivative rules are new objects at each trace, so they are compared by what they compute.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 
 
 class Program:
     """outputs = program(theta, arrays). It holds no data, and is hashable."""
 
-    def __init__(self, jaxpr: core.Jaxpr) -> None:
-        self.jaxpr = jaxpr
-        self._key = _fingerprint(jaxpr)
+    def __init__(self, jaxpr: core.Jaxpr, rules: Any = None) -> None:
+        """`rules` tells apart programs that differ only in their own derivative rules."""
+        self.jaxpr, self._rules = jaxpr, rules
+        self._key = _fingerprint(jaxpr), rules
         self._hash = hash(self._key)
+
+    @classmethod
+    def of(cls, closed: core.ClosedJaxpr, rules: Any = None) -> "Program":
+        """Its constants become its last arrays."""
+        jaxpr = closed.jaxpr
+        return cls(jaxpr.replace(constvars=[], invars=[*jaxpr.invars, *jaxpr.constvars]), rules)
 
     def __hash__(self) -> int:
         return self._hash
@@ -37,6 +45,17 @@ class Program:
 
     def __call__(self, theta: Array, arrays: tuple[Array, ...]) -> list[Array]:
         return jax.core.eval_jaxpr(self.jaxpr, (), theta, *arrays)
+
+    @functools.cached_property
+    def lasting_description(self) -> str | None:
+        """The same for equal programs in any process; None if the program holds code that its text does not show."""
+        text = repr(self._key)
+        known = all(one.primitive in _built_in() and not one.effects for one in _equations(self.jaxpr))
+        return text if known and " at 0x" not in text and not self._has_rules else None
+
+    @property
+    def _has_rules(self) -> bool:
+        return any(name.startswith("custom_") for name in self.operations)
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
@@ -48,6 +67,16 @@ class Program:
         given = [affine.AFFINE] + [affine.CONSTANT] * (len(self.jaxpr.invars) - 1)
         first, *others = affine.degrees(self.jaxpr, given)
         return first <= affine.AFFINE and not any(others)
+
+    def staged(self, arrays: tuple[Array, ...]) -> tuple["Program", tuple[Array, ...]]:
+        """The same function of theta, with the work that needs no theta done."""
+        first, second, constants = self._stages
+        return second, (*jax.core.eval_jaxpr(first.jaxpr, first.consts, *arrays), *constants)
+
+    @functools.cached_property
+    def _stages(self) -> tuple[core.ClosedJaxpr, "Program", list[Array]]:
+        first, second = staging.split(self.jaxpr)
+        return first, Program.of(second, self._rules), second.consts
 
     @functools.cached_property
     def operations(self) -> frozenset[str]:
@@ -68,7 +97,23 @@ def trace(function: Callable, size: int, arrays: list[Array]) -> tuple[Program, 
     used = list(dict.fromkeys(position[id(var)] for var in read if id(var) in position))
     variables = [theta, *(inputs[i] for i in used), *jaxpr.constvars]
     constants = [value if is_traced(value) else np.array(value) for value in closed.consts]
-    return Program(expand_powers(jaxpr.replace(constvars=[], invars=variables))), used, constants
+    program = Program(expand_powers(jaxpr.replace(constvars=[], invars=variables)))
+    return Program(program.jaxpr, _derivative(program)) if program._has_rules else program, used, constants
+
+
+def _derivative(program: Program) -> Any:
+    """The fingerprint of the program with its derivative rules written out."""
+    theta, *arrays = (var.aval for var in program.jaxpr.invars)
+    try:
+        return _fingerprint(jax.make_jaxpr(jax.jacfwd(program))(theta, tuple(arrays)))
+    except (TypeError, ValueError, NotImplementedError):  # the model's checks will explain
+        return object()
+
+
+@functools.cache
+def _built_in() -> set[core.Primitive]:
+    modules = jax.lax, jax.lax.linalg, core.primitives
+    return {value for module in modules for value in vars(module).values() if isinstance(value, core.Primitive)}
 
 
 def shape_of(atom: Any) -> tuple[int, ...]:

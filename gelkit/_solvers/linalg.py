@@ -1,4 +1,4 @@
-"""Small symmetric systems and sums over rows.
+"""Small symmetric systems.
 
 The elimination is plain array code: it fuses with its neighbours, batches and lowers everywhere, and its verdict on
 singularity does not depend on units.
@@ -107,6 +107,11 @@ def orthonormalize(rows: Array, along: Array) -> tuple[Array, Array]:
     return done[..., :n], done[..., n:]
 
 
+def basis_of(columns: Array) -> Array:
+    """(k, T) orthonormal rows that span the columns of (T, k)."""
+    return orthonormalize(columns.T, np.zeros((columns.shape[1], 0)))[0]
+
+
 def restrict(matrix: Array, free: Array) -> Array:
     """The matrix with the rows and columns that are not free replaced by the identity's."""
     return namespace(matrix, free).where(free[..., :, None] & free[..., None, :], matrix, np.eye(matrix.shape[-1]))
@@ -148,13 +153,6 @@ def _known_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def _batch_innermost(x: np.ndarray) -> np.ndarray:
     return x if abs(x.strides[0]) <= 8 else np.asfortranarray(x)
-
-
-def gram(a: Array, b: Array) -> Array:
-    """Sums of products over the last axis: (j, T) and (k, T) give (j, k)."""
-    if namespace(a, b) is np or len(a) * len(b) > 150:
-        return a @ b.T
-    return (a[:, None] * b).sum(-1)
 
 
 def combine_batch(weights: Array, rows: Array) -> Array:

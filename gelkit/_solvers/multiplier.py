@@ -2,13 +2,14 @@
 
 from typing import NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, select
+from gelkit._arrays import Array, loop, select
 from gelkit._solvers import status as code
-from gelkit._solvers.linalg import Whitener, apply, combine, gram, whiten
+from gelkit._solvers.fusing import fused
+from gelkit._solvers.linalg import Whitener, combine, whiten
+from gelkit._solvers.sums import row_sums
 
 _ITERATIONS = 100
 
@@ -57,9 +58,10 @@ def maximize(rho: Concave, g: Array, weights: Array, start: Array, tolerance: Ar
         lam = old.lam
         v = combine(lam, g)
         first, second = rho.slopes(v)
-        value = rho.value(v) @ weights
-        gradient = apply(g, weights * first)
-        curvature = whiten(-gram(g * (weights * second), g))
+        value, astray, gradient, hessian = row_sums(
+            (weights, rho.value(v)), (weights, jnp.where(v < 0, 0.0, 1.0)), (weights, first, g), (weights, second, g, g)
+        )
+        curvature = whiten(-hessian)
         step = curvature.solve(gradient)
         decrement = gradient @ step
 
@@ -68,8 +70,8 @@ def maximize(rho: Concave, g: Array, weights: Array, start: Array, tolerance: Ar
         status = jnp.where(curvature.regular, status, code.SINGULAR if rho.limit is None else code.OUTSIDE_HULL)
         if rho.limit is not None:
             # Every row on one side of a plane through zero: the supremum is the limit, and is not attained.
-            apart = ((v < 0) | (weights == 0)).all()
-            value = jnp.where(apart, rho.limit * weights.sum(), value)
+            apart = astray == 0
+            value = jnp.where(apart, rho.limit * size, value)
             status = jnp.where(apart, code.OUTSIDE_HULL, status)
         status = jnp.where(at_zero & ~curvature.regular, code.SINGULAR, status)
         status = jnp.where(jnp.isfinite(decrement) | ~at_zero, status, code.NON_FINITE)
@@ -80,9 +82,11 @@ def maximize(rho: Concave, g: Array, weights: Array, start: Array, tolerance: Ar
         spent = (new.status == code.RUNNING) & (count + 1 >= _ITERATIONS)
         return new._replace(status=jnp.where(spent, code.OUTSIDE_HULL, new.status)), count + 1, started | good
 
-    q = len(start)
-    first = Multiplier(np.zeros(q), start, 0.0, 0.0, np.zeros((q, q)), jnp.where(run, code.RUNNING, code.CONVERGED))
-    return jax.lax.while_loop(lambda state: state[0].status == code.RUNNING, iterate, (first, 0, False))[0]
+    q, size = len(start), weights.sum()
+    first = Multiplier(
+        np.zeros(q), start, 0.0, 0.0, np.zeros((q, q)), jnp.where(run, np.int64(code.RUNNING), code.CONVERGED)
+    )
+    return fused(lambda: loop(lambda state: state[0].status == code.RUNNING, iterate, (first, 0, False))[0])
 
 
 def supremum(rho: Concave, inner: Multiplier) -> Array:

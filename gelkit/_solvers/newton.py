@@ -6,12 +6,12 @@ Every decision uses norms that the criterion supplies, so none depends on the un
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, select
+from gelkit._arrays import Array, loop, select
 from gelkit._solvers import status as code
+from gelkit._solvers.fusing import fused
 from gelkit._solvers.linalg import apply, diagonal, quadratic, restrict, whiten
 
 # Squared standard errors. The last step is still taken, which leaves an error of about this many standard errors.
@@ -94,7 +94,7 @@ def _propose(x: Array, local: Local, radius: Array, lower: Array, upper: Array) 
 
     blocked = (at_lower & (local.gradient >= 0)) | (at_upper & (local.gradient <= 0)) | (scale <= 0)
     first = _Step(jnp.zeros_like(x), 0.0, blocked, True, 0.0, 0, False)
-    return jax.lax.while_loop(lambda s: ~s.done & (s.tries < 60), attempt, first)
+    return loop(lambda s: ~s.done & (s.tries < 60), attempt, first)
 
 
 def _stay_inside(x: Array, step: Array, lower: Array, upper: Array) -> Array:
@@ -126,8 +126,10 @@ def minimize(
     """
 
     def iterate(s: _State) -> _State:
+        return fused(decide, s, evaluate(s.out.x, s.out.dual))
+
+    def decide(s: _State, new: Local) -> _State:
         trial, first = s.out.x, s.out.iterations == 0
-        new = evaluate(trial, s.out.dual)
         finite = jnp.isfinite(new.value + new.gradient.sum() + new.hessian.sum() + new.metric.sum())
         fault = jnp.where(finite | (new.status == code.OUTSIDE_HULL), new.status, code.NON_FINITE)
         valid = fault == code.CONVERGED
@@ -181,6 +183,6 @@ def minimize(
     p = len(start)
     square = np.zeros((p, p))
     nothing = Local(np.inf, np.zeros(p), square, square, 0.0, square, dual, np.zeros((len(dual), p)), 0.0, 0)
-    out = Minimum(start, dual, np.inf, jnp.where(run, code.RUNNING, code.CONVERGED), 0, 0.0, 0.0, 0.0)
+    out = Minimum(start, dual, np.inf, jnp.where(run, np.int64(code.RUNNING), code.CONVERGED), 0, 0.0, 0.0, 0.0)
     state = _State(out, start, nothing, square, np.inf, 0.0, 0.0, 0)
-    return jax.lax.while_loop(lambda s: s.out.status == code.RUNNING, iterate, state).out
+    return loop(lambda s: s.out.status == code.RUNNING, iterate, state).out

@@ -8,7 +8,7 @@ from gelkit._arrays import Array, blank, is_traced, join, namespace
 from gelkit._estimation.full_sample import FullSample
 from gelkit._estimation.least_squares import least_squares, outer_products, prefix_sums
 from gelkit._model.contract import Regression
-from gelkit._solvers.linalg import diagonal, orthonormalize, whiten
+from gelkit._solvers.linalg import basis_of, diagonal, whiten
 from gelkit._stability.score_tests import score_loading, scores_of
 
 
@@ -21,7 +21,7 @@ class Sums(NamedTuple):
 
 
 def has_constant(regression: Regression) -> Array:
-    basis = orthonormalize(regression.x.T, np.zeros((regression.x.shape[1], 0)))[0]
+    basis = basis_of(regression.x)
     return (basis.sum(axis=1) ** 2).sum() > len(regression.y) * (1 - 1e-9)
 
 

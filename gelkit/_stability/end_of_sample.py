@@ -15,7 +15,8 @@ from gelkit._model.contract import Regression
 from gelkit._model.moments import Arrays, Moments, factors
 from gelkit._solvers import status as code
 from gelkit._solvers.batching import chunk_width, in_blocks, map_items
-from gelkit._solvers.linalg import apply, gram, orthonormalize, whiten
+from gelkit._solvers.linalg import apply, orthonormalize, whiten
+from gelkit._solvers.sums import gram
 from gelkit._stability.windows import Windows
 
 

@@ -7,11 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gelkit._arrays import take
-from gelkit._estimation.full_sample import FullSample
+from gelkit._estimation.covariance import HAC
+from gelkit._estimation.full_sample import FullSample, fit_all_rows, pose
 from gelkit._estimation.inference import Estimate
 from gelkit._estimation.many.sets import fit_sets
+from gelkit._estimation.options import parse_over_time
 from gelkit._estimation.sample import interval
-from gelkit._solvers.linalg import quadratic, whiten
+from gelkit._model.model import Model, contract_of
+from gelkit._solvers.linalg import basis_of, quadratic, whiten
 from gelkit._solvers.status import usable
 from gelkit._stability import dating
 from gelkit._stability.break_scan import wald
@@ -25,6 +28,33 @@ class Found(NamedTuple):
     sup_f: np.ndarray  # (most,) for one break and more
     sequential: np.ndarray  # (most,) for one more break than 0, 1, ...
     dating: list[np.ndarray]  # (k, 2, 2) each break's drifts and variances
+    pairs: list[tuple[int, int]]  # the ends of every regime of any partition
+    fits: Estimate  # for each of them
+
+
+def dating_problem(full: FullSample, exact: bool) -> tuple[FullSample, Squares | Likelihood | None]:
+    """The fit whose breaks are dated and tested, and its loss if it has one.
+
+    For IV that is the second stage, with one first stage for all regimes (Hall, Han and Boldea, 2012).
+    """
+    model, method = full.problem.model, full.problem.options.method
+    if model.regression is None or model.bounded:
+        return full, Likelihood(full, exact) if model.moments.kind == "loglike" else None
+    if model.regression.z is not None:
+        basis = basis_of(model.regression.z)
+        model = contract_of(Model.ols(model.regression.y, basis.T @ (basis @ model.regression.x)))
+        # For least squares, smoothing is a Bartlett covariance.
+        cov = HAC(bandwidth=float(full.inputs.span)) if method.smooth != 0 else method.cov
+        full = fit_all_rows(pose(model, parse_over_time(model, "twostep", cov=cov)))
+    return full, Squares(model.least_squares("multiple_breaks"))
+
+
+def bic(loss: Squares | Likelihood | None, totals: np.ndarray, rows: int, p: int) -> np.ndarray:
+    """From the loss with no break and more."""
+    size = np.arange(1, len(totals) + 1) * (p + 1)  # each regime's coefficients, the dates, and a regression's variance
+    if isinstance(loss, Squares):
+        return rows * (np.log(2 * np.pi * totals / rows) + 1) + size * np.log(rows)
+    return totals + (size - 1) * np.log(rows) if loss else totals * np.nan
 
 
 def regimes(full: FullSample, pairs: list[tuple[int, int]]) -> Estimate:
@@ -42,7 +72,7 @@ class Search:
 
     def run(self, most: int) -> Found:
         partitions = self._one_by_one(most) if self.loss is None else self.loss.best(self.shortest, most)
-        pairs = [pair for edges in partitions for pair in itertools.pairwise(edges)]
+        pairs = sorted({pair for edges in partitions for pair in itertools.pairwise(edges)})
         fits = regimes(self.full, pairs)
         sup_f, sequential, terms = np.full(most, np.nan), np.full(most, np.nan), []
         for k, edges in enumerate(partitions):
@@ -52,7 +82,7 @@ class Search:
                 sup_f[k - 1] = self._equality(own, edges) / k
             if k < most:
                 sequential[k] = np.fmax.reduce([self._split(*pair)[0] for pair in itertools.pairwise(edges)])
-        return Found(partitions, sup_f, sequential, terms)
+        return Found(partitions, sup_f, sequential, terms, pairs, fits)
 
     def _equality(self, fits: Estimate, edges: Partition) -> float:
         """Wald, that all regimes have the same parameters."""
@@ -72,9 +102,8 @@ class Search:
         if not len(splits):
             return np.nan, 0
         if self.loss is not None:
-            losses = self.loss.loss(np.full_like(splits, begin), splits) + self.loss.loss(
-                splits, np.full_like(splits, end)
-            )
+            begins, ends = np.full_like(splits, begin), np.full_like(splits, end)
+            losses = self.loss.loss(begins, splits) + self.loss.loss(splits, ends)
             split = int(splits[losses.argmin()])
             return self._equality(regimes(self.full, [(begin, split), (split, end)]), (begin, split, end)), split
         rows = np.concatenate([interval(begin, splits[::-1]), interval(splits, end)])[:, None]

@@ -56,8 +56,7 @@ def _screen(spec: Spec, shared: tuple[Inputs, Array], theta: Array) -> Array:
     inputs, splits = shared
     p, q, total = spec.moments.p, spec.moments.q, spec.moments.rows
     g, slopes = with_slopes(lambda t: spec.moments(t, inputs.arrays), theta)
-    stacked = jnp.concatenate([g, slopes.reshape(p * q, total)])
-    stacked = stacked if inputs.smoother is None else inputs.smoother(stacked)
+    stacked = inputs.smooth(jnp.concatenate([g, slopes.reshape(p * q, total)]))
     running = prefix_sums(outer_products(stacked, jnp.concatenate([stacked[:q], np.ones((1, total))])))
     sums = jnp.stack([running[splits], running[-1] - running[splits]])  # (2, S, q + p q, q + 1)
 

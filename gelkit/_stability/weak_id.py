@@ -15,7 +15,7 @@ from gelkit._arrays import Array, blank, is_traced, namespace, select, shield
 from gelkit._estimation import criteria, robust
 from gelkit._estimation.groups import Groups
 from gelkit._estimation.sample import Sample, interval, weights_of
-from gelkit._estimation.spec import Inputs, Spec
+from gelkit._estimation.spec import Inputs, Spec, staged
 from gelkit._model.moments import with_slopes
 from gelkit._solvers import status as code
 from gelkit._solvers.batching import chunk_width, map_items
@@ -82,6 +82,7 @@ def _kgel_local(sample: Sample, theta: Array, dual: Array) -> Local:
 def _search(settings: tuple[Spec, int], inputs: Inputs, lane: tuple[Array, Array, Array]) -> Array:
     """(L, p): for each split the lowest point reached from its starts and from the split before."""
     (spec, kind), (rows, starts, real) = settings, lane
+    spec, inputs = staged(spec, inputs)
     box = jnp.diag((4 / (inputs.upper - inputs.lower)) ** 2)
     dual = no_memory(spec.moments.p) if kind else np.zeros(2 * spec.moments.q)
 

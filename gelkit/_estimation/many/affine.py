@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, join, namespace
+from gelkit._arrays import Array, is_traced, namespace
 from gelkit._estimation.inference import Estimate
 from gelkit._estimation.many import polynomial
-from gelkit._estimation.many.expansion import Expansion, FirstWeights, Polynomials
+from gelkit._estimation.many.expansion import Expansion, FirstWeights
 from gelkit._estimation.many.running import from_an_end, has_gaps, sizes
 from gelkit._estimation.spec import Inputs, Spec
 from gelkit._model.moments import evaluate
@@ -45,11 +45,7 @@ class Affine:
     def __call__(self, rows: np.ndarray) -> tuple[Estimate, Array]:
         """Estimates for neighbouring sets (S, R, 6), and whether each can be trusted."""
         spec, inputs = self.spec, self.inputs
-        sums, weight = _of_groups(self._around, rows), self._weights.over(rows)
+        sums, weight = self._around.over(rows), self._weights.over(rows)
         first = polynomial.gmm_step(spec, sums, spec.collect(self._point) + np.zeros((len(rows), 1)), weight)[0]
         found, trusted = polynomial.estimate(spec, inputs, first, weight, sums, sums, first)
         return polynomial.restricted(spec, inputs, found, sums), trusted
-
-
-def _of_groups(expansion: Expansion, rows: np.ndarray) -> Polynomials:
-    return join([expansion.over(group) for group in rows.swapaxes(0, 1)], axis=1)

@@ -63,8 +63,7 @@ class Expansion:
         self.spec, self.point, self.curvature = spec, point, curvature
         moments, ones = spec.moments, np.ones((1, spec.moments.rows))
         g, slopes = evaluate(moments, point, inputs.arrays)
-        series = join([g, slopes.reshape(-1, moments.rows)])
-        series = series if inputs.smoother is None else inputs.smoother(series)
+        series = inputs.smooth(join([g, slopes.reshape(-1, moments.rows)]))
         self._linear = self._means = Running(series, ones)
         if spec.covariance == "homoskedastic":
             residual, slopes = residual_slopes(moments, point, inputs.arrays)
@@ -75,7 +74,10 @@ class Expansion:
         self._products = Running(series, right, inputs.window)
 
     def over(self, rows: np.ndarray) -> Polynomials:
-        """For sets (S, 6), with an axis for the one group."""
+        """For sets (S, R, 6)."""
+        return join([self._of_group(group) for group in rows.swapaxes(0, 1)], axis=1)
+
+    def _of_group(self, rows: np.ndarray) -> Polynomials:
         spec, (count, k, q) = self.spec, (len(rows), self.spec.moments.p + 1, self.spec.moments.q)
         n, total = sizes(rows), spec.moments.rows
         if spec.pooled:

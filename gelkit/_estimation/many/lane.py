@@ -12,14 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, namespace
+from gelkit._arrays import Array, loop, namespace
 from gelkit._estimation.estimator import JUMP, Solution, solve
 from gelkit._estimation.groups import Groups
-from gelkit._estimation.inference import Estimate, Part, Restricted, describe, hold
+from gelkit._estimation.inference import Estimate, Part, Restricted, conclude, hold, totals_at
 from gelkit._estimation.sample import weights_of
-from gelkit._estimation.spec import Inputs, Spec
+from gelkit._estimation.spec import Inputs, Spec, staged
 from gelkit._solvers import status as code
-from gelkit._solvers.linalg import quadratic
+from gelkit._solvers.fusing import fused
+from gelkit._solvers.linalg import diagonal, quadratic
 from gelkit._solvers.packing import pack, unpack
 
 LENGTH = 64
@@ -72,7 +73,7 @@ def suspect(spec: Spec, inputs: Inputs, found: Estimate, warm: Array) -> tuple[A
     xp, x, ok = namespace(found), found.solution.x, code.usable(found.status)
     step = x - xp.roll(x, 1, axis=-2)
     jumps = warm & ok & ~(quadratic(spec.add_matrices(found.parts.information), step) <= JUMP)
-    return jumps, ok & (found.solution.doubtful | _beaten(inputs, found))
+    return jumps, ok & _beaten(inputs, found)
 
 
 def recheck(spec: Spec, inputs: Inputs, lane: Lane, found: Estimate, trusted: Array) -> Lane:
@@ -121,42 +122,75 @@ def template(spec: Spec) -> Estimate:
 
 def walk(spec: Spec, inputs: Inputs, lane: Lane) -> Array:
     """(L, n) packed estimates."""
-    form = template(spec)
+    spec, inputs = staged(spec, inputs)
     reference_rows = spec.moments(inputs.reference, inputs.arrays)
-    position, starts = np.arange(len(lane.rows))[:, None], np.array(STARTS)
 
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        stored, wanted, done = state
-        i, kind = jnp.divmod(jnp.argmax(wanted & ~done), len(STARTS))
-        previous, kept = unpack(jnp.where(i > 0, stored[i - 1], lane.before), form), unpack(stored[i], form)
-        warm = (kind == WARM) & code.usable(previous.status)
-        asked, kind = kind, jnp.where((kind == WARM) & ~warm, COLD, kind)
+    def attempt(progress: _Progress) -> _Progress:
+        turn = fused(_next_turn, spec, inputs, lane, progress)
+        groups = Groups(spec, inputs, weights_of(turn.rows, spec.moments.rows))
+        solution = solve(groups, turn.start, turn.lam, turn.kind != COLD)
+        restricted = groups.each(functools.partial(hold, raw=reference_rows), solution.weight, turn.held)
+        found = solution, totals_at(groups, solution), restricted
+        best, wanted, done = fused(lambda: _judge(spec, inputs, lane, turn, conclude(spec, inputs, *found), progress))
+        return _Progress(jax.lax.dynamic_update_index_in_dim(progress.stored, best, turn.set, 0), wanted, done)
 
-        groups = Groups(spec, inputs, weights_of(lane.rows[i], spec.moments.rows))
-        start = spec.collect(jnp.where(kind == COLD, inputs.base, inputs.reference))
-        lam = jnp.where(warm, previous.solution.lam, 0.0)
-        solution = solve(groups, jnp.where(warm, previous.solution.seed, start), lam, kind != COLD)
-        restricted = groups.each(functools.partial(hold, raw=reference_rows), solution.weight, previous.restricted.lam)
-        new = describe(groups, solution, restricted)
+    start = _Progress(lane.stored, lane.planned, jnp.zeros_like(lane.planned))
+    return loop(lambda progress: (progress.wanted & ~progress.done).any(), attempt, start).stored
 
-        tried, ok, kept_ok = done[i].any() | lane.known[i], code.usable(new.status), code.usable(kept.status)
-        gap = kept.solution.rank - solution.rank
-        differs = jnp.abs(gap) > 1e-7 * jnp.abs(solution.rank) + 1e-9
-        # A shortcut's answer has an infinite rank, and gives way.
-        # With equal criteria, as two roots have, the cold answer is the estimate.
-        wins = jnp.where(differs, gap > 0, kind == COLD)
-        better = ~tried | jnp.where(kept_ok, ok & wins, ok | (kind == COLD))
-        apart = ((solution.x - kept.solution.x) ** 2 > 1e-6 * jnp.diagonal(new.cov)).any()
-        disputed = ((kind == COLD) | lane.known[i]) & tried & ok & (~kept_ok | apart)
 
-        beaten = ok & _beaten(inputs, new)
-        check = ~ok | solution.doubtful | beaten
-        retry = better & (kind == COLD) & inputs.compare & (beaten | (new.status == code.OUTSIDE_HULL))
-        retry &= not (spec.is_gmm or spec.maximum_only)
-        more = ((starts == COLD) & check) | ((starts == FROM_REFERENCE) & retry)
-        wanted |= ((position == i) & more) | (disputed & lane.ordinary)
-        done |= (position == i) & ((starts == kind) | (starts == asked))
-        return stored.at[i].set(jnp.where(better, pack(new), stored[i])), wanted, done
+class _Progress(NamedTuple):
+    stored: Array
+    wanted: Array  # (L, 3) starts
+    done: Array
 
-    state = lane.stored, lane.planned, jnp.zeros_like(lane.planned)
-    return jax.lax.while_loop(lambda state: (state[1] & ~state[2]).any(), attempt, state)[0]
+
+class _Turn(NamedTuple):
+    """One set from one start."""
+
+    set: Array
+    asked: Array  # the kind of start that was wanted
+    kind: Array  # the one that it gets: there is no warm start from a failure
+    rows: Array
+    start: Array
+    lam: Array
+    held: Array  # where the multiplier at the reference starts
+    kept: Array  # the set's best estimate so far, packed
+
+
+def _next_turn(spec: Spec, inputs: Inputs, lane: Lane, progress: _Progress) -> _Turn:
+    i, asked = jnp.divmod(jnp.argmax(progress.wanted & ~progress.done), len(STARTS))
+    previous = unpack(jnp.where(i > 0, progress.stored[i - 1], lane.before), template(spec))
+    warm = (asked == WARM) & code.usable(previous.status)
+    kind = jnp.where((asked == WARM) & ~warm, COLD, asked)
+    start = spec.collect(jnp.where(kind == COLD, inputs.base, inputs.reference))
+    start, lam = jnp.where(warm, previous.solution.seed, start), jnp.where(warm, previous.solution.lam, 0.0)
+    return _Turn(i, asked, kind, lane.rows[i], start, lam, previous.restricted.lam, progress.stored[i])
+
+
+def _judge(
+    spec: Spec, inputs: Inputs, lane: Lane, turn: _Turn, new: Estimate, progress: _Progress
+) -> tuple[Array, Array, Array]:
+    """The set's best estimate, packed, and the starts that are now wanted and done."""
+    i, cold, kept, solution = turn.set, turn.kind == COLD, unpack(turn.kept, template(spec)), new.solution
+    _, wanted, done = progress
+    tried, ok, kept_ok = done[i].any() | lane.known[i], code.usable(new.status), code.usable(kept.status)
+    gap = kept.solution.rank - solution.rank
+    differs = jnp.abs(gap) > 1e-7 * jnp.abs(solution.rank) + 1e-9
+    # A shortcut's answer has an infinite rank, and gives way.
+    # With equal criteria, as two roots have, the cold answer is the estimate.
+    wins = jnp.where(differs, gap > 0, cold)
+    better = ~tried | jnp.where(kept_ok, ok & wins, ok | cold)
+    apart = ((solution.x - kept.solution.x) ** 2 > 1e-6 * diagonal(new.cov)).any()
+    disputed = (cold | lane.known[i]) & tried & ok & (~kept_ok | apart)
+
+    beaten = ok & _beaten(inputs, new)
+    check = ~ok | solution.doubtful | beaten
+    retry = better & cold & inputs.compare & (beaten | (new.status == code.OUTSIDE_HULL))
+    retry &= not (spec.is_gmm or spec.maximum_only)
+    here, starts = np.arange(len(done))[:, None] == i, np.array(STARTS)
+    more = ((starts == COLD) & check) | ((starts == FROM_REFERENCE) & retry)
+    return (
+        jnp.where(better, pack(new), turn.kept),
+        wanted | (here & more) | (disputed & lane.ordinary),
+        done | (here & ((starts == turn.kind) | (starts == turn.asked))),
+    )

@@ -23,6 +23,7 @@ from gelkit._estimation.spec import Inputs, Spec
 from gelkit._model.moments import evaluate
 from gelkit._solvers import status as code
 from gelkit._solvers.linalg import apply, combine_batch, quadratic, whiten
+from gelkit._solvers.sums import Term, as_product
 
 Solver = Callable[[np.ndarray], tuple[Estimate, Array]]
 
@@ -37,8 +38,7 @@ class Nearby:
         if spec.rho is None:
             self._weights, self._held = FirstWeights(spec, inputs), Expansion(spec, inputs, inputs.reference)
         else:
-            g = evaluate(spec.moments, inputs.reference, inputs.arrays)[0]
-            self._reference = g if inputs.smoother is None else inputs.smoother(g)
+            self._reference = inputs.smooth(evaluate(spec.moments, inputs.reference, inputs.arrays)[0])
 
     def __call__(self, anchor: Estimate, own: np.ndarray, rows: np.ndarray, keep: Callable[[Estimate], Any]) -> Any:
         """keep(estimates) for sets (S, R, 6), from the anchor on the rows `own`. Those in doubt are marked stalled."""
@@ -57,7 +57,7 @@ class Nearby:
         def around(x: Array) -> Callable[[np.ndarray], Polynomials]:
             points = zip(spec.thetas(x), own, strict=True)
             groups = [Expansion(spec, inputs, theta, _curvature(spec, inputs, rows, theta)) for theta, rows in points]
-            return lambda rows: join([group.over(rows[:, r]) for r, group in enumerate(groups)], axis=1)
+            return lambda rows: join([group.over(rows[:, r, None]) for r, group in enumerate(groups)], axis=1)
 
         first_counts = spec.maximum_only or (spec.is_gmm and spec.steps <= 2)
         seed = anchor.solution.seed if first_counts else x
@@ -73,8 +73,7 @@ class Nearby:
             if spec.moments.kind == "loglike":
                 weight = whiten(-early.total(spec.thetas(first))[1] / sums.n[..., None, None]).inverse
             found, trusted = polynomial.estimate(spec, inputs, first, weight, sums, early, x + zero)
-            held = join([self._held.over(group) for group in rows.swapaxes(0, 1)], axis=1)
-            return polynomial.restricted(spec, inputs, found, held), trusted
+            return polynomial.restricted(spec, inputs, found, self._held.over(rows)), trusted
 
         return solve
 
@@ -88,8 +87,9 @@ class Nearby:
         origin = join([spec.thetas(start[0]), start[1]], axis=1)
 
         def exact_sums(terms: saddle.Terms, lam: Array, held: Array, rows: np.ndarray) -> tuple:
-            def add(left: Array, right: Array) -> Array:
-                return Running(left, right)(rows)[:, None]
+            def add(*terms: Term) -> list[Array]:
+                products = map(as_product, terms)
+                return [Running(left, right)(rows).reshape(len(rows), 1, *shape) for left, right, shape in products]
 
             return (
                 saddle.joint_sums(rho, terms, lam, add),

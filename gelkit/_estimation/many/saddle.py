@@ -25,8 +25,8 @@ class Terms(NamedTuple):
     """Smoothed rows at one theta and lam."""
 
     g: Array  # (q, T)
-    slopes: Array  # (p q, T)
-    bend: Array  # (p p, T) second derivatives of lam' g
+    slopes: Array  # (p, q, T)
+    bend: Array  # (p, p, T) second derivatives of lam' g
 
 
 class Quadric(NamedTuple):
@@ -55,41 +55,35 @@ def terms_at(spec: Spec, inputs: Inputs, theta: Array, lam: Array) -> Terms:
 
     g, slopes = moments(theta)
     bend = with_slopes(lambda t: combine(lam, moments(t)[1]), theta)[1]
-    raw = (x.reshape(-1, spec.moments.rows) for x in (g, slopes, bend))
-    return Terms(*(x if inputs.smoother is None else inputs.smoother(x) for x in raw))
-
-
-def _plain(add: Add, rows: Array) -> Array:
-    return add(rows, np.ones((1, rows.shape[1])))[..., 0]
+    return Terms(*map(inputs.smooth, (g, slopes, bend)))
 
 
 def joint_sums(rho: Concave, terms: Terms, lam: Array, add: Add) -> Quadric:
-    q, total = terms.g.shape
-    p, v = len(terms.slopes) // q, combine(lam, terms.g)
-    first, second = rho.slopes(v)
-    both = join([combine(lam, terms.slopes.reshape(p, q, total)), terms.g])
-    gradient, cross, direct = (add(x, first[None])[..., 0] for x in (both, terms.slopes, terms.bend))
-    cross, direct = cross.reshape(*cross.shape[:-1], p, q), direct.reshape(*cross.shape[:-1], p, p)
-    extra = join([join([direct, cross], -1), join([cross.mT, np.zeros((*cross.shape[:-2], q, q))], -1)], -2)
-    return Quadric(gradient, add(both, both * second) + extra)
+    first, second = rho.slopes(combine(lam, terms.g))
+    both = join([combine(lam, terms.slopes), terms.g])
+    gradient, cross, direct, outer = add(
+        (first, both), (first, terms.slopes), (first, terms.bend), (second, both, both)
+    )
+    corner = np.zeros((*cross.shape[:-2], len(lam), len(lam)))
+    return Quadric(gradient, outer + join([join([direct, cross], -1), join([cross.mT, corner], -1)], -2))
 
 
 def held_sums(rho: Concave, g: Array, lam: Array, add: Add) -> Quadric:
     first, second = rho.slopes(combine(lam, g))
-    return Quadric(add(g, first[None])[..., 0], add(g, g * second))
+    return Quadric(*add((first, g), (second, g, g)))
 
 
 def held_value(rho: Concave, g: Array, lam: Array, add: Add) -> Array:
-    return _plain(add, rho.value(combine(lam, g))[None])[..., 0]
+    return add((rho.value(combine(lam, g)),))[0]
 
 
 def final_sums(spec: Spec, span: Array, terms: Terms, lam: Array, add: Add) -> Totals:
     assert spec.rho is not None
     g = terms.g
-    n, total, jacobian = (_plain(add, x) for x in (np.ones((1, g.shape[1])), g, terms.slopes))
-    outer = add(g, g) - spec.center * total[..., None] * (total / n)[..., None, :]
+    n, total, jacobian, outer = add((np.ones(g.shape[1]),), (g,), (terms.slopes,), (g, g))
+    outer = outer - spec.center * total[..., None] * (total / n[..., None])[..., None, :]
     tilting = None if spec.rho.limit is None else tilting_of(spec.rho, g, lam, add)
-    return Totals(n[..., 0], total, jacobian.reshape(*total.shape[:-1], -1, len(g)), span * outer, tilting)
+    return Totals(n, total, jacobian, span * outer, tilting)
 
 
 def solve(spec: Spec, inputs: Inputs, x: Array, lam: Array, held: Array, sums: Sums) -> tuple[Estimate, Array]:
