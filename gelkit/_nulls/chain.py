@@ -10,7 +10,8 @@ import math
 
 import numpy as np
 
-from gelkit._nulls.chisquare import SMALLEST, log_density
+from gelkit._nulls.chisquare import log_density
+from gelkit._nulls.special import log_scaled_i
 
 _FLOOR = 1e-100  # products of smaller numbers would be subnormal, and slow
 
@@ -28,16 +29,12 @@ class Chain:
         self._transition = functools.cache(self._build)
 
     def _build(self, gap: float) -> np.ndarray:
-        from scipy.special import ive
-
         variance = -math.expm1(-gap)
         here, there = np.meshgrid(self.states * math.exp(-gap / 2), self.states, indexing="ij")
         band = np.abs(np.sqrt(here**2 + variance * (self.df - 1)) - there) < 12 * math.sqrt(variance)
         a, b = here[band], there[band]
-        order, z = self.df / 2 - 1, a * b / variance
-        bessel = ive(order, z)
-        small = order * np.log(z / 2) - math.lgamma(order + 1) - z + z**2 / (4 * (order + 1))
-        log_bessel = np.where(bessel > SMALLEST, np.log(np.maximum(bessel, SMALLEST)), small)
+        order = self.df / 2 - 1
+        log_bessel = log_scaled_i(order, a * b / variance)
         log_kernel = np.full(band.shape, -np.inf)
         log_kernel[band] = order * np.log(b / a) + np.log(b) - (a - b) ** 2 / (2 * variance) + log_bessel
         matrix = np.exp(log_kernel - log_kernel.max(axis=1, keepdims=True))

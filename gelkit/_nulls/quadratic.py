@@ -52,7 +52,8 @@ def log_sf(x: np.ndarray, weights: np.ndarray, df: int) -> np.ndarray:
     step = 0.3
     t = step * (np.arange(40) + 0.5)
     offset = width[:, None] * (1j * t + bend[:, None] * t**2)
-    exponent = -np.log(1 - offset[..., None] * ratio[:, None]) @ shapes - offset * x[:, None]
+    factors = 1 - offset[..., None] * ratio[:, None]  # NumPy's complex logarithm is slow near one
+    exponent = -np.log(np.abs(factors)) @ shapes - 1j * (np.angle(factors) @ shapes) - offset * x[:, None]
     integrand = np.exp(exponent) * width[:, None] * (1j + 2 * bend[:, None] * t) / (saddle[:, None] + offset)
     log_mass = np.log(np.abs(integrand.imag.sum(axis=1)) * step / np.pi)
     log_mass += -np.log(1 - saddle[:, None] * scales) @ shapes - saddle * x

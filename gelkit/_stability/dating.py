@@ -8,6 +8,8 @@ import math
 
 import numpy as np
 
+from gelkit._nulls.special import erfcx
+
 CLIPPED = "A break date's interval reaches past the sample, and was cut off there. That break is poorly located."
 
 
@@ -50,8 +52,6 @@ def around_peak(
 
 def _tail(x: np.ndarray, ratio: float) -> np.ndarray:
     """The chance that the peak is beyond x on one side. `ratio` is drift over variance, there to here."""
-    from scipy.special import erfcx
-
     root, weight = np.sqrt(x / 2), (1 + 2 * ratio) / (ratio * (1 + ratio))
     near = (weight * (1 + 2 * ratio) - 2 + x / 2) * erfcx(root / 2) - weight * erfcx((0.5 + ratio) * root)
     return np.exp(-x / 8) * (near / 2 - root / math.sqrt(math.pi))
