@@ -1,6 +1,7 @@
 """GEL criteria are bounded and have spurious minima. These are the traps met on the shipped data."""
 
 import cases
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
@@ -65,6 +66,17 @@ def test_outside_the_hull_the_likelihood_ratio_takes_its_supremum():
     assert el.ok.all() and np.isposinf(el.path("lr")).all()
     assert 0 < el.test("lr").pvalue < 1e-100 and el.test("lr", "exp").statistic == np.inf
     assert_allclose(et.path("lr")[1], 2 * 100)
+
+
+def test_a_side_that_no_weights_can_fit_is_left_out_and_the_summary_says_what_that_costs():
+    y, w = np.random.default_rng(0).normal(size=(2, 100))
+    w[69], w[70:] = -1, np.abs(w[70:])  # no mean of the last 30 rows is zero
+    model = gk.Model(lambda t, d: jnp.stack([d["y"] - t[0], d["w"]], axis=1), {"y": y, "w": w}, np.zeros(1))
+    with pytest.warns(gk.GelkitWarning, match="outside the hull"):
+        scan = gk.break_scan(model, "et")
+    assert (scan.status[scan.splits >= 70] == gk.Status.OUTSIDE_HULL).all() and scan.ok[scan.splits <= 60].all()
+    assert "lose power" in " ".join(str(scan.summary()).split())
+    assert gk.break_scan(model, "twostep").ok.all()
 
 
 @pytest.mark.parametrize("start", [(0, 0), (0.5, 10), (2, -50), (1, -517), (1, 300), (-1, 1), (1e6, 1), (1, 5000)])

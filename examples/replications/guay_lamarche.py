@@ -40,6 +40,11 @@ def replicate(quick):
             block = f"Table {2 if j < 6 else 3}, DGP{dgp}"
             ours = run.rejection_rate(level)[test]
             yield cell(block, f"{test} at {level:.0%}", dgp <= 3, paper[dgp - 1, i, j], ours, 2000, reps, 5e-5)
+            if dgp > 6 and j < 6:
+                result, block = run.values[test], f"{block}, if a failed split rejects"
+                ours = np.mean((result.pvalue <= level) | (result.n_failed > 0))
+                yield cell(block, f"{test} at {level:.0%}", False, paper[dgp - 1, i, j], ours, 2000, reps, 5e-5)
+        print(f"DGP{dgp}: {np.mean(run.values['sup-lr'].n_failed > 0):.1%} of the samples have a failed split.")
 
 
 if __name__ == "__main__":

@@ -179,6 +179,11 @@ class BreakScan(PathReport):
 
     def _notes(self) -> list[str]:
         notes = self.fit._notes() + self._split_notes(REMEDY)
+        if (self.status == Status.OUTSIDE_HULL).any():
+            notes.append(
+                "Outside the hull, no reweighting of one side's rows fits the moments. A break can cause that, so the "
+                "tests lose power without those splits. 'twostep' has an estimate there."
+            )
         if self._resampled is not None and self._recipe is not None:
             draws = self._resampled["wald"][:, 0]
             notes.append(
