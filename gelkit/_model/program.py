@@ -5,7 +5,6 @@ again, on new data or from a new lambda, reuses compiled code, while one whose c
 """
 
 import functools
-import hashlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,10 +15,8 @@ import numpy as np
 
 from gelkit._arrays import Array, is_traced
 from gelkit._model import affine, staging
+from gelkit._model.fingerprint import fingerprint
 from gelkit._model.powers import expand_powers
-
-# Derivative rules are new objects at each trace, so they are compared by what they compute.
-_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 
 
 class Program:
@@ -28,7 +25,7 @@ class Program:
     def __init__(self, jaxpr: core.Jaxpr, rules: Any = None) -> None:
         """`rules` tells apart programs that differ only in their own derivative rules."""
         self.jaxpr, self._rules = jaxpr, rules
-        self._key = _fingerprint(jaxpr), rules
+        self._key = fingerprint(jaxpr), rules
         self._hash = hash(self._key)
 
     @classmethod
@@ -105,7 +102,7 @@ def _derivative(program: Program) -> Any:
     """The fingerprint of the program with its derivative rules written out."""
     theta, *arrays = (var.aval for var in program.jaxpr.invars)
     try:
-        return _fingerprint(jax.make_jaxpr(jax.jacfwd(program))(theta, tuple(arrays)))
+        return fingerprint(jax.make_jaxpr(jax.jacfwd(program))(theta, tuple(arrays)))
     except (TypeError, ValueError, NotImplementedError):  # the model's checks will explain
         return object()
 
@@ -125,42 +122,3 @@ def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from _equations(inner)
-
-
-def _fingerprint(value: Any) -> Any:
-    if isinstance(value, core.ClosedJaxpr):
-        return _fingerprint(value.jaxpr), tuple(map(_digest, value.consts))
-    if isinstance(value, core.Jaxpr):
-        numbers: dict[int, int] = {}
-
-        def name(atom: Any) -> Any:
-            if isinstance(atom, core.Literal):
-                return _digest(atom.val), atom.aval
-            return numbers.setdefault(id(atom), len(numbers)), atom.aval
-
-        inputs = tuple(map(name, [*value.constvars, *value.invars]))
-        steps = tuple(
-            (
-                step.primitive,
-                tuple(map(name, [*step.invars, *step.outvars])),
-                tuple((key, _fingerprint(item)) for key, item in step.params.items() if key not in _RULES),
-            )
-            for step in value.eqns
-        )
-        return inputs, steps, tuple(map(name, value.outvars))
-    if isinstance(value, tuple | list):
-        return tuple(map(_fingerprint, value))
-    if isinstance(value, np.ndarray | jax.Array):
-        return _digest(value)
-    try:
-        hash(value)
-    except TypeError:
-        return object()  # cannot be compared, so equal to nothing
-    return value
-
-
-def _digest(array: Any) -> Any:
-    if is_traced(array):
-        return object()
-    array = np.asarray(array)
-    return array.shape, array.dtype.str, hashlib.blake2b(array.tobytes(), digest_size=16).digest()
