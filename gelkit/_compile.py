@@ -20,13 +20,14 @@ _SKIPPED_PASSES = (
     "while-loop-invariant-code-motion",
     "simplify-while-loops",
 )
-# These programs are hundreds of small operations, which the older code generator compiles in half the time.
 _CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,  # the code is as fast as at the default level
     "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
 }
+if jax.__version_info__ < (0, 11):
+    # These programs are hundreds of small operations, which the older code generator compiles in half the time.
+    _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 _TUNED = jax.make_user_context(False)
 
 

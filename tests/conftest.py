@@ -1,10 +1,12 @@
 import contextlib
 import os
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 # Most of the tests' time is compilation, which XLA's older code generator does in half the time.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 # Workers and subprocesses inherit this folder, so each program is compiled once in a run.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory()
