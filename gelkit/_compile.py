@@ -20,9 +20,10 @@ _SKIPPED_PASSES = (
     "while-loop-invariant-code-motion",
     "simplify-while-loops",
 )
+# Options may leave optimisations out, but not switch any on: region analysis in copy insertion, for one, saves a few
+# percent, and in JAX 0.12.1 turns a simulated Wald statistic into zero.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,  # the code is as fast as at the default level
-    "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
 }
 if jax.__version_info__ < (0, 11):

@@ -42,6 +42,18 @@ def test_a_seed_gives_the_same_result_for_any_chunk_and_compiles_once(compilatio
     assert not np.array_equal(other.values["exp-f"].statistic, first.values["exp-f"].statistic)
 
 
+def test_a_simulated_scan_equals_the_scan_of_each_sample(x64):
+    def simulate(key):
+        x = jax.random.normal(key, (202,))
+        return gk.Model.iv(x[2:], x[1:-1], jnp.stack([x[1:-1], x[:-2]], axis=1))
+
+    def statistic(model):
+        return gk.break_scan(model, "et").test("wald").statistic
+
+    alone = [statistic(simulate(jax.random.fold_in(jax.random.key(0), i))) for i in range(3)]
+    np.testing.assert_allclose(gk.monte_carlo(simulate, statistic, 3).values, alone, rtol=1e-7)
+
+
 def test_a_changed_global_is_seen():
     setting = {"mean": 0.0}
 
