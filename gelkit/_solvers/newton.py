@@ -6,6 +6,7 @@ Every decision uses norms that the criterion supplies, so none depends on the un
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,6 +14,7 @@ from gelkit._arrays import Array, loop, select
 from gelkit._solvers import status as code
 from gelkit._solvers.fusing import fused
 from gelkit._solvers.linalg import apply, diagonal, quadratic, restrict, whiten
+from gelkit._solvers.packing import pack, unpack
 
 # Squared standard errors. The last step is still taken, which leaves an error of about this many standard errors.
 TOLERANCE = 1e-9
@@ -125,8 +127,10 @@ def minimize(
     errors. A gradient that vanishes on a plateau, or on the way to infinity, passes none of these.
     """
 
-    def iterate(s: _State) -> _State:
-        return fused(decide, s, evaluate(s.out.x, s.out.dual))
+    def iterate(packed: Array) -> Array:
+        trial = unpack(packed, form).out
+        new = evaluate(trial.x, trial.dual)
+        return fused(lambda: pack(decide(unpack(packed, form), new)))
 
     def decide(s: _State, new: Local) -> _State:
         trial, first = s.out.x, s.out.iterations == 0
@@ -184,5 +188,6 @@ def minimize(
     square = np.zeros((p, p))
     nothing = Local(np.inf, np.zeros(p), square, square, 0.0, square, dual, np.zeros((len(dual), p)), 0.0, 0)
     out = Minimum(start, dual, np.inf, jnp.where(run, np.int64(code.RUNNING), code.CONVERGED), 0, 0.0, 0.0, 0.0)
-    state = _State(out, start, nothing, square, np.inf, 0.0, 0.0, 0)
-    return loop(lambda s: s.out.status == code.RUNNING, iterate, state).out
+    # The state is one vector, since a loop copies each of its arrays in every round.
+    form = jax.tree.map(jnp.asarray, _State(out, start, nothing, square, np.inf, 0.0, 0.0, 0))
+    return unpack(loop(lambda packed: unpack(packed, form).out.status == code.RUNNING, iterate, pack(form)), form).out
