@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gelkit as gk
-from gelkit._compile import kernel
+from gelkit._compile import is_tuned, kernel
 from gelkit._model.program import trace
 from gelkit._solvers.fusing import fused
 from gelkit._solvers.logarithm import log1p
@@ -79,6 +79,21 @@ def test_row_sums_and_their_slopes_match_einsum(x64, q):
 
     for found, wanted in zip(with_slopes(ours), with_slopes(plain), strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-11, atol=1e-12)
+
+
+def test_this_release_of_jax_takes_the_compiler_options():
+    """Otherwise everything still works, slowly, and the tests here test nothing."""
+    assert compiled(lambda x: x + is_tuned(), np.zeros(())) == (jax.default_backend() == "cpu")
+
+
+def test_programs_differ_by_the_constants_of_the_compiled_functions_that_they_call(x64):
+    def program(value):
+        inner = jax.jit(lambda t: t * np.array([1.0, value]))
+        outer = jax.jit(lambda t: inner(t) + 1)
+        found, _, constants = trace(lambda t, _: [outer(t)], 2, [])
+        return found, [x.tolist() for x in constants]
+
+    assert program(2.0) == program(2.0) != program(3.0)
 
 
 def test_the_logarithm_is_right_to_the_last_digits():

@@ -18,7 +18,7 @@ from gelkit._compile import is_tuned
 
 # What this part of XLA cannot compile ends the process. So it gets only the package's own code, only these
 # operations, and only in releases that it was tested in.
-_TESTED = jax.__version_info__ < (0, 13)
+_TESTED = jax.__version_info__[:2] in ((0, 10), (0, 12))
 _PLAIN = frozenset(
     """
     abs add and argmax bitcast_convert_type broadcast_in_dim concatenate convert_element_type custom_jvp_call div
