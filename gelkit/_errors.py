@@ -1,5 +1,6 @@
 """The errors and the warning that gelkit raises, and the checks of simple arguments."""
 
+import difflib
 import math
 import numbers
 import os
@@ -30,9 +31,17 @@ def warn(message: str) -> None:
     warnings.warn(message, GelkitWarning, stacklevel=level)
 
 
+def suggestion(got: Any, choices: Iterable[Any]) -> str:
+    """A sentence, after a space, that offers the choice spelt most like `got` in any case; empty if none is near."""
+    by_spelling = {str(choice).casefold(): choice for choice in choices}
+    near = difflib.get_close_matches(str(got).casefold(), by_spelling, n=1, cutoff=0.7)
+    return f" Did you mean {by_spelling[near[0]]!r}?" if near and isinstance(got, str) else ""
+
+
 def unknown(what: str, got: Any, choices: Iterable[Any], also: str = "") -> InputError:
-    listed = ", ".join(repr(choice) for choice in choices)
-    return InputError(f"Unknown {what} {got!r}. The choices are {listed}{also and ', or ' + also}.")
+    choices = list(choices)
+    listed = ", ".join(repr(choice) for choice in choices) + (also and f", or {also}")
+    return InputError(f"Unknown {what} {got!r}.{suggestion(got, choices)} The choices are {listed}.")
 
 
 def choose(what: str, got: Any, choices: Iterable[str], also: str = "") -> str:
