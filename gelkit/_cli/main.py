@@ -89,18 +89,22 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_input(command: argparse.ArgumentParser) -> None:
     command.add_argument(
-        "file", metavar="FILE", help="CSV, TSV, xlsx, Stata or Parquet; or dataset:us_macro, dataset:nile"
+        "file",
+        metavar="FILE",
+        help="CSV, TSV, xlsx, Stata or Parquet, zipped or not; or dataset:us_macro, dataset:nile",
     )
     model = command.add_mutually_exclusive_group(required=True)
     model.add_argument("--formula", help='such as "y ~ lag(y, 1) + x", or "y ~ x + [w ~ z1 + z2]" for IV')
     model.add_argument(
-        "--model", metavar="MODEL.py", help="Python that defines moments(theta, data), start and perhaps bounds"
+        "--model",
+        metavar="MODEL.py",
+        help="Python that defines moments(theta, data), start, and perhaps bounds, names and leads",
     )
     add = command.add_argument_group("reading the file").add_argument
     add(
         "--time",
         metavar="COLUMN",
-        help="the dates, or two columns as in year,quarter (default: found by name or content)",
+        help="the dates, or their parts as in year,quarter (default: found by name or content)",
     )
     add(
         "--date-order",
@@ -118,6 +122,7 @@ def _add_input(command: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: list[str] | None = None) -> int:
+    notes: list[warnings.WarningMessage] = []
     try:
         parsed = _parser().parse_args(arguments)
         from gelkit._cli.commands import run
@@ -126,16 +131,20 @@ def main(arguments: list[str] | None = None) -> int:
             warnings.simplefilter("default", GelkitWarning)
             output = run(parsed)
     except (InputError, ConvergenceError) as error:
+        _print_notes(notes)  # what was skipped or assumed is often the cause
         print(f"gelkit: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 3
     except KeyboardInterrupt:
         return 130
-    for note in notes:
-        print(f"gelkit: note: {note.message}", file=sys.stderr)
+    _print_notes(notes)
+    encoding = sys.stdout.encoding or "utf-8"
     try:
-        print(
-            output.encode(sys.stdout.encoding or "utf-8", "replace").decode(sys.stdout.encoding or "utf-8"), flush=True
-        )
+        print(output.encode(encoding, "replace").decode(encoding), flush=True)
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
+
+
+def _print_notes(notes: list[warnings.WarningMessage]) -> None:
+    for note in notes:
+        print(f"gelkit: note: {note.message}", file=sys.stderr)

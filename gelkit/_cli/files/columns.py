@@ -1,0 +1,152 @@
+"""Columns of cells as columns of numbers. One that is used and in doubt is an error; another stays text."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from gelkit._cli.files import cells
+from gelkit._cli.files.spellings import hold_written_dates
+from gelkit._cli.files.wanted import Wanted
+from gelkit._errors import InputError, warn
+
+_MISSING_CODES = (-99.99, -99.0, -99.9, -999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0)
+_TRUTH = {"true": 1.0, "false": 0.0}
+_NUMBER_IN_TEXT = re.compile(r"^\W{0,2}\d|\d[.,]\d")
+_Readings = dict[str, pd.Series]  # a column under each decimal mark that explains all its cells
+
+
+def convert(
+    table: pd.DataFrame, time: list[str], wanted: Wanted, decimal: str | None, delimiter: str | None
+) -> pd.DataFrame:
+    readings = {name: _readings(table[name], decimal) for name in table}
+    # A date such as 1980.1 says nothing of how the numbers are written.
+    evidence = {mark for name, found in readings.items() if len(found) == 1 and name not in time for mark in found}
+    columns = {}
+    for name, found in readings.items():
+        column, needed = table[name], name in wanted
+        values = _choose(column, found, evidence, delimiter, needed)
+        if values is None:
+            if needed and (wanted.formula is not None or name not in time):
+                _check_text(column, wanted, decimal)
+            columns[name] = column.astype(object).mask(_where(column, cells.is_missing), None)
+            continue
+        if wanted.may_use(name) and name not in time:
+            _note_marks(column, needed)
+            values = _without_missing_codes(values.rename(name))
+        if needed and values.isna().all():
+            raise InputError(f"The column {name!r} is empty: all its values are missing. Use another column.")
+        columns[name] = values
+    return pd.DataFrame(columns)
+
+
+def _where(column: pd.Series, test: Callable[[Any], bool]) -> pd.Series:
+    return pd.Series([test(cell) for cell in column], column.index, bool)
+
+
+def _readings(column: pd.Series, decimal: str | None) -> _Readings:
+    marks = decimal or ".,"
+    if pd.api.types.is_numeric_dtype(column):
+        return dict.fromkeys(marks, pd.Series(column.to_numpy(float, na_value=math.nan), column.index))
+    readings = {mark: _values(column, mark) for mark in marks}
+    return {mark: pd.Series(values, column.index, float) for mark, values in readings.items() if values is not None}
+
+
+def _values(column: pd.Series, mark: str) -> list[float] | None:
+    values = []
+    for cell in column:
+        value = math.nan if cells.is_missing(cell) else cells.value(cell, mark)
+        if value is None:
+            value = _TRUTH.get(str(cell).lower())
+        if value is None:
+            return None
+        values.append(value)
+    return values
+
+
+def _choose(
+    column: pd.Series, found: _Readings, evidence: set[str], delimiter: str | None, needed: bool
+) -> pd.Series | None:
+    """Where 1,234 has two readings, the marks of the other columns decide, or else the delimiter."""
+    if len(found) < 2 or found["."].equals(found[","]):
+        return next(iter(found.values()), None)
+    doubtful = column[found["."].ne(found[","]) & found["."].notna()]
+    if len(evidence) == 1:
+        return found[min(evidence)]
+    if not evidence and (delimiter == "," or (delimiter != ";" and "," not in doubtful.iloc[0])):
+        return found["."]
+    if needed:
+        raise InputError(
+            f"In the column {column.name!r}, {doubtful.iloc[0]!r} in {doubtful.index[0]} could have a decimal mark or "
+            'a thousands separator. Give --decimal "." or --decimal ",".'
+        )
+    return None
+
+
+def _note_marks(column: pd.Series, needed: bool) -> None:
+    """Say what became of percent signs, suffixes and flags."""
+    if pd.api.types.is_numeric_dtype(column):
+        return
+    present = column[~_where(column, cells.is_missing)]
+    percent = _where(present, lambda cell: isinstance(cell, str) and "%" in cell)
+    if percent.any() and not percent.all() and needed:
+        raise InputError(
+            f"In the column {column.name!r} only some values have a percent sign, as in {percent.idxmax()}. "
+            "Write them all one way."
+        )
+    if percent.any():
+        warn(f"The column {column.name!r} is in percent: 5% is read as 5.")
+    if _where(present, cells.has_suffix).any():
+        warn(f"In the column {column.name!r}, K, M, B and T were read as thousands, millions, billions and trillions.")
+    flagged = present[_where(present, cells.has_flag)]
+    if len(flagged):
+        warn(
+            f"In the column {column.name!r}, flags such as that of {flagged.iloc[0]!r} were ignored: "
+            f"{cells.listed(flagged.index)}."
+        )
+
+
+def _without_missing_codes(values: pd.Series) -> pd.Series:
+    """A code is a true value only if it stands alone, in a column whose other values are of its size."""
+    lowest = values[~values.isin(_MISSING_CODES)].min()
+    for code in _MISSING_CODES:
+        coded = values == code
+        if not coded.any():
+            continue
+        places = cells.listed(values.index[coded], 3)
+        in_a_run = (coded & coded.shift(fill_value=False)).any()
+        # Returns in percent come near -99.99, but never pass it.
+        within_reach = lowest < (code if code == -99.99 else code / 2)
+        if within_reach and not in_a_run:
+            warn(f"In the column {values.name!r}, {code:g} was read as a number: {places}. If it is missing, write NA.")
+        else:
+            warn(f"In the column {values.name!r}, {code:g} was read as a missing value: {places}.")
+            values = values.mask(coded)
+    return values
+
+
+def _check_text(column: pd.Series, wanted: Wanted, decimal: str | None) -> None:
+    """Text becomes categories, so numbers or dates that could not be read must not pass for text."""
+    name = str(column.name)
+    present = column[~_where(column, cells.is_missing)]
+    if not _where(present, pd.api.types.is_scalar).all():
+        raise InputError(f"The column {name!r} holds lists or records. Give each number a column of its own.")
+    if wanted.as_categories(name):
+        return
+    if hold_written_dates(present):
+        raise InputError(f"The column {name!r} holds dates. For a trend, add a column of numbers.")
+    texts = [str(cell) for cell in present]
+    numeric = sum(bool(_NUMBER_IN_TEXT.search(text)) for text in texts)
+    distinct_with_digits = len({text for text in texts if re.search(r"\d", text)})
+    if not numeric and distinct_with_digits <= len(texts) / 2:
+        return
+    unread_by_mark = [present[[cells.value(cell, mark) is None for cell in present]] for mark in decimal or ".,"]
+    unread = min(unread_by_mark, key=len)
+    term = name if name.isidentifier() else f"`{name}`"
+    for_categories = f" For categories write C({term})." if wanted.formula is not None else ""
+    raise InputError(
+        f"The column {name!r} holds numbers, but {unread.index[0]} has {unread.iloc[0]!r}, which is not a "
+        f"number written like the others. Correct it, or leave it empty.{for_categories}"
+    )
