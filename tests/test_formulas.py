@@ -59,6 +59,16 @@ def test_a_formula_takes_new_frames_and_new_rows():
     )
 
 
+def test_a_monitor_keeps_the_centring_and_the_levels_of_its_history():
+    frame = small()
+    early = gk.Model.from_formula("y ~ center(lag(`real gdp`, 1)) + lag(season, 1)", frame[:20])
+    longer = early.with_data(frame)
+    np.testing.assert_allclose(longer.data["x"][:, 1], frame["real gdp"][:-1] - frame["real gdp"][:19].mean())
+    pd.testing.assert_frame_equal(
+        gk.monitor(early, 15).update(frame[20:]).to_frame(), gk.monitor(longer, 15).to_frame()
+    )
+
+
 @pytest.mark.parametrize(
     ("formula", "change", "message"),
     [

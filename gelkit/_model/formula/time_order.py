@@ -1,0 +1,178 @@
+"""A lag is the row before. This refuses the frames in which that row is not the period before."""
+
+import dataclasses
+import re
+
+import numpy as np
+import pandas as pd
+
+from gelkit._errors import InputError
+from gelkit._model.formula import calendars
+
+# Columns' names, in lower case and without spaces or signs.
+_YEAR = re.compile(r"(f|fiscal|cal|calendar)?(year|yr|yyyy)(id)?")
+_DATE = re.compile(r"(data|obs|observation)?date(time|id)?")
+_COUNTER = re.compile(r"(time|period|timeperiod|wave|t)(id|index)?")
+_ENDS_LIKE_A_TIME = re.compile(r".*(year|date|yq|ym|yyyyq|yyyymm|yyyymmdd|yearmon|yearmonth|yearqtr|yearquarter)")
+_WITHIN_A_YEAR = ("half", "semester", "season", "quarter", "qtr", "q", "month", "mon", "mo", "m", "week", "wk")
+_WITHIN_A_MONTH = ("day", "period", "time", "hour", "minute")
+_MOST_GAPS = 0.15  # as a share of a column's steps. Days counted in whole numbers skip a weekend in one step of five
+
+
+def time_columns(frame: pd.DataFrame) -> list[str]:
+    """The columns that may tell the time, by their names or their contents."""
+    names = frame.columns[~frame.columns.duplicated(keep=False)]
+    return [name for name in names if _may_tell_the_time(_key(name), frame[name])]
+
+
+def check_lags(frame: pd.DataFrame) -> None:
+    times = calendars.as_times(frame.index)
+    if times is not None:
+        _check_index(frame.index, times)
+        if not isinstance(frame.index, pd.RangeIndex):  # which may look like years by chance
+            return
+    timing = frame[time_columns(frame)].reset_index(drop=True)
+    if _COUNTER.fullmatch(_key(frame.index.name)) and frame.index.name not in timing:
+        timing = timing.assign(**{frame.index.name: frame.index})
+    clocks = _clocks(timing)
+    rising = [clock for clock in clocks if clock.times.is_monotonic_increasing and clock.times.is_unique]
+    # A counter may number the rows of all units, so only a calendar shows that there is one series.
+    one_series = any(not clock.is_named(_COUNTER) for clock in rising) or _rise_together(timing)
+    for clock in clocks:
+        if clock not in rising and _shows_disorder(clock, one_series):
+            raise _out_of_order(clock, clocks)
+    _check_spacing(rising)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Clock:
+    """A column that tells the time, or a year with the columns that divide it."""
+
+    labels: pd.DataFrame  # those columns, in the rows that have a value
+    times: pd.Index
+
+    @property
+    def name(self) -> str:
+        return " with ".join(map(repr, self.labels.columns))
+
+    def is_named(self, *patterns: re.Pattern[str]) -> bool:
+        return any(pattern.fullmatch(_key(self.labels.columns[0])) for pattern in patterns)
+
+
+def _check_index(labels: pd.Index, times: pd.Index) -> None:
+    backward = np.asarray(times[1:] <= times[:-1])
+    if backward.any():
+        row = backward.argmax()
+        raise InputError(
+            f"The dates are not sorted: {_shown(labels[row + 1])} follows {_shown(labels[row])}, so lags there would "
+            "be wrong. Sort the rows oldest first."
+        )
+    skipped = calendars.skips(times)
+    if skipped.any():
+        row = skipped.argmax()
+        raise _jump("The dates jump", labels[row], labels[row + 1])
+
+
+def _check_spacing(rising: list[_Clock]) -> None:
+    """Refuses a gap that every clock shows. A column of irregular dates is no calendar, and does no harm."""
+    skipped = [calendars.skips(clock.times) & (np.diff(clock.labels.index) == 1) for clock in rising]
+    if not all(steps.any() for clock, steps in zip(rising, skipped, strict=True) if not clock.is_named(_COUNTER)):
+        return
+    for clock, steps in zip(rising, skipped, strict=True):
+        if steps.any() and (steps.mean() < _MOST_GAPS or clock.is_named(_YEAR)):
+            row = steps.argmax()
+            before, after = clock.labels.iloc[row : row + 2].itertuples(index=False, name=None)
+            raise _jump(f"The dates in {clock.name} jump", before, after)
+
+
+def _clocks(timing: pd.DataFrame) -> list[_Clock]:
+    by_key = {_key(name): name for name in timing.columns}
+    groups = [[name] for name in timing.columns]
+    for year in (name for key, name in by_key.items() if _YEAR.fullmatch(key)):
+        groups += [[year, by_key[key]] for key in (*_WITHIN_A_YEAR, "period") if key in by_key]
+        if "month" in by_key and "day" in by_key:
+            groups.append([year, by_key["month"], by_key["day"]])
+    clocks = []
+    for names in groups:
+        labels = timing[names].dropna()
+        parts = [pd.Index(labels[name].tolist(), name=name) for name in names]
+        times = calendars.from_parts(parts) if len(labels) else None
+        if times is None and len(names) == 1 and _is_a_count(_key(names[0]), parts[0]):
+            times = parts[0]
+        if times is not None and times.nunique() > 1 and 2 * len(labels) > len(timing):
+            clocks.append(_Clock(labels, times))
+    return clocks
+
+
+def _is_a_count(key: str, labels: pd.Index) -> bool:
+    if labels.dtype.kind not in "iuf" or not np.isfinite(labels).all() or (labels != np.floor(labels)).any():
+        return False
+    if key in ("quarter", "month", "week", "day"):
+        return bool(labels.max() > (366 if key == "day" else 53))  # smaller numbers are seasons, which come round
+    return any(pattern.fullmatch(key) for pattern in (_YEAR, _DATE, _COUNTER))
+
+
+def _rise_together(frame: pd.DataFrame) -> bool:
+    """Whether a year or date, and the columns that divide it, rise from row to row, as (date, hour) does."""
+    by_key = {_key(name): name for name in frame.columns}
+    coarse = [name for key, name in by_key.items() if _YEAR.fullmatch(key) or _DATE.fullmatch(key)]
+    fine = [by_key[key] for key in (*_WITHIN_A_YEAR, *_WITHIN_A_MONTH) if key in by_key]
+    if not coarse or not fine:
+        return False
+    rows = pd.MultiIndex.from_frame(frame[coarse + fine])
+    return rows.is_unique and rows.is_monotonic_increasing
+
+
+def _shows_disorder(clock: _Clock, one_series: bool) -> bool:
+    """Whether times run backwards, start again or stand still. Dates in no order, as of births, are just data."""
+    ranks = pd.factorize(clock.times, sort=True)[0]
+    steps = np.diff(ranks)
+    if (steps >= 0).all():
+        before_and_after = ranks.max() == 1 and clock.is_named(_COUNTER)  # "period" may be a dummy
+        return not one_series and not before_and_after
+    in_sequence = bool(max((steps == 1).mean(), (steps == -1).mean()) >= 0.5 or (steps <= 0).all())
+    is_the_calendar = clock.is_named(_YEAR, _DATE)
+    if one_series:
+        return is_the_calendar and in_sequence and clock.labels.shape[1] == 1
+    return is_the_calendar or in_sequence
+
+
+def _out_of_order(clock: _Clock, clocks: list[_Clock]) -> InputError:
+    falling = [other for other in clocks if other.times.is_monotonic_decreasing]
+    if clock in falling and any(other.times.is_unique for other in falling):
+        return InputError(
+            f"The column {clock.name} runs newest first, so lags would be leads. Sort the rows oldest first."
+        )
+    row = clock.labels.index[np.argmax(clock.times[1:] <= clock.times[:-1]) + 1]
+    return InputError(
+        f"The column {clock.name} starts again or repeats, as at row {row}, so the rows are stacked units (a panel), "
+        "which gelkit cannot lag. Make the lags first, as with frame.groupby(unit)[column].shift(1). If the rows are "
+        "one series, sort them oldest first and give their dates as the index."
+    )
+
+
+def _jump(subject: str, before: object, after: object) -> InputError:
+    return InputError(
+        f"{subject} from {_shown(before)} to {_shown(after)}, so lags there would be wrong. Add the missing rows."
+    )
+
+
+def _shown(label: object) -> str:
+    parts = label if isinstance(label, tuple) else (label,)
+    return " ".join(str(part).removesuffix(" 00:00:00") for part in parts)
+
+
+def _key(name: object) -> str:
+    return re.sub(r"[\W_]", "", str(name).lower())
+
+
+def _may_tell_the_time(key: str, column: pd.Series) -> bool:
+    patterns = (_YEAR, _DATE, _COUNTER, _ENDS_LIKE_A_TIME)
+    is_named = key in _WITHIN_A_YEAR + _WITHIN_A_MONTH or any(pattern.fullmatch(key) for pattern in patterns)
+    if column.dtype.kind not in "OMU":
+        return is_named
+    entries = column.dropna().tolist()
+    if not entries or not all(map(pd.api.types.is_scalar, entries)):
+        return False
+    is_a_number = re.fullmatch(r"\d*\.?\d*", str(entries[0]))
+    return is_named or (not is_a_number and calendars.as_times(pd.Index(entries[:3])) is not None)
