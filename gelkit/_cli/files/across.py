@@ -19,7 +19,10 @@ def turned_table(rows: list[Row], wanted: Wanted) -> pd.DataFrame | None:
     """A column for each row of the file. None if the dates do not run across."""
     for position, row in enumerate(rows[:50]):
         columns = _date_columns(row)
-        if columns and _are_labels(rows[position + 1 :], columns):
+        # Prices near 2000 look like years, but have the wanted names in a full row above them.
+        above = [rows[position - 1].at(column) for column in columns] if position else []
+        under_header = wanted.count(above) > 0 and "" not in above
+        if columns and not under_header and _are_series(rows[position + 1 :], columns):
             return _turn(rows, position, columns, wanted)
         if sum(map(is_number, row.cells)) >= _FEWEST_DATES:
             break
@@ -40,11 +43,13 @@ def _date_columns(row: Row) -> list[int]:
     return columns if sorted_years or spellings.hold_written_dates(dates) or spellings.hold_packed_dates(dates) else []
 
 
-def _are_labels(rows: list[Row], columns: list[int]) -> bool:
-    """Whether the rows beneath start with names of series. With dates there too, the table is the usual way round."""
+def _are_series(rows: list[Row], columns: list[int]) -> bool:
+    """False if dates also run down the rows beneath, for then the table is the usual way round."""
     series = [row for row in rows if _has_values(row, columns)]
-    firsts = [row.cells[0] for row in series]
-    return bool(series) and sum(map(spellings.is_date, firsts)) <= len(firsts) / 2
+    if not series:
+        return False
+    starts_with_dates = sum(spellings.is_date(row.cells[0]) for row in series) > len(series) / 2
+    return not starts_with_dates and not spellings.hold_written_dates(row.at(columns[0]) for row in series)
 
 
 def _has_values(row: Row, columns: list[int]) -> bool:

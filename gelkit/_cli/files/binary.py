@@ -1,12 +1,13 @@
 """Workbooks, Parquet and Stata files."""
 
+import datetime
 import io
 from typing import Any
 
 import pandas as pd
 
 from gelkit._cli.files.cells import Row, is_number, listed, tidy, tidy_rows
-from gelkit._cli.files.spellings import hold_packed_dates
+from gelkit._cli.files.spellings import hold_packed_dates, is_time_name
 from gelkit._cli.files.wanted import Wanted
 from gelkit._errors import InputError, unknown, warn
 
@@ -86,10 +87,12 @@ def stata_table(content: bytes) -> pd.DataFrame:
 def _stata_periods(days: pd.Series, counts: pd.Series) -> Any:
     """pandas turns every kind of period into its first day. Stata's count of periods since 1960 tells the kind."""
     years = days.map(lambda day: day.year)
-    if (counts == years).all():
-        return years
+    if (counts == years).all():  # as numbers they can also be a trend, but then only their name says what they are
+        return years if is_time_name(days.name) else years.map(lambda year: pd.Period(year=year, freq="Y"))
+    if (days.map(lambda day: day.toordinal()) - counts == datetime.date(1960, 1, 1).toordinal()).all():
+        return days
     for letter, per_year in {"h": 2, "q": 4, "m": 12, "w": 52}.items():
-        if (1960 + counts // per_year == years).all() and counts.nunique() > per_year:
+        if (1960 + counts // per_year == years).all():
             return years.astype(str) + letter + (counts % per_year + 1).astype(str)
     return days
 

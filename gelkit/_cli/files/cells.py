@@ -12,7 +12,7 @@ import pandas as pd
 _MISSING = {
     *("", ".", "..", "...", "\u2026", "-", "--", "---", "\u2013", "\u2014", ":"),
     *("na", "n/a", "n.a.", "n.a", "(na)", "<na>", "#n/a", "#n/a n/a", "#na", "#nv", "nan", "null", "none"),
-    *("nd", "n.d.", "no data"),
+    *("nd", "n.d.", "no data", "not available", "not applicable"),
 }
 # Eurostat's colon with a flag, Stata's .a to .z, and the British government's [x].
 _MISSING_WITH_REASON = re.compile(r": ?[a-z@|]{1,4}|\.[a-z]|\[[cxz]\]|-\(\w\)")

@@ -35,6 +35,8 @@ def convert(
             continue
         if wanted.may_use(name) and name not in time:
             _note_marks(column, needed)
+            if needed:
+                _check_suffixes(column, values)
             values = _without_missing_codes(values.rename(name))
         if needed and values.isna().all():
             raise InputError(f"The column {name!r} is empty: all its values are missing. Use another column.")
@@ -105,6 +107,17 @@ def _note_marks(column: pd.Series, needed: bool) -> None:
         warn(
             f"In the column {column.name!r}, flags such as that of {flagged.iloc[0]!r} were ignored: "
             f"{cells.listed(flagged.index)}."
+        )
+
+
+def _check_suffixes(column: pd.Series, values: pd.Series) -> None:
+    """B is also the flag of a break in a series, and M that of a missing value."""
+    suffixed = _where(column, cells.has_suffix)
+    scaled, plain = values[suffixed].abs(), values[~suffixed].dropna().abs()
+    if 0 < len(scaled) < len(plain) and scaled.min() > 1000 * plain.max() > 0:
+        raise InputError(
+            f"In the column {column.name!r}, the letter of {column[suffixed].iloc[0]!r} in {scaled.index[0]} could be "
+            "a flag or a multiple. Write the number in full."
         )
 
 

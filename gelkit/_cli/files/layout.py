@@ -109,9 +109,12 @@ def _tables(rows: list[Row], key: int | None, wanted: Wanted, delimiter: str | N
             tables.append(table)
         else:
             last.body += [row for row in above if not _is_interruption(row, last, key)] + body
-    # A title with a number in it is no table.
-    longest = max((len(table.body) for table in tables), default=0)
-    return [table for table in tables if len(table.body) > min(2, longest - 1) or _score(table, wanted)]
+    return [table for table in tables if not _is_stub(table)] or tables
+
+
+def _is_stub(table: _Table) -> bool:
+    """Titles and notes that have a number or a date in them look like a table of a row or two."""
+    return len(table.body) <= 2
 
 
 def _score(table: _Table, wanted: Wanted) -> int:
@@ -122,7 +125,7 @@ def _starts_table(table: _Table, last: _Table, key: int | None, wanted: Wanted) 
     """False where the rows of the last table go on, after a page's header, a note or a row that is at fault."""
     if table.names is None:
         return False
-    if last.names is None or (len(last.body) <= 2 and _score(table, wanted) >= max(1, _score(last, wanted))):
+    if last.names is None:
         return True
     has_title = len(table.above) > 1
     if _same_names(table.names, last.names):
@@ -131,6 +134,8 @@ def _starts_table(table: _Table, last: _Table, key: int | None, wanted: Wanted) 
         earlier, later = ([spellings.date_text(row.at(key)) for row in each.body] for each in (last, table))
         starts_again = bool((set(earlier) - {earlier[-1]}) & set(later))
         return spellings.frequency(earlier[0]) != spellings.frequency(later[0]) or (has_title and starts_again)
+    if _is_stub(last) and _score(table, wanted) >= max(1, _score(last, wanted)):
+        return True
     cells = [table.names.cells[column] for column in table.names.filled]
     has_words = not all(is_number(cell) or is_missing(cell) for cell in cells[1:] or cells)
     set_apart = table.above[0].after_blank or (has_title and key is not None)

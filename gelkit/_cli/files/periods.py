@@ -78,13 +78,13 @@ def from_numbers(texts: pd.Series) -> pd.Index | None:
         return _decimal(texts, values)
     if texts.map(spellings.is_date).all():
         check_one_frequency(texts)
-    if is_day_number(texts):
+    if _are_day_numbers(texts):
         warn(f"The column {texts.name!r} was read as a spreadsheet's day numbers, in which 43831 is 1 January 2020.")
         return pd.to_datetime(values, unit="D", origin="1899-12-30")
     return pd.Index(values.astype(np.int64))
 
 
-def is_day_number(texts: pd.Series) -> bool:
+def _are_day_numbers(texts: pd.Series) -> bool:
     return "date" in str(texts.name).lower() and bool(texts.str.fullmatch(r"[1-5]\d{4}").all())
 
 
@@ -95,6 +95,9 @@ def _packed(texts: pd.Series) -> pd.Index | None:
     years = texts.str[:4].astype(int).to_numpy()
     parts = texts.str[4:].astype(int).to_numpy()
     padded = (texts.str.len() == 6).all()
+    possible = (parts >= 1) & (parts <= (12 if padded else 4))
+    if 0.9 < possible.mean() < 1:
+        raise unreadable(texts, texts.index[possible.argmin()])
     if parts.min() < 1 or parts.max() > 12:
         return None
     if not padded and 4 < parts.max() < 12:  # months would reach 12: these are numbers of days, or a count
@@ -118,7 +121,7 @@ def _decimal(texts: pd.Series, values: np.ndarray) -> pd.Index:
     if np.abs(hundredths - months).max() < 0.02 and months.min() >= 1 and months.max() <= 12:
         warn("The dates were read as a year and a month of two digits, so that 1990.1 is October 1990.")
         return _index("months", years, months)
-    if digits.min() >= 1 and digits.max() <= 12:
+    if digits.min() >= 1 and digits.max() == 12:
         return _numbered(texts, years, digits)
     for frequency in ("quarters", "months"):
         per_year = spellings.PER_YEAR[frequency]

@@ -67,6 +67,8 @@ _PACKED = {
         "fractions": r"[.,]\d+",
     }.items()
 }
+_NUMBER = re.compile(r"\d*[.,]?\d+")
+_DOTTED_MONTH = re.compile(r"(0[1-9]|1[0-2])\.(19|20)\d\d")
 _FOOTNOTE = re.compile(r"(?<=\w)(?: ?\*+| ?\([a-z]\)| ?\[[a-z]\]|(?<=\d) ?[pre])$")
 _DATE_NAME = re.compile(
     r"(obs(ervation)?|ref(erence)?|trade|sas|cal|data|[mqdw])?(date|datetime|time|timestamp|period|timeperiod)s?"
@@ -136,9 +138,9 @@ def _sample(cells: Iterable[Any]) -> list[Any]:
 def hold_written_dates(cells: Iterable[Any]) -> bool:
     """Whether most cells are dates that cannot be taken for numbers."""
     sample = _sample(cells)
-    written = [cell for cell in sample if not re.fullmatch(r"\d*[.,]?\d+", date_text(cell))]
-    if months := [cell for cell in sample if re.fullmatch(r"(0[1-9]|1[0-2])\.(19|20)\d\d", str(cell))]:
-        written += months if len(months) > 0.9 * len(sample) else []  # as in 01.1980
+    written = [cell for cell in sample if isinstance(cell, pd.Period) or not _NUMBER.fullmatch(date_text(cell))]
+    if sum(bool(_DOTTED_MONTH.fullmatch(str(cell))) for cell in sample) > 0.9 * len(sample):
+        return True
     # Years may be stacked above the quarters and months.
     return sum(map(is_date, written)) > 0.3 * len(sample) and sum(map(is_date, sample)) > 0.6 * len(sample)
 

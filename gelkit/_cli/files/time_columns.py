@@ -29,7 +29,14 @@ def named(table: pd.DataFrame, time: str) -> list[str]:
 
 
 def find(table: pd.DataFrame, wanted: Wanted) -> list[str]:
-    candidates = [name for name in table if not _OF_THE_DOWNLOAD.search(name) and _has_labels(table[name])]
+    """A column such as LAST UPDATE is the last resort."""
+    filled = [name for name in table if _has_labels(table[name])]
+    ordinary = [name for name in filled if not _OF_THE_DOWNLOAD.search(name)]
+    return _find_among(ordinary, table, wanted) or _find_among(filled, table, wanted)
+
+
+def _find_among(candidates: list[str], table: pd.DataFrame, wanted: Wanted) -> list[str]:
+    """Dates that are written as such come first, then numbers that look like dates, then counts of periods."""
     written = [name for name in candidates if hold_written_dates(table[name])]
     varied = [name for name in written if table[name].nunique() > 1]
     in_parts = _year_and_parts(table[candidates])
@@ -51,9 +58,10 @@ def find(table: pd.DataFrame, wanted: Wanted) -> list[str]:
         if finest not in timely:
             warn(f"The first column, which starts with {table[first].iloc[0]}, was taken for the dates.")
         return _with_time_of_day(table, finest)
-    constant = [name for name in written if name in timely]
-    counted = [name for name in timely if _counts_periods(table[name])]
-    return in_parts or [found for name in (constant or counted)[:1] for found in _with_time_of_day(table, name)]
+    others = [name for name in timely if name in written] + [name for name in timely if _counts_periods(table[name])]
+    if in_parts or not others:
+        return in_parts
+    return _with_time_of_day(table, others[0])
 
 
 def _has_labels(column: pd.Series) -> bool:

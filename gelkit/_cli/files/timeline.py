@@ -11,7 +11,7 @@ from gelkit._cli.files.wanted import Wanted
 from gelkit._errors import InputError, warn
 
 _UNIT_NAME = re.compile(
-    r"(geo|country|location|refarea|region|state|firm|entity|ticker|symbol|series|permno|gvkey|iso3?|id|key|unit)"
+    r"(geo|country|location|refarea|region|firm|entity|ticker|symbol|series|permno|gvkey|iso3?|id|key|unit)"
     r"(id|code|name)?"
 )
 
@@ -24,7 +24,7 @@ def dates(table: pd.DataFrame, time: list[str], order: str | None) -> pd.Series:
             raise InputError(f"The date is missing in {missing.idxmax()}, column {name!r}. Every row needs its date.")
     first = table[time[0]]
     if len(time) == 1 and isinstance(first.dtype, pd.PeriodDtype):
-        found = first
+        found = first.dt.year if first.dtype == pd.PeriodDtype("Y") else first
     elif len(time) == 1 and first.dtype.kind == "M":
         found = days.from_timestamps(first).to_series(index=table.index)
     else:
@@ -44,10 +44,13 @@ def _parse(texts: pd.Series, order: str | None) -> pd.Index:
 
 def _without_annual_averages(texts: pd.Series) -> pd.Series:
     averages = texts.map(lambda text: bool(ANNUAL_AVERAGE.fullmatch(text))).astype(bool)
+    if texts.str.fullmatch(r"(19|20)\d\d(0\d|1[0-3])").all():  # packed, with the whole year as month 0 or 13
+        averages = texts.str.endswith(("00", "13"))
     if averages.all():
         return texts.str[:4]
     if averages.any():
-        warn(f"Skipped as annual averages, such as {texts[averages].iloc[0].upper()}: {listed(texts.index[averages])}.")
+        example = texts[averages].iloc[0].upper()
+        warn(f"Skipped as annual averages or totals, such as {example}: {listed(texts.index[averages])}.")
     return texts[~averages]
 
 

@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import difflib
+import keyword
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -25,7 +26,8 @@ class Wanted:
         text = unicodedata.normalize("NFC", formula)
         quoted = [ticked or called for ticked, called in _QUOTED_NAME.findall(text)]
         bare = _VARIABLE.findall(_STRING.sub(" ", _QUOTED_NAME.sub(" ", text)))
-        return cls(frozenset(quoted + bare), text)
+        variables = [name for name in bare if not keyword.iskeyword(name) and not name.startswith("np.")]
+        return cls(frozenset(quoted + variables), text)
 
     @classmethod
     def by_model(cls, source: str | bytes) -> "Wanted":
