@@ -85,7 +85,8 @@ class Cluster:
     """A covariance that allows any correlation among rows with the same id. It has no small-sample factor.
 
     Args:
-        ids: One label for each row. Stability tests need each cluster to be a run of neighbouring rows.
+        ids: One label for each row; a pandas Series is matched by its index. Stability tests need each cluster
+            to be a run of neighbouring rows.
     """
 
     def __init__(self, ids: Any) -> None:
@@ -94,6 +95,7 @@ class Cluster:
         if np.ndim(ids) != 1 or is_traced(ids):
             raise InputError(f"ids must hold one known label for each row; got shape {np.shape(ids)}.")
         self._codes = pandas.factorize(np.asarray(ids))[0].astype(np.int64)
+        self._index = ids.index if isinstance(ids, pandas.Series) else None
         if (self._codes < 0).any():
             raise InputError(f"The cluster of row {self._codes.argmin()} is missing. Every row needs one.")
 

@@ -13,6 +13,7 @@ from gelkit._estimation.smoothing import Smooth
 from gelkit._estimation.spec import ITERATED, Spec
 from gelkit._model.contract import Contract
 from gelkit._model.data import numeric
+from gelkit._model.indexes import in_order_of
 from gelkit._solvers.linalg import whiten
 
 _STEPS = {"onestep": 1, "twostep": 2, "iterated": ITERATED}
@@ -50,6 +51,10 @@ class Method:
     @property
     def allows_dependence(self) -> bool:
         return self.smooth != 0 or not isinstance(self.cov, str)
+
+    @property
+    def chooses_bandwidth(self) -> bool:
+        return self.smooth == "auto" or (isinstance(self.cov, HAC) and self.cov._fixed_bandwidth is None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,7 +107,7 @@ def parse(
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(f"optimizer must be an optax optimizer, such as optax.adam(0.01); got {optimizer!r}.")
     described = Method(name, smooth, cov, flag("center", center))
-    return Options(described, None if weight is None else _weight(weight, model.moments.q), optimizer)
+    return Options(described, None if weight is None else _weight(weight, model), optimizer)
 
 
 def specify(model: Contract, options: Options) -> Spec:
@@ -168,12 +173,8 @@ def _smoothing(smooth: Any, model: Contract) -> int | str | Smooth:
 
 
 def _clusters(cluster: Cluster, model: Contract) -> Cluster:
-    rows, q, given = model.moments.rows, model.moments.q, len(cluster._codes)
-    if given == rows + sum(model.dropped):
-        cluster = Cluster(cluster._codes[: given - model.dropped[1]])
-    elif given not in (rows, *(len(array) for array in model.arrays if np.ndim(array) and len(array) > rows)):
-        raise InputError(f"Cluster has {given} ids; wanted {rows}, one for each moment row.")
-    cluster = Cluster(cluster._codes[-rows:])
+    q = model.moments.q
+    cluster = Cluster(model.for_moment_rows("Cluster", cluster._codes, cluster._index))
     if cluster._codes.max() < q:
         raise InputError(f"There are {cluster._codes.max() + 1} clusters for {q} moments; at least {q + 1} are needed.")
     return cluster
@@ -207,8 +208,9 @@ def check_reach(hac: HAC, rows: int) -> None:
         raise InputError(f"bandwidth={hac.bandwidth:g} exceeds the sample. The largest value that works is {rows}.")
 
 
-def _weight(weight: Any, q: int) -> Array:
-    matrix = numeric(weight)
+def _weight(weight: Any, model: Contract) -> Array:
+    q = model.moments.q
+    matrix = numeric(in_order_of(model.labels.instruments, weight, both_axes=True))
     if matrix is None or matrix.shape != (q, q):
         raise InputError(f"weight must be a matrix of shape ({q}, {q}); got shape {np.shape(weight)}.")
     matrix = matrix.astype(float)

@@ -10,6 +10,7 @@ import numpy as np
 
 from gelkit._arrays import Array, is_traced, join
 from gelkit._errors import InputError, is_number, warn
+from gelkit._model.indexes import common_index
 
 
 def is_frame(value: Any) -> bool:
@@ -67,8 +68,8 @@ def _column_names(frame: Any) -> list[Any]:
     return names
 
 
-def dates_of(data: Any) -> Any:
-    """The labels that came with the data: a pandas index, or the one date column of a polars frame."""
+def indexes_of(data: Any) -> list[Any]:
+    """The labels that came with the data: each pandas index, and the one date column of each polars frame."""
     found = []
     for leaf in jax.tree.leaves(_ordered(data, keep_frames=True)):
         if _is_pandas(leaf):
@@ -79,15 +80,14 @@ def dates_of(data: Any) -> Any:
                 import pandas as pd
 
                 found.append(pd.Index(leaf[temporal[0]].to_numpy(), name=temporal[0]))
-    longest = max(found, key=len, default=None)
-    for index in found:
-        if longest is not None and len(index) == len(longest) and not index.equals(longest):
-            row = next((i for i, (a, b) in enumerate(zip(index, longest, strict=True)) if a != b), 0)
-            raise InputError(
-                f"The pandas objects have different indexes: row {row} is {longest[row]} in one and {index[row]} in "
-                "another. Align them, or pass plain arrays to match rows by position."
-            )
-    return longest
+    return found
+
+
+def dates_of(data: Any) -> Any:
+    """The index that the longest of them share."""
+    indexes = indexes_of(data)
+    rows = max(map(len, indexes), default=0)
+    return common_index(indexes, rows, rows)
 
 
 def _ordered(data: Any, keep_frames: bool = False) -> Any:
@@ -121,40 +121,55 @@ class Data:
     names: tuple[str, ...]
     structure: Any
     settings: tuple[tuple[int, Any], ...]
+    keys: tuple[tuple[int, Any], ...]  # the arrays that hold the bits of random keys, each with its kind of key
 
     @classmethod
     def of(cls, data: Any) -> "Data":
         leaves, structure = jax.tree.flatten_with_path(_ordered(data), is_leaf=_is_number_list)
-        arrays, names, settings = [], [], []
+        arrays: list[Array] = []
+        keys: list[tuple[int, Any]] = []
+        names, settings = [], []
         for position, (path, leaf) in enumerate(leaves):
+            if is_key(leaf):
+                keys.append((len(arrays), jax.random.key_impl(leaf)))
+                leaf = jax.random.key_data(leaf)
+            elif isinstance(leaf, jax.Array) and leaf.dtype == np.uint32 and leaf.shape[-1:] == (2,):
+                keys.append((len(arrays), None))  # from jax.random.PRNGKey
             array = None if isinstance(leaf, int | str) else numeric(leaf)
             if array is None:
                 settings.append((position, leaf))
             else:
                 arrays.append(array)
                 names.append("data" + jax.tree_util.keystr(path))
-        return cls(tuple(arrays), tuple(names), structure, tuple(settings))
+        return cls(tuple(arrays), tuple(names), structure, tuple(settings), tuple(keys))
 
     @property
-    def rows(self) -> int:
-        return max((len(array) for array in self.arrays if array.ndim), default=0)
+    def lengths(self) -> list[int]:
+        """Those of the arrays, longest first."""
+        return sorted({len(array) for array in self.arrays if array.ndim}, reverse=True)
 
     def rebuild(self, arrays: Any) -> Any:
         leaves = list(arrays)
+        for i, kind in self.keys:
+            bits = jax.numpy.asarray(leaves[i].astype(np.uint32))
+            leaves[i] = bits if kind is None else jax.random.wrap_key_data(bits, impl=kind)
         for position, leaf in self.settings:
             leaves.insert(position, leaf)
         return self.structure.unflatten(leaves)
 
-    def extended(self, more: "Data") -> Any:
+    def extended(self, rows: int, more: "Data") -> Any:
         """This data with more rows. Arrays that do not have one row for each period stay as they are."""
-        given, arrays, repeated = dict(zip(more.names, more.arrays, strict=True)), [], True
+        given = dict(zip(more.names, more.arrays, strict=True))
+        series = [name for name, array in zip(self.names, self.arrays, strict=True) if array.shape[:1] == (rows,)]
+        added = max((len(given[name]) for name in series if name in given and given[name].ndim), default=0)
+        arrays, repeated = [], True
         for name, array in zip(self.names, self.arrays, strict=True):
-            if array.shape[:1] == (self.rows,):
+            if name in series:
                 new = given.get(name)
-                if new is None or new.shape != (more.rows, *array.shape[1:]):
+                if new is None or new.shape != (added, *array.shape[1:]):
                     got = "it is missing" if new is None else f"got {new.shape}"
-                    raise InputError(f"The new rows need {name} with shape {(more.rows, *array.shape[1:])}; {got}.")
-                repeated = repeated and not is_traced(array, new) and np.array_equal(new[: self.rows], array, True)
+                    raise InputError(f"The new rows need {name} with shape {(added, *array.shape[1:])}; {got}.")
+                repeated = repeated and not is_traced(array, new) and np.array_equal(new[:rows], array, True)
                 array = join([array, new])
             arrays.append(array)
         if repeated:
@@ -164,13 +179,17 @@ class Data:
     def same_form(self, other: "Data") -> bool:
         def form(data: Data) -> tuple:
             settings = [(i, leaf if isinstance(leaf, int | str) else id(leaf)) for i, leaf in data.settings]
-            return data.structure, settings, [(array.shape, is_integral(array)) for array in data.arrays]
+            return data.structure, settings, data.keys, [(array.shape, is_integral(array)) for array in data.arrays]
 
         return form(self) == form(other)
 
 
+def is_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def is_integral(array: Array) -> bool:
-    return np.dtype(array.dtype).kind in "biu"
+    return is_key(array) or np.dtype(array.dtype).kind in "biu"
 
 
 def widen(array: Array, keep_integers: bool) -> Array:

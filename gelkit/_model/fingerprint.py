@@ -9,6 +9,7 @@ import jax.extend.core as core
 import numpy as np
 
 from gelkit._arrays import is_traced
+from gelkit._model.data import is_key
 
 # Derivative rules are new objects at each trace, so `Program` compares them by what they compute.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
@@ -72,7 +73,7 @@ class _Print:
         self.may_change |= is_traced(array) or bool(np.ndim(array))
         if is_traced(array):
             return object()
-        array = np.asarray(array)
+        array = np.asarray(jax.random.key_data(array) if is_key(array) else array)
         return array.shape, array.dtype.str, hashlib.blake2b(array.tobytes(), digest_size=16).digest()
 
 

@@ -2,12 +2,12 @@
 
 import dataclasses
 import datetime
-import warnings
 from typing import Any
 
 import numpy as np
 
 from gelkit._errors import InputError
+from gelkit._model.indexes import as_index, check_one_series
 from gelkit._model.parameters import Parameters
 
 
@@ -19,12 +19,15 @@ class Labels:
     moments: tuple[str, ...]
     index: Any  # one label for each moment row: a pandas index, or a range of data rows
     notes: tuple[str, ...] = ()
+    formula: str | None = None  # as it was understood
 
     def __hash__(self) -> int:
         return hash((self.parameters, self.moments, len(self.index)))
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Labels) or hash(self) != hash(other) or self.notes != other.notes:
+        if not isinstance(other, Labels) or hash(self) != hash(other):
+            return False
+        if (self.notes, self.formula) != (other.notes, other.formula):
             return False
         if isinstance(self.index, range) or isinstance(other.index, range):
             return type(self.index) is type(other.index) and self.index == other.index
@@ -33,6 +36,11 @@ class Labels:
     @property
     def dated(self) -> bool:
         return not isinstance(self.index, range)
+
+    @property
+    def instruments(self) -> list[str]:
+        """The names inside those of the moments, as in "moment 2 (lag(z, 1))"."""
+        return [name.partition(" (")[2].removesuffix(")") for name in self.moments]
 
     def part(self, rows: range) -> "Labels":
         return dataclasses.replace(self, index=self.index[rows.start : rows.stop])
@@ -48,6 +56,8 @@ class Labels:
 
     def text(self, row: Any) -> str:
         label = self.at(row)
+        if isinstance(label, tuple):
+            return f"({', '.join(map(str, label))})"
         if isinstance(label, datetime.datetime) and label.time() == datetime.time():
             return str(label.date())
         return str(label)
@@ -73,55 +83,18 @@ class Labels:
         raise InputError(f"The date {date!r} {problem}. The labels run from {self.text(0)} to {self.text(-1)}.")
 
 
-def as_index(index: Any) -> Any:
-    import pandas as pd
-
-    try:
-        return (
-            index
-            if isinstance(index, pd.Index)
-            else pd.Index(index.to_numpy() if hasattr(index, "to_numpy") else index)
-        )
-    except (TypeError, ValueError) as error:
-        raise InputError(f"index must be a column's name, or one label for each row; got {index!r}.") from error
-
-
-def row_labels(index: Any, data_rows: int, rows: int) -> Any:
-    """The labels of the moment rows, which are the last rows of the data."""
+def row_labels(index: Any, data_rows: int, rows: int, leads: int = 0) -> Any:
+    """The labels of the moment rows, which end `leads` rows before the data does."""
+    end = max(data_rows, rows) - leads
     if index is None:
-        return range(max(data_rows - rows, 0), max(data_rows, rows))
+        return range(end - rows, end)
     import pandas as pd
 
     index = as_index(index)
     if len(index) < rows or len(index) not in (data_rows, rows):
         raise InputError(f"index has {len(index)} labels, but the data has {data_rows} rows and the moments {rows}.")
-    _check_order(index)
+    check_one_series(index)
+    span = range(rows) if len(index) == rows else range(end - rows, end)
     if isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1:
-        return range(len(index) - rows, len(index))
-    return index[len(index) - rows :]
-
-
-def _check_order(index: Any) -> None:
-    import pandas as pd
-
-    if not isinstance(index, pd.MultiIndex) and index.hasnans:
-        raise InputError(f"The date of row {index.isna().argmax()} is missing. Every row needs its date.")
-    if index.has_duplicates:
-        row = index.duplicated().argmax()
-        raise InputError(f"The date {index[row]} is repeated, at row {row}. Keep one row for each period.")
-    readings = [index]
-    if index.inferred_type == "string":
-        # Text need not sort as its dates do, so it is judged as dates; text that is not dates has no order to check.
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            parsed = [pd.to_datetime(index, errors="coerce", dayfirst=first) for first in (False, True)]
-        readings = [dates for dates in parsed if not dates.hasnans]
-        if not readings and index.is_monotonic_decreasing:
-            readings = [index]
-    if readings and not any(dates.is_monotonic_increasing for dates in readings):
-        dates = readings[0]
-        row = next(i for i in range(1, len(dates)) if not dates[i - 1] < dates[i])
-        raise InputError(
-            f"The dates are not sorted: {index[row]}, at row {row}, follows {index[row - 1]}. "
-            "Sort the rows oldest first, as with frame.sort_index()."
-        )
+        return span
+    return index[span.start : span.stop]

@@ -2,19 +2,21 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from gelkit._errors import InputError, flag, unknown
+from gelkit._errors import InputError, unknown
 from gelkit._model import linear
 from gelkit._model.checks import check_values
 from gelkit._model.contract import Contract, Regression
-from gelkit._model.data import Data, column_names, dates_of, is_frame, matrix, widen
-from gelkit._model.labels import Labels, as_index, row_labels
+from gelkit._model.data import Data, column_names, dates_of, indexes_of, is_frame, matrix, widen
+from gelkit._model.indexes import as_index, common_index
+from gelkit._model.labels import Labels, row_labels
 from gelkit._model.parameters import Parameters
 from gelkit._model.recipe import Recipe, Traced, prepare
+from gelkit._model.rows import assumed_dates, moment_span
 from gelkit._precision import in_float64
 
 
@@ -23,8 +25,7 @@ class Model:
 
     Args:
         moments: `moments(theta, data)` returns (T, q), or (T,) for one moment, and is written with `jax.numpy`. It
-            sees the whole sample, so lags and recursions work. If it returns fewer rows than the data has, they are
-            the last rows.
+            sees the whole sample, so lags and recursions work. It may return fewer rows than the data has; see `leads`.
         data: An array, a pytree of arrays, or a pandas or polars frame. A frame reaches `moments` as a dict of its
             numeric columns, and its index labels the dates.
         start: An array, or a dict of scalars and arrays. `theta` has this form everywhere.
@@ -32,12 +33,18 @@ class Model:
         bounds: `(lower, upper)`, each shaped like `start`. None, or a missing key, means no bound.
         names: One name for each parameter, in flat order.
         index: One label for each row, or the name of the column that holds them.
+        leads: How many of the data's last rows have no moment row, because the moments look that far ahead. Any other
+            rows without one are the first.
     """
 
     _contract: Contract
     _traced: Traced
     _data: Data
+    _rows: int  # of the data
+    _index: Any  # their labels, or those of the moment rows alone; None if there are none
+    _instrument_indexes: Sequence[Any] = ()
     _linear: tuple[str, ...] = ()  # the keys of a regression's data
+    _columns: Mapping[str, Any]  # the names in its frames
     _design: Any = None  # its formula
 
     def __init__(
@@ -50,8 +57,9 @@ class Model:
         bounds: Any = None,
         names: Iterable[str] | None = None,
         index: Any = None,
+        leads: int | None = None,
     ) -> None:
-        self._setup(Recipe("moments", moments, None, flag("per_row", per_row)), data, start, bounds, names, index)
+        self._setup(Recipe("moments", moments, None, per_row, leads), data, start, bounds, names, index)
 
     @classmethod
     def from_residual(
@@ -65,6 +73,7 @@ class Model:
         bounds: Any = None,
         names: Iterable[str] | None = None,
         index: Any = None,
+        leads: int | None = None,
     ) -> "Model":
         """Moments `residual(theta, data)[:, None] * instruments`.
 
@@ -72,8 +81,8 @@ class Model:
         """
         model = cls.__new__(cls)
         z = instruments if callable(instruments) else matrix("instruments", instruments)
-        dates_of([data, instruments])
-        recipe = Recipe("residual", residual, z, flag("per_row", per_row))
+        model._instrument_indexes = indexes_of(instruments)
+        recipe = Recipe("residual", residual, z, per_row, leads)
         model._setup(recipe, data, start, bounds, names, index, column_names(instruments))
         return model
 
@@ -88,10 +97,11 @@ class Model:
         bounds: Any = None,
         names: Iterable[str] | None = None,
         index: Any = None,
+        leads: int | None = None,
     ) -> "Model":
         """The scores of `loglike(theta, data)`, which returns (T,). Every method then maximises the likelihood."""
         model = cls.__new__(cls)
-        model._setup(Recipe("loglike", loglike, None, flag("per_row", per_row)), data, start, bounds, names, index)
+        model._setup(Recipe("loglike", loglike, None, per_row, leads), data, start, bounds, names, index)
         return model
 
     @classmethod
@@ -118,14 +128,14 @@ class Model:
         from gelkit._model.formula import Design
 
         design = Design.of(formula, frame, index)
-        return cls._regression(design.data, bounds, None, None)._described(design)
+        return cls._regression(design.data, bounds, None, None)._described(design, frame)
 
-    def _described(self, design: Any) -> "Model":
-        labels = dataclasses.replace(self._contract.labels, notes=design.notes)
-        self._design, self._contract = (
-            design,
-            dataclasses.replace(self._contract, labels=labels, dropped=design.dropped),
-        )
+    def _described(self, design: Any, frame: Any) -> "Model":
+        first, last = design.dropped
+        labels = dataclasses.replace(self._contract.labels, notes=design.notes, formula=design.understood)
+        own = frame.index[first : len(frame) - last] if hasattr(frame, "iloc") else None
+        self._design = design
+        self._contract = dataclasses.replace(self._contract, labels=labels, dropped=design.dropped, frame_index=own)
         return self
 
     @classmethod
@@ -133,6 +143,7 @@ class Model:
     def _regression(cls, data: dict[str, Any], bounds: Any, names: Iterable[str] | None, index: Any) -> "Model":
         model = cls.__new__(cls)
         model._linear = tuple(data)
+        model._columns = {key: column_names(part) for key, part in data.items() if is_frame(part)}
         start = np.zeros(matrix("x", data["x"]).shape[1])
         start = np.clip(start, *Parameters.of(start, None).box(bounds, None))
         names = column_names(data["x"]) if names is None else names
@@ -149,25 +160,25 @@ class Model:
         frame. Data with no dates of its own keeps this model's if it has as many rows.
         """
         if self._design is not None and is_frame(data):
-            return self._with_design(self._design.on(data, index))
+            design = self._design.on(data, index)
+            return self.with_data(design.data)._described(design, data)
         model = copy.copy(self)
         model._bind(data, index, self)
         return model
 
-    def _with_design(self, design: Any) -> "Model":
-        return self.with_data(design.data)._described(design)
-
     def _extended(self, data: Any, index: Any) -> "Model":
         """The model with these rows after its own."""
         if self._design is not None and is_frame(data):
-            return self._with_design(self._design.on(data, index, after_own=True))
-        data, index = self._with_dates(data, index)
-        longer = self._data.extended(Data.of(linear.as_arrays(data) if self._linear else data))
+            design = self._design.on(data, index, after_own=True)
+            return self.with_data(design.data)._described(design, None)
+        data, index = self._with_labels(data, index)
+        longer = self._data.extended(self._rows, Data.of(linear.as_arrays(data) if self._linear else data))
         if not self._contract.labels.dated:
             return self.with_data(longer)
+        index = dates_of(data) if index is None else index
         if index is None:
             raise InputError("The model has dates, so the new rows need theirs: pass a frame, or index=.")
-        return self.with_data(longer, index=self._contract.labels.index.append(as_index(index)))
+        return self.with_data(longer, index=self._index.append(index))
 
     @property
     def _is_traced(self) -> bool:
@@ -211,9 +222,10 @@ class Model:
         self._index_column = index if isinstance(index, str) else None
         self._bind(data, index, None)
 
-    def _with_dates(self, data: Any, index: Any) -> tuple[Any, Any]:
+    def _with_labels(self, data: Any, index: Any) -> tuple[Any, Any]:
+        """The data with a regression's parts by name, and the labels that the user gave or named."""
         if self._linear:
-            data = linear.by_name(data, self._linear)
+            data = linear.by_name(data, self._linear, self._columns)
         columns = list(data.columns if is_frame(data) else data if isinstance(data, Mapping) else [])
         if index is None and self._index_column in columns:
             index = self._index_column
@@ -221,12 +233,11 @@ class Model:
             if index not in columns:
                 raise unknown("index column", index, columns)
             index = data[index]
-        elif index is None:
-            index = dates_of(data)
-        return data, index
+        return data, None if index is None else as_index(index)
 
     def _bind(self, data: Any, index: Any, before: "Model | None") -> None:
-        data, index = self._with_dates(data, index)
+        data, index = self._with_labels(data, index)
+        indexes = indexes_of(data)
         regression = None
         if self._linear:
             data = linear.as_arrays(data)
@@ -234,13 +245,27 @@ class Model:
         self._data = Data.of(data)
         if before is None or not self._data.same_form(before._data):
             self._traced = prepare(self._recipe, self._parameters, self._data)
-        moments = self._traced.moments
-        if index is None and before is not None and (before._data.rows, before.nobs) == (self._data.rows, moments.rows):
-            index = before._contract.labels.index
+            self._rows = self._traced.count_rows(self._data, self._start, [*indexes, *[index] * (index is not None)])
+        moments, leads = self._traced.moments, self._recipe.leads
+        own = common_index(indexes, self._rows, moments.rows)
+        if before is None:
+            common_index([*indexes, *self._instrument_indexes], self._rows, moments.rows)
+        self._index = own if index is None else index
+
+        if self._index is None and before is not None and (before._rows, before.nobs) == (self._rows, moments.rows):
+            self._index, old = before._index, before._contract
+            labels, dropped, frame_index = old.labels, old.dropped, old.frame_index
         else:
-            index = row_labels(index, self._data.rows, moments.rows)
-        labels = Labels(self._parameters, self._moment_names(), index)
-        self._contract = Contract(moments, self._traced.arrays(self._data), self._start, *self._box, labels, regression)
+            span = moment_span(self._rows, moments.rows, leads)
+            dates = row_labels(self._index, self._rows, moments.rows, leads or 0)
+            formula = None if before is None else before._contract.labels.formula
+            labels = Labels(self._parameters, self._moment_names(), dates, formula=formula)
+            if leads is None and moments.rows < (self._rows if self._index is None else len(self._index)):
+                labels = dataclasses.replace(labels, notes=(assumed_dates(labels, self._rows),))
+            dropped = span.start, self._rows - span.stop
+            frame_index = own[span.start : span.stop] if own is not None and len(own) == self._rows else own
+        arrays = self._traced.arrays(self._data)
+        self._contract = Contract(moments, arrays, self._start, *self._box, labels, regression, dropped, frame_index)
         if not self._contract.traced:
             check_values(self._contract)
 

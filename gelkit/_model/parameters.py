@@ -9,6 +9,7 @@ import numpy as np
 
 from gelkit._arrays import Array, is_traced, namespace
 from gelkit._errors import InputError, is_number, unknown
+from gelkit._model.indexes import in_order_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Parameters:
     def flatten(self, theta: Any, what: str, missing: float | None = None) -> Array:
         """With `missing`, that value stands in for None and for absent keys, and a scalar fills its block."""
         if self.keys is None and not isinstance(theta, Mapping):
-            blocks = [theta]
+            blocks = [in_order_of(self.names, theta)]
         elif self.keys is not None and isinstance(theta, Mapping):
             for key in theta:
                 if key not in self.keys:

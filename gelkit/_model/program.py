@@ -15,6 +15,7 @@ import numpy as np
 
 from gelkit._arrays import Array, is_traced
 from gelkit._model import affine, staging
+from gelkit._model.data import is_key
 from gelkit._model.fingerprint import fingerprint
 from gelkit._model.powers import expand_powers
 
@@ -93,7 +94,7 @@ def trace(function: Callable, size: int, arrays: list[Array]) -> tuple[Program, 
     read = [var for equation in jaxpr.eqns for var in equation.invars] + list(jaxpr.outvars)
     used = list(dict.fromkeys(position[id(var)] for var in read if id(var) in position))
     variables = [theta, *(inputs[i] for i in used), *jaxpr.constvars]
-    constants = [value if is_traced(value) else np.array(value) for value in closed.consts]
+    constants = [value if is_traced(value) or is_key(value) else np.array(value) for value in closed.consts]
     program = Program(expand_powers(jaxpr.replace(constvars=[], invars=variables)))
     return Program(program.jaxpr, _derivative(program)) if program._has_rules else program, used, constants
 

@@ -7,12 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from gelkit._arrays import Array
-from gelkit._errors import InputError
+from gelkit._arrays import Array, is_traced
+from gelkit._errors import InputError, flag, suggestion, whole_number
 from gelkit._model.data import Data, is_integral, warn_if_single, widen
-from gelkit._model.moments import Arrays, Kind, Moments
+from gelkit._model.indexes import only_counts
+from gelkit._model.moments import Arrays, Kind, Moments, evaluate
 from gelkit._model.parameters import Parameters
 from gelkit._model.program import trace
+from gelkit._model.rows import length_of_series, moment_span
 
 # The solver holds a few copies of the derivatives of all rows, (p + 1) q T numbers of 8 bytes each.
 MAX_NUMBERS = 250_000_000
@@ -30,10 +32,14 @@ class Recipe:
     function: Callable
     instruments: Any = None  # an array or a function, for a residual
     per_row: bool = False
+    leads: int | None = None  # None if the user has not said
 
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise InputError(f"{self.kind} must be a function of (theta, data); got {type(self.function).__name__}.")
+        flag("per_row", self.per_row)
+        if self.leads is not None:
+            object.__setattr__(self, "leads", whole_number("leads", self.leads))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,27 +48,46 @@ class Traced:
     used: list[int]
     constants: list[Array]
     keep_integers: bool
+    mapped_rows: int | None  # with per_row, the length of the arrays that are passed row by row
 
     def arrays(self, data: Data) -> Arrays:
         warn_if_single([(data.names[i], data.arrays[i]) for i in self.used])
         return (*(widen(data.arrays[i], self.keep_integers) for i in self.used), *self.constants)
+
+    def count_rows(self, data: Data, start: Array, indexes: list[Any]) -> int:
+        """How many periods the data has. Draws and keys beside the series do not count."""
+        rows = self.moments.rows
+        dated = max((len(index) for index in indexes if not only_counts(index)), default=0)
+        if self.mapped_rows is not None:
+            return self.mapped_rows
+        if dated > rows and dated in data.lengths:
+            return dated
+
+        def moments_of(arrays: list[Array]) -> Array:
+            return evaluate(self.moments, start, (*arrays, *self.constants))[0]
+
+        arrays = [widen(data.arrays[i], self.keep_integers) for i in self.used]
+        return length_of_series(arrays, rows, None if is_traced(arrays, start, self.constants) else moments_of)
 
 
 def prepare(recipe: Recipe, parameters: Parameters, data: Data) -> Traced:
     """Integers and booleans reach the function as floats, unless it needs them as they are, as for indexing."""
     try:
         try:
-            return _prepare(recipe, parameters, data, keep_integers=False)
+            return _with_rows(recipe, parameters, data, keep_integers=False)
         except (TypeError, IndexError, ValueError) as error:
             if isinstance(error, InputError) or not any(map(is_integral, data.arrays)):
                 raise
-        return _prepare(recipe, parameters, data, keep_integers=True)
+        return _with_rows(recipe, parameters, data, keep_integers=True)
     except InputError:
         raise
     except KeyError as error:
+        columns = [name.removesuffix("']").rpartition("['")[2] for name in data.names]
+        hint = suggestion(error.args[0] if error.args else None, [*parameters.names, *columns])
         raise InputError(
             f"The {recipe.kind} function asks for {error}, which is no parameter ({', '.join(parameters.names)}) "
-            f"and no numeric data ({', '.join(data.names)}). A frame's text and date columns are not passed to it."
+            f"and no numeric data ({', '.join(data.names)}).{hint} "
+            "A frame's text and date columns are not passed to it."
         ) from error
     except (TypeError, ValueError, IndexError, AttributeError) as error:
         if isinstance(error, NOT_JAX) or isinstance(error.__cause__ or error.__context__, NOT_JAX):
@@ -77,7 +102,30 @@ def prepare(recipe: Recipe, parameters: Parameters, data: Data) -> Traced:
         ) from error
 
 
-def _prepare(recipe: Recipe, parameters: Parameters, data: Data, keep_integers: bool) -> Traced:
+def _with_rows(recipe: Recipe, parameters: Parameters, data: Data, keep_integers: bool) -> Traced:
+    """With per_row, the series may lie beside longer draws. Taking those for rows would make each period a moment."""
+    if not recipe.per_row:
+        return _prepare(recipe, parameters, data, keep_integers, None)
+    found, errors = [], []
+    for length in data.lengths or [0]:
+        try:
+            found.append(_prepare(recipe, parameters, data, keep_integers, length))
+        except (TypeError, IndexError, ValueError) as error:
+            errors.append(error)
+        if found and found[-1].moments.q < min(data.lengths):
+            break
+    if not found:
+        raise errors[0]
+    return min(found, key=lambda traced: (not _reads_rows(traced, data), traced.moments.q))
+
+
+def _reads_rows(traced: Traced, data: Data) -> bool:
+    return any(data.arrays[i].shape[:1] == (traced.mapped_rows,) for i in traced.used)
+
+
+def _prepare(recipe: Recipe, parameters: Parameters, data: Data, keep_integers: bool, mapped: int | None) -> Traced:
+    lengths = data.lengths if mapped is None else [mapped]
+
     def call(function: Callable, theta: Array, arrays: list[Array]) -> Array:
         def on(leaves: list[Array]) -> Array:
             result = jnp.asarray(function(parameters.unflatten(theta), data.rebuild(leaves)))
@@ -85,22 +133,23 @@ def _prepare(recipe: Recipe, parameters: Parameters, data: Data, keep_integers: 
                 raise InputError(f"The {recipe.kind} function returns complex numbers. Return real ones.")
             return result.astype(float)
 
-        if not recipe.per_row:
+        if mapped is None:
             return on(arrays)
-        return jax.vmap(on, in_axes=([0 if a.shape[:1] == (data.rows,) else None for a in arrays],))(arrays)
+        return jax.vmap(on, in_axes=([0 if a.shape[:1] == (mapped,) else None for a in arrays],))(arrays)
 
     def program(theta: Array, arrays: list[Array]) -> list[Array]:
         result = call(recipe.function, theta, arrays)
         if recipe.kind == "moments":
-            return [_as_rows("moments", result, data.rows)]
-        column = _as_rows(recipe.kind, result, data.rows, single=True)[:, 0]
+            return [_as_rows("moments", result, lengths)]
+        column = _as_rows(recipe.kind, result, lengths, single=True)[:, 0]
         if recipe.kind == "loglike":
             return [column]
         z = call(recipe.instruments, theta, arrays) if callable(recipe.instruments) else jnp.asarray(recipe.instruments)
-        z = _as_rows("instruments", z.astype(float), data.rows)
-        if len(z) < len(column) or len(z) not in (len(column), data.rows):
+        z = _as_rows("instruments", z.astype(float), lengths)
+        if len(z) < len(column) or len(z) not in (len(column), *lengths):
             raise InputError(f"instruments has shape {z.shape}; wanted ({len(column)}, q), to match the residual.")
-        return [column, z[len(z) - len(column) :]]
+        span = moment_span(len(z), len(column), recipe.leads if len(z) > len(column) else 0)
+        return [column, z[span.start : span.stop]]
 
     p = len(parameters)
     forms = [jax.ShapeDtypeStruct(a.shape, widen(a.ravel()[:0], keep_integers).dtype) for a in data.arrays]
@@ -119,11 +168,14 @@ def _prepare(recipe: Recipe, parameters: Parameters, data: Data, keep_integers: 
             f"is (p + 1) q T <= {MAX_NUMBERS:,}, so at most {MAX_NUMBERS // ((p + 1) * q):,} rows for this model."
         )
     warn_if_single([(f"An array that the {recipe.kind} function uses", c) for c in constants][:1])
-    return Traced(Moments(recipe.kind, traced, rows, q, p), used, constants, keep_integers)
+    return Traced(Moments(recipe.kind, traced, rows, q, p), used, constants, keep_integers, mapped)
 
 
-def _as_rows(what: str, result: Array, data_rows: int, single: bool = False) -> Array:
+def _as_rows(what: str, result: Array, lengths: list[int], single: bool = False) -> Array:
     shape = result.shape
+    # Draws may be far longer than the series, which is then the array whose length is nearest to the result's.
+    near = [length for length in lengths if result.ndim and 20 <= shape[0] <= length <= 2 * shape[0]]
+    data_rows = min(near) if near else max(lengths, default=0)
     rows = data_rows or "T"
     wanted = f"({rows},)" if single else f"({rows}, q)"
     averaged = "Return one row for each period; do not sum or average over the rows."

@@ -55,7 +55,8 @@ def listing(items: Sequence[str]) -> str:
 def sample(labels: Labels, moments: bool = True) -> str:
     rows = count(len(labels.index), "row") + (f" ({labels.span(0, -1)})" if labels.dated else "")
     sizes = [count(len(labels.moments), "moment")] * moments + [count(len(labels.parameters), "parameter")]
-    return ", ".join([rows, *sizes]) + "."
+    formula = f"Formula: {labels.formula}. " if labels.formula else ""
+    return formula + ", ".join([rows, *sizes]) + "."
 
 
 def covariance(method: Method, half_width: float, bandwidth: float | None) -> str:

@@ -67,7 +67,7 @@ def choose_splits(labels: Labels, least: int, trim: Any = DEFAULT_TRIM, at: Any 
             )
         return Splits(range(first, last + 1), rows, (left, right) if left + right < 1 else None)
     if at is None:
-        splits = [labels.row_of(one) + 1 for one in _listed(date)]
+        splits = [labels.row_of(one) + 1 for one in ([date] if _is_one_label(labels, date) else _listed(date))]
     else:
         splits = _listed(at)
         if not all(is_number(split) and split == int(split) for split in splits):
@@ -85,6 +85,11 @@ def choose_splits(labels: Labels, least: int, trim: Any = DEFAULT_TRIM, at: Any 
 
 def check_null(null: Any) -> str:
     return choose("null", null, ("asymptotic", "grid"))
+
+
+def _is_one_label(labels: Labels, date: Any) -> bool:
+    """As (1980, 1) is, in a calendar of years and quarters."""
+    return isinstance(date, tuple) and getattr(labels.index, "nlevels", 1) > 1 and not isinstance(date[0], tuple)
 
 
 def _listed(value: Any) -> list:
