@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import workloads as work
+from scipy.signal import lfilter
 
 import gelkit as gk
 
@@ -92,6 +93,30 @@ def date_intervals():
         show(f"date intervals, {name}, median width {np.median(high - low):.0f}", (low <= 120) & (high >= 120))
 
 
+def trends():
+    t, x = np.arange(200.0), np.column_stack([np.ones(200), np.arange(200.0)])
+    designs = {"kink": (0.1, 0.0, 0.0), "kink and jump": (0.1, 1.5, 0.0), "kink, AR(1) errors": (0.1, 0.0, 0.5)}
+    for name, (slope, jump, rho) in designs.items():
+        limits, cov = [], gk.HAC() if rho else "robust"
+        for seed in range(300):
+            errors = lfilter([1], [1, -rho], np.random.default_rng(seed).normal(size=200))
+            model = gk.Model.ols(0.1 * t + (t >= 100) * (jump + slope * (t - 99.5)) + errors, x)
+            several, scan = gk.multiple_breaks(model, max_breaks=1, cov=cov), gk.break_scan(model, "twostep", cov=cov)
+            limits.append([several.intervals(1)[0], scan.date_interval()])
+        for source, (low, high) in zip(("multiple_breaks", "break_scan"), np.transpose(limits, (1, 2, 0)), strict=True):
+            show(f"{name}, {source}, median width {np.median(high - low):.0f}", (low <= 100) & (high >= 100))
+
+
+def extra_breaks():
+    for rho in (0.0, 0.5):
+        counts = []
+        for seed in range(500):
+            errors = lfilter([1], [1, -rho], np.random.default_rng(seed).normal(size=120))
+            model = gk.Model.ols(2 / (1 - rho) * (np.arange(120) >= 60) + errors, np.ones(120))
+            counts.append(gk.multiple_breaks(model, cov=gk.HAC()).n_breaks)
+        show(f"more than the one true break with HAC, AR(1) errors with {rho}", np.array(counts) > 1)
+
+
 def two_breaks():
     middle, counts, near = (np.arange(450) >= 150) & (np.arange(450) < 300), [], []
     for seed in range(200):
@@ -122,7 +147,7 @@ def monitor():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gk.GelkitWarning)
-    parts = weak_identification, confidence_sets, bootstrap, date_intervals, two_breaks, monitor
+    parts = weak_identification, confidence_sets, bootstrap, date_intervals, trends, extra_breaks, two_breaks, monitor
     for part in parts:
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

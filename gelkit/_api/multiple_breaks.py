@@ -13,9 +13,11 @@ from gelkit._precision import in_float64
 from gelkit._report.fit import report_fit
 from gelkit._report.multiple_breaks import MultipleBreaks
 from gelkit._solvers.devices import using
-from gelkit._stability.multiple_breaks import Search, bic, dating_problem, regimes
+from gelkit._stability.multiple_breaks import Found, Search, bic, dating_fit, loss_of, regimes
 from gelkit._stability.partitions import Likelihood
 from gelkit._stability.splits import check_null, choose_splits, rows_needed
+
+_MOST_BANDWIDTHS = 4
 
 
 @in_float64
@@ -49,7 +51,7 @@ def multiple_breaks(
     contract = contract_of(model)
     if contract.traced:
         raise InputError("multiple_breaks needs known data, since the number of breaks decides its result's shape.")
-    regression, rows, p = None if contract.bounded else contract.regression, contract.moments.rows, contract.moments.p
+    regression, rows = None if contract.bounded else contract.regression, contract.moments.rows
     parsed = parse_over_time(
         contract, ("twostep" if regression is None else "onestep") if method is None else method, **options
     )
@@ -67,45 +69,59 @@ def multiple_breaks(
     if choose("select", select, ("sequential", "bic")) == "bic" and not has_loss:
         raise InputError("select='bic' needs a sum of squares or a likelihood. For other models use 'sequential'.")
     full = fit_all_rows(problem)
-    tested, loss = dating_problem(full, flag("exact", exact))
+    tested = dating_fit(full, ())
+    settings = {"_trim": float(trim), "_grid": rows if null == "grid" else np.inf, "_level": level}
     with using(devices):
-        search = Search(tested, loss, shortest)
-        found = search.run(most)
-        estimates = found.fits if tested is full else regimes(full, found.pairs)
+        loss = loss_of(tested, flag("exact", exact))
+        partitions = loss.best(shortest, most) if loss else None
+        # Breaks inflate an automatic bandwidth. It is chosen again within the regimes found, until those repeat.
+        tried: list[tuple[int, ...]] = [()]
+        while True:
+            search = Search(tested, loss, shortest, debias=parsed.method.chooses_bandwidth)
+            result = _report(full, search, search.run(most, partitions), select, **settings)
+            breaks = tuple(result.partition().tolist())
+            if not parsed.method.chooses_bandwidth or breaks in tried or len(tried) > _MOST_BANDWIDTHS:
+                break
+            tried.append(breaks)
+            full = fit_all_rows(pose(contract, parsed, breaks))
+            tested = dating_fit(full, breaks)
+    if result._select != select:
+        warn("No test of the number of breaks could be computed, since a regime's fit failed. BIC chooses instead.")
+    if result._failed:
+        warn(result._failure_note())
+    return result
+
+
+def _report(full: FullSample, search: Search, found: Found, select: str, **settings: Any) -> MultipleBreaks:
+    loss, moments = search.loss, full.spec.moments
+    estimates = found.fits if search.full is full else regimes(full, found.pairs)
     fits = {
-        pair: report_fit(FullSample.of(problem, single(estimates, i), range(*pair)))
+        pair: report_fit(FullSample.of(full.problem, single(estimates, i), range(*pair)))
         for i, pair in enumerate(found.pairs)
     }
-
     if select == "sequential" and np.isnan(found.sup_f).all():
-        if not has_loss:
+        if loss is None:
             raise ConvergenceError("The fits failed on one side of every split. Try a larger trim, or weak_id_scan.")
-        warn("No test of the number of breaks could be computed, since a regime's fit failed. BIC chooses instead.")
         select = "bic"
-    criterion = np.full(most + 1, np.nan)
+    criterion = np.full(len(found.sup_f) + 1, np.nan)
     for k, edges in enumerate(found.partitions):
         criterion[k] = loss.total(edges) if loss else sum(fits[pair].criterion for pair in itertools.pairwise(edges))
+    noiseless = {row for pair, fit in fits.items() if not fit.cov.any() for row in range(*pair)}
     how = "moments" if loss is None else "squares"
     if isinstance(loss, Likelihood):
         how = "likelihood" if loss.exact else "likelihood grid"
-    failed = search.failed + (loss.failed if loss else 0) + sum(not fit.ok for fit in fits.values())
-    result = MultipleBreaks(
+    return MultipleBreaks(
         fit=report_fit(full),
         criterion=criterion,
-        bic=bic(loss, criterion, rows, p),
+        bic=bic(loss, criterion, moments.rows, moments.p, len(noiseless)),
         _fits=fits,
         _sup_f=found.sup_f,
         _sequential=found.sequential,
         _dating=found.dating,
         _partitions=tuple(found.partitions),
-        _trim=float(trim),
-        _grid=rows if null == "grid" else np.inf,
         _select=select,
-        _level=level,
         _how=how,
-        _failed=failed,
-        _labels=contract.labels,
+        _failed=search.failed + (loss.failed if loss else 0) + sum(not fit.ok for fit in fits.values()),
+        _labels=full.problem.model.labels,
+        **settings,
     )
-    if failed:
-        warn(result._failure_note())
-    return result

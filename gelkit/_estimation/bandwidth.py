@@ -37,7 +37,7 @@ def _nonzero(x: Array) -> Array:
 def _newey_west(kernel: Kernel, series: Array, lags: int) -> Array:
     products = [series[lag:] @ series[:-lag] for lag in range(1, lags + 1)]
     moment = 2 * sum(lag**kernel.order * value for lag, value in enumerate(products, 1))
-    return (moment / (series @ series + 2 * sum(products))) ** 2
+    return (moment / _nonzero(series @ series + 2 * sum(products))) ** 2
 
 
 def _andrews(kernel: Kernel, g: Array) -> Array:
@@ -47,4 +47,4 @@ def _andrews(kernel: Kernel, g: Array) -> Array:
     variance = ((now - slope[:, None] * before) ** 2).mean(axis=1)
     spectrum2 = variance**2 / (1 - slope) ** 4
     shape = (1 - slope) * (1 + slope) if kernel.order == 1 else (1 - slope) ** 2
-    return (spectrum2 * (2 * slope / shape) ** 2).sum() / spectrum2.sum()
+    return (spectrum2 * (2 * slope / shape) ** 2).sum() / _nonzero(spectrum2.sum())

@@ -114,8 +114,11 @@ class FullSample(Fitted):
         return cls(problem.spec, problem.inputs, estimate, part, problem=problem)
 
 
-def pose(model: Contract, options: Options) -> Problem:
-    """Settle K and the bandwidth. An automatic one is chosen at a pilot GMM estimate, with neither."""
+def pose(model: Contract, options: Options, breaks: tuple[int, ...] = ()) -> Problem:
+    """Settle K and the bandwidth. An automatic one is chosen at a pilot GMM estimate, with neither.
+
+    A break looks like serial correlation, so each regime between the known `breaks` has a pilot of its own.
+    """
     method, rows = options.method, model.moments.rows
     spec = specify(model, options)
     weight = np.eye(model.moments.q) if options.weight is None else options.weight
@@ -139,14 +142,14 @@ def pose(model: Contract, options: Options) -> Problem:
         return Problem(model, options, spec, inputs, half_width, bandwidth)
 
     if method.smooth == "auto":
-        half_width = automatic_half_width(_pilot_rows(problem(0, None)))
+        half_width = automatic_half_width(_pilot_rows(problem(0, None), breaks))
         most = largest_half_width(rows, model.moments.q)
         if not is_traced(half_width) and half_width > most:
             raise InputError(f"smooth='auto' chose K = {half_width:.0f}, but the largest value that works is {most}.")
         return problem(jax.lax.stop_gradient(half_width) if is_traced(half_width) else half_width, None)
     if hac is None:
         return problem(method.smooth, None)
-    return problem(0, hac._fixed_bandwidth or automatic_bandwidth(hac, _pilot_rows(problem(0, 0.0))))
+    return problem(0, hac._fixed_bandwidth or automatic_bandwidth(hac, _pilot_rows(problem(0, 0.0), breaks)))
 
 
 def hold_fixed(inputs: Inputs, which: Array, values: Array) -> Inputs:
@@ -156,7 +159,7 @@ def hold_fixed(inputs: Inputs, which: Array, values: Array) -> Inputs:
     return inputs._replace(**{name: xp.where(which, values, getattr(inputs, name)) for name in fields})
 
 
-def _pilot_rows(problem: Problem) -> Array:
+def _pilot_rows(problem: Problem, breaks: tuple[int, ...]) -> Array:
     spec, inputs = problem.spec, problem.inputs
     if is_traced(inputs) or spec.moments.program.is_affine:  # derivatives and running sums follow the description
         pilot = dataclasses.replace(spec, steps=spec.pilot_steps, rho=None, etel=False, updating=False)
@@ -164,7 +167,13 @@ def _pilot_rows(problem: Problem) -> Array:
     else:  # the main program can stop early, which saves compiling another
         problem = dataclasses.replace(problem, inputs=inputs._replace(pilot=np.True_))
     # The moments need only be near their solution, so a pilot that stopped short still serves.
-    return problem.rows_at(try_all_rows(problem).theta)
+    full = try_all_rows(problem)
+    if not breaks:
+        return problem.rows_at(full.theta)
+    begins, ends = np.array([0, *breaks]), np.array([*breaks, spec.moments.rows])
+    thetas = fit_sets(full.spec, full.inputs._replace(compare=np.False_), interval(begins, ends)[:, None]).solution.x
+    regimes = [problem.rows_at(theta)[:, begin:end] for theta, begin, end in zip(thetas, begins, ends, strict=True)]
+    return np.nan_to_num(np.concatenate(regimes, axis=1), posinf=0, neginf=0)
 
 
 def try_all_rows(problem: Problem) -> FullSample:

@@ -40,8 +40,13 @@ def least_squares(y: Array, x: Array, z: Array | None = None) -> LeastSquares:
     return LeastSquares((coefficients + correction) @ back, residual, regressors, instruments, back)
 
 
+def is_rounding(residual: Array, size: float) -> bool:
+    """Whether the residuals are zero, to the digits that a response of this size has."""
+    return bool(np.abs(residual).max() <= 1e-13 * size)
+
+
 def check_not_exact(y: Array, residual: Array) -> None:
-    if not is_traced(residual) and np.abs(residual).max() <= 1e-13 * np.abs(y).max():
+    if not is_traced(residual) and is_rounding(residual, np.abs(y).max()):
         raise InputError("The regressors fit y exactly, so there are no errors to test. Is y among the regressors?")
 
 

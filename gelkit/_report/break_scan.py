@@ -1,5 +1,6 @@
 """The report of a break scan."""
 
+import functools
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -9,7 +10,7 @@ from gelkit._errors import InputError, probability, warn
 from gelkit._model.labels import Labels
 from gelkit._nulls.empirical import Empirical
 from gelkit._nulls.functionals import STANDARD, Functional
-from gelkit._precision import float64
+from gelkit._precision import float64, in_float64
 from gelkit._report import wording
 from gelkit._report.fit import Fit
 from gelkit._report.panels import Curve, Level, Panel
@@ -18,7 +19,7 @@ from gelkit._report.report import STARS
 from gelkit._report.result import pytree, static, transient
 from gelkit._report.summary import Heading, Notes, Summary, Table
 from gelkit._solvers.status import Status
-from gelkit._stability import bootstrap, dating
+from gelkit._stability import bootstrap, dating, trending
 from gelkit._stability.break_scan import Scan
 from gelkit._stability.influence import influence
 from gelkit._stability.outcome import Statistic
@@ -29,6 +30,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 REMEDY = "Try a larger trim, or weak_id_scan if the parameters are weakly identified."
+_UNCHECKED = (
+    "This scan has left its model behind, so the date interval takes it on trust that no regressor trends. "
+    "To check that, scan outside JAX's transformations."
+)
 _APPROXIMATE = "Peaks are exact, and other dates within 0.001 (1 + the statistic); exact=True fits them all. "
 
 
@@ -80,15 +85,34 @@ class BreakScan(PathReport):
 
     @float64
     def date_interval(self, level: float = 0.95) -> np.ndarray:
-        """The first and last split of an interval for the break at Wald's peak (Bai, 1997). It needs a clear break."""
+        """The first and last split of an interval for the break at Wald's peak. It needs a clear break."""
         self._require_single()
         limits, clipped = self._date_interval(probability("level", level))
         if clipped:
             warn(dating.CLIPPED)
+        if self._source is None and "_dating" not in self.__dict__:
+            warn(_UNCHECKED)
         return limits
 
     def _date_interval(self, level: float) -> tuple[np.ndarray, bool]:
-        return dating.around_peak(self._paths["wald"], self._share, self.splits, self.fit.nobs, level)
+        return dating.interval(self._at_peak if self._source is None else self._dating, self.fit.nobs, level)
+
+    @property
+    def _at_peak(self) -> dating.Evidence:
+        """What is known without the model: all, if the scan had it when it was pickled."""
+        evidence = self.__dict__.get("_dating")
+        return evidence or dating.at_wald_peak(self._paths["wald"], self._share, self.splits, 0, self.fit.nobs)
+
+    @functools.cached_property
+    @in_float64
+    def _dating(self) -> dating.Evidence:
+        full, theta = self._kept(self._source, "date_interval").full, np.stack([self.before, self.after], axis=1)
+        peak = int(np.nanargmax(self._paths["wald"]))
+        return self._at_peak._replace(misfit=trending.misfit(full, theta, self.splits, peak, 0, self.fit.nobs))
+
+    def __getstate__(self) -> dict[str, Any]:
+        known = self._source is not None and self._is_single() and not np.isnan(self._paths["wald"]).all()
+        return super().__getstate__() | ({"_dating": self._dating} if known else {})
 
     def _draws(self, name: str, functional: Functional | None) -> Empirical | None:
         if self._resampled is None or self._recipe is None or functional is None:
@@ -148,6 +172,8 @@ class BreakScan(PathReport):
             blocks.append(
                 f"If there is one break, a 95% interval for the old regime's last period is "
                 f"{self._labels.span(first - 1, last - 1)}{', cut off at the end of the sample' * clipped}."
+                + f" {_UNCHECKED}"
+                * (self._source is None and "_dating" not in self.__dict__)
             )
         blocks.append(self._estimates())
         if self._of("overid"):

@@ -28,6 +28,7 @@ _HOW = {
     "likelihood grid": "The dates maximise the likelihood on a grid and then near its best; exact=True tries them all.",
     "moments": "The dates are peaks of Wald, each between its neighbours; supF(k) at them is a lower bound.",
 }
+_DEBIASED = "The bandwidth was chosen within the regimes, and the tests allow for the kernel's bias in short ones. "
 
 
 @pytree
@@ -49,7 +50,7 @@ class MultipleBreaks(Report):
     _fits: dict[tuple[int, int], Fit]
     _sup_f: Array
     _sequential: Array
-    _dating: list[Array]
+    _dating: list[list[dating.Evidence]]
     _partitions: tuple[tuple[int, ...], ...] = static()
     _trim: float = static()
     _grid: float = static()
@@ -83,16 +84,14 @@ class MultipleBreaks(Report):
 
     @float64
     def intervals(self, k: int | None = None, level: float = 0.95) -> np.ndarray:
-        """(k, 2) the first and last split of each break's interval (Bai, 1997). The regimes' variances may differ."""
+        """(k, 2) the first and last split of each break's interval. Regressors may trend, and variances differ."""
         limits, clipped = self._intervals(k, probability("level", level))
         if any(clipped):
             warn(dating.CLIPPED)
         return limits
 
     def _intervals(self, k: int | None, level: float) -> tuple[np.ndarray, list[bool]]:
-        splits = self.partition(k)
-        pairs = zip(splits, self._dating[len(splits)], strict=True)
-        found = [dating.interval(split, self.fit.nobs, drifts, spread, level) for split, (drifts, spread) in pairs]
+        found = [dating.interval(one, self.fit.nobs, level) for one in self._dating[len(self.partition(k))]]
         return np.array([limits for limits, _ in found], int).reshape(-1, 2), [clipped for _, clipped in found]
 
     def _edges(self, k: int | None) -> tuple[int, ...]:
@@ -175,13 +174,17 @@ class MultipleBreaks(Report):
         notes = self.fit._notes() + [self._failure_note()] * bool(self._failed)
         if count == len(self._partitions) - 1:
             notes.append("This is the most breaks that the search allowed. There may be more, or gradual change.")
-        if (shortest := trimmed_rows(self._trim, self.fit.nobs)) < 10 * len(labels.moments):
+        if any(not fit._se.any() for fit in self.fits(count)):
+            notes.append("The model fits a regime exactly, so its standard errors are zero and tests may be infinite.")
+        shortest = trimmed_rows(self._trim, self.fit.nobs)
+        reach = max(self.fit.bandwidth or 0, 2 * self.fit._half_width + 1)
+        if shortest < 10 * max(len(labels.moments), reach):
             notes.append(
                 f"Regimes may be as short as {shortest} rows, where the tests often reject too much. Try a larger trim."
             )
         return Summary(
             Heading(f"Multiple breaks: {rule} {count}"),
-            f"{self.fit._setting()} {_HOW[self._how]} {STARS}",
+            f"{self.fit._setting()} {_DEBIASED * self.fit._method.chooses_bandwidth}{_HOW[self._how]} {STARS}",
             Table(["break", "95% interval for the last period before it"], breaks) if count else "",
             Table(["regime", *self.fit.names], regimes),
             Heading("How many breaks?"),

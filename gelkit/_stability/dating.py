@@ -1,16 +1,30 @@
-"""Intervals for a break's date (Bai, 1997).
+"""Intervals for a break's date.
 
-Near the true date the objective is a two-sided Brownian motion. On each side a row lowers it by a drift, and adds
-noise with four times a variance; the two sides may differ.
+Bai (1997) takes the objective near the true date to be a two-sided Brownian motion: on each side a row lowers it by a
+drift, and adds noise with four times a variance. That needs every row to be as informative as the average one, which a
+trend denies. The interval then also takes in each split that the objective cannot reject (Hansen, 2000).
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from gelkit._nulls.distribution import NullDistribution, Support
 from gelkit._nulls.special import erfcx
 
 CLIPPED = "A break date's interval reaches past the sample, and was cut off there. That break is poorly located."
+
+
+class Evidence(NamedTuple):
+    """What the data say about one break's date."""
+
+    split: int
+    drifts: np.ndarray  # (2,) before and after it
+    variances: np.ndarray  # (2,)
+    rivals: np.ndarray  # (S,) the splits where it could be
+    shortfall: np.ndarray  # (S,) how much worse the objective is there
+    misfit: np.ndarray | None = None  # (S,) the statistic of `trending.misfit`, where Wald's path cannot be trusted
 
 
 def of_loss(change: np.ndarray, curvatures: np.ndarray, omegas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -18,36 +32,39 @@ def of_loss(change: np.ndarray, curvatures: np.ndarray, omegas: np.ndarray) -> t
     return curvatures @ change @ change, omegas @ change @ change
 
 
-def of_wald(statistic: float, share: float, before: int, after: int) -> tuple[np.ndarray, np.ndarray]:
-    """The same for the Wald path, from its derivative as one row changes sides."""
-    n = np.array([before, after], float)
-    spread = statistic * np.array([share, 1 - share]) * n
-    drifts = 2 * statistic / n[::-1] + (spread - 2 * spread[::-1]) / n[::-1] ** 2 + spread / n**2
-    return drifts, spread * (1 / n).sum() ** 2
-
-
-def interval(split: int, rows: int, drifts: np.ndarray, variances: np.ndarray, level: float) -> tuple[np.ndarray, bool]:
-    """The first and last split, and whether they were clipped to the sample."""
-    reach = [math.inf, math.inf]
-    if (drifts > 0).all() and (variances > 0).all():
-        rates = drifts / variances
-        reach = [_quantile((1 - level) / 2, rates[1 - i] / rates[i]) / (rates[i] * drifts[i]) for i in range(2)]
-    limits = np.array([split - np.ceil(reach[1]), split + np.ceil(reach[0])])
-    return np.clip(limits, 1, rows - 1).astype(int), bool(limits[0] < 1 or limits[1] > rows - 1)
-
-
-def around_peak(
-    path: np.ndarray, shares: np.ndarray, splits: np.ndarray, rows: int, level: float
-) -> tuple[np.ndarray, bool]:
-    """Bai's interval at Wald's peak, widened to every split whose statistic is not significantly below the peak's.
-
-    Bai's alone covers too seldom here, because Wald's variances are estimated afresh at each split.
-    """
+def at_wald_peak(path: np.ndarray, shares: np.ndarray, splits: np.ndarray, begin: int, end: int) -> Evidence:
+    """The drifts and variances come from Wald's derivative as one row changes sides."""
     i = int(np.nanargmax(path))
-    drifts, variances = of_wald(path[i], shares[i], splits[i], rows - splits[i])
-    limits, clipped = interval(splits[i], rows, drifts, variances, level)
-    near = splits[path >= path[i] + 2 * math.log((1 - level) / 2) * (variances / drifts).max()]
-    return np.array([near.min(initial=limits[0]), near.max(initial=limits[1])]), clipped
+    n = np.array([splits[i] - begin, end - splits[i]], float)
+    spread = path[i] * np.array([shares[i], 1 - shares[i]]) * n
+    drifts = 2 * path[i] / n[::-1] + (spread - 2 * spread[::-1]) / n[::-1] ** 2 + spread / n**2
+    return Evidence(int(splits[i]), drifts, spread * (1 / n).sum() ** 2, splits, path[i] - path)
+
+
+def interval(evidence: Evidence, rows: int, level: float) -> tuple[np.ndarray, bool]:
+    """The first and last split, and whether they were clipped to the sample."""
+    split, drifts, variances, rivals, shortfall, misfit = evidence
+    later, earlier = np.ceil(_reach(drifts, variances, level))
+    # The likelihood ratio for a threshold exceeds x with a chance below 2 exp(-x / 2), in units of the variance.
+    accepted = shortfall <= -2 * math.log((1 - level) / 2) * (variances / drifts).max()
+    if misfit is not None:
+        critical = NullDistribution("bridge", "sup", 1, Support((0.05, 0.95), continuous=True)).isf(1 - level)
+        # A model that fits nowhere, as with a second break, is judged against its best split.
+        accepted |= misfit <= max(critical, np.fmin.reduce(misfit) + critical / 2)
+    first = rivals[accepted].astype(float).min(initial=split - earlier)
+    last = rivals[accepted].astype(float).max(initial=split + later)
+    return np.clip([first, last], 1, rows - 1).astype(int), bool(first < 1 or last > rows - 1)
+
+
+def _reach(drifts: np.ndarray, variances: np.ndarray, level: float) -> list[float]:
+    """How far into the first and into the second regime the estimate may stray. Not at all, if that has no noise."""
+    if not ((drifts > 0).all() and (variances >= 0).all()):
+        return [math.inf, math.inf]
+    noise = np.maximum(variances / drifts, 1e-6 * (variances / drifts).max())
+    return [
+        _quantile((1 - level) / 2, noise[i] / noise[1 - i]) * noise[i] / drifts[i] if variances[i] else 0.0
+        for i in range(2)
+    ]
 
 
 def _tail(x: np.ndarray, ratio: float) -> np.ndarray:
@@ -59,4 +76,4 @@ def _tail(x: np.ndarray, ratio: float) -> np.ndarray:
 
 def _quantile(chance: float, ratio: float) -> float:
     x = np.linspace(0, 15, 3001) ** 2
-    return float(np.interp(-chance, -_tail(x, float(np.clip(ratio, 1e-6, 1e6))), x))
+    return float(np.interp(-chance, -_tail(x, ratio), x))

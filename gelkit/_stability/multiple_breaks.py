@@ -4,19 +4,21 @@ import functools
 import itertools
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from gelkit._arrays import take
+from gelkit._arrays import blank, take
 from gelkit._estimation.covariance import HAC
 from gelkit._estimation.full_sample import FullSample, fit_all_rows, pose
 from gelkit._estimation.inference import Estimate
+from gelkit._estimation.least_squares import is_rounding
 from gelkit._estimation.many.sets import fit_sets
 from gelkit._estimation.options import parse_over_time
 from gelkit._estimation.sample import interval
 from gelkit._model.model import Model, contract_of
 from gelkit._solvers.linalg import basis_of, quadratic, whiten
-from gelkit._solvers.status import usable
-from gelkit._stability import dating
+from gelkit._solvers.status import Status, usable
+from gelkit._stability import dating, trending
 from gelkit._stability.break_scan import wald
 from gelkit._stability.partitions import Likelihood, Partition, Squares
 
@@ -27,92 +29,152 @@ class Found(NamedTuple):
     partitions: list[Partition]  # with their two ends, for no break and more
     sup_f: np.ndarray  # (most,) for one break and more
     sequential: np.ndarray  # (most,) for one more break than 0, 1, ...
-    dating: list[np.ndarray]  # (k, 2, 2) each break's drifts and variances
+    dating: list[list[dating.Evidence]]  # for each break of each partition
     pairs: list[tuple[int, int]]  # the ends of every regime of any partition
     fits: Estimate  # for each of them
 
 
-def dating_problem(full: FullSample, exact: bool) -> tuple[FullSample, Squares | Likelihood | None]:
-    """The fit whose breaks are dated and tested, and its loss if it has one.
+def dating_fit(full: FullSample, breaks: tuple[int, ...]) -> FullSample:
+    """The fit whose breaks are dated and tested.
 
     For IV that is the second stage, with one first stage for all regimes (Hall, Han and Boldea, 2012).
     """
     model, method = full.problem.model, full.problem.options.method
+    if model.regression is None or model.bounded or model.regression.z is None:
+        return full
+    basis = basis_of(model.regression.z)
+    model = contract_of(Model.ols(model.regression.y, basis.T @ (basis @ model.regression.x)))
+    # For least squares, smoothing is a Bartlett covariance.
+    cov = HAC(bandwidth=float(full.inputs.span)) if method.smooth != 0 else method.cov
+    return fit_all_rows(pose(model, parse_over_time(model, "twostep", cov=cov, center=method.center), breaks))
+
+
+def loss_of(tested: FullSample, exact: bool) -> Squares | Likelihood | None:
+    model = tested.problem.model
     if model.regression is None or model.bounded:
-        return full, Likelihood(full, exact) if model.moments.kind == "loglike" else None
-    if model.regression.z is not None:
-        basis = basis_of(model.regression.z)
-        model = contract_of(Model.ols(model.regression.y, basis.T @ (basis @ model.regression.x)))
-        # For least squares, smoothing is a Bartlett covariance.
-        cov = HAC(bandwidth=float(full.inputs.span)) if method.smooth != 0 else method.cov
-        full = fit_all_rows(pose(model, parse_over_time(model, "twostep", cov=cov)))
-    return full, Squares(model.least_squares("multiple_breaks"))
+        return Likelihood(tested, exact) if model.moments.kind == "loglike" else None
+    return Squares(model.regression)
 
 
-def bic(loss: Squares | Likelihood | None, totals: np.ndarray, rows: int, p: int) -> np.ndarray:
-    """From the loss with no break and more."""
+def bic(loss: Squares | Likelihood | None, totals: np.ndarray, rows: int, p: int, noiseless: int) -> np.ndarray:
+    """From the loss with no break and more. The `noiseless` rows, in regimes that fit exactly, show no variance."""
     size = np.arange(1, len(totals) + 1) * (p + 1)  # each regime's coefficients, the dates, and a regression's variance
     if isinstance(loss, Squares):
-        return rows * (np.log(2 * np.pi * totals / rows) + 1) + size * np.log(rows)
+        noisy = rows - noiseless or rows
+        return noisy * (np.log(2 * np.pi * totals / noisy) + 1) + size * np.log(rows)
     return totals + (size - 1) * np.log(rows) if loss else totals * np.nan
 
 
 def regimes(full: FullSample, pairs: list[tuple[int, int]]) -> Estimate:
-    return fit_sets(full.spec, full.inputs._replace(compare=np.False_), interval(*np.array(pairs).T)[:, None])
+    found = fit_sets(full.spec, full.inputs._replace(compare=np.False_), interval(*np.array(pairs).T)[:, None])
+    model = full.problem.model
+    if model.regression is None or model.bounded:
+        return found
+    found = jax.tree.map(np.array, found)
+    for i, (begin, end) in enumerate(pairs):
+        y, x = model.regression.y[begin:end], model.regression.x[begin:end]
+        scale = np.abs(x).max(axis=0)
+        theta, _, rank, _ = np.linalg.lstsq(x / np.where(scale > 0, scale, 1), y)
+        if rank == len(theta) and is_rounding(y - x @ (theta / scale), np.abs(model.regression.y).max()):
+            # With no noise, as under a peg, there is no efficient weight, and every weight gives this estimate.
+            z = x if model.regression.z is None else model.regression.z[begin:end]
+            parts = found.parts
+            found.solution.x[i] = parts.theta[i] = theta / scale
+            parts.jacobian[i] = -x.T @ z / len(y)
+            found.cov[i] = parts.omega[i] = parts.lam[i] = parts.criterion[i] = 0
+            found.status[i] = Status.CONVERGED
+    return found
 
 
 class Search:
     """With a loss the dates minimise it. Without one, they are the peaks of Wald between their neighbours."""
 
-    def __init__(self, full: FullSample, loss: Squares | Likelihood | None, shortest: int) -> None:
-        self.full, self.loss, self.shortest, self.failed = full, loss, shortest, 0
+    def __init__(self, full: FullSample, loss: Squares | Likelihood | None, shortest: int, debias: bool) -> None:
+        self.full, self.loss, self.shortest, self.debias, self.failed = full, loss, shortest, debias, 0
         self._split = functools.cache(self._best_split)
+        self._scan = functools.cache(self._scan_between)
         # Bai and Perron's F has one error variance for all regimes.
         self._pooled = isinstance(loss, Squares) and full.spec.covariance == "homoskedastic"
 
-    def run(self, most: int) -> Found:
-        partitions = self._one_by_one(most) if self.loss is None else self.loss.best(self.shortest, most)
+    def run(self, most: int, partitions: list[Partition] | None) -> Found:
+        """`partitions` are the best by the loss, if there is one."""
+        partitions = partitions or self._one_by_one(most)
         pairs = sorted({pair for edges in partitions for pair in itertools.pairwise(edges)})
         fits = regimes(self.full, pairs)
-        sup_f, sequential, terms = np.full(most, np.nan), np.full(most, np.nan), []
+        sup_f, sequential, evidence = np.full(most, np.nan), np.full(most, np.nan), []
         for k, edges in enumerate(partitions):
             own = take(fits, np.array([pairs.index(pair) for pair in itertools.pairwise(edges)]))
-            terms.append(np.array([self._dating(take(own, slice(i, i + 2)), edges[i : i + 3]) for i in range(k)]))
+            evidence.append([self._evidence(take(own, slice(i, i + 2)), *edges[i : i + 3]) for i in range(k)])
             if k:
                 sup_f[k - 1] = self._equality(own, edges) / k
             if k < most:
                 sequential[k] = np.fmax.reduce([self._split(*pair)[0] for pair in itertools.pairwise(edges)])
-        return Found(partitions, sup_f, sequential, terms, pairs, fits)
+        return Found(partitions, sup_f, sequential, evidence, pairs, fits)
+
+    def _expected_share(self, rows: np.ndarray) -> np.ndarray:
+        """Of the true long-run variance, what the kernel finds in this many independent rows less their mean.
+
+        A regime can be only a few bandwidths long, and the tests would then find breaks that are not there.
+        """
+        if not self.debias:
+            return np.ones(np.shape(rows))
+        inputs = self.full.inputs
+        lags = np.arange(self.full.spec.moments.rows)
+        taps = np.maximum(1 - lags / inputs.span, 0) if inputs.window is None else inputs.window.taps
+        weights = np.where(lags == 0, 1, 2) * taps
+        return 1 - (rows * weights.cumsum()[rows - 1] - (lags * weights).cumsum()[rows - 1]) / rows**2
 
     def _equality(self, fits: Estimate, edges: Partition) -> float:
         """Wald, that all regimes have the same parameters."""
         if self._pooled and self.loss is not None:
-            free, rows = self.loss.total(edges), edges[-1] - edges[0]
-            return (self.loss.total((edges[0], edges[-1])) / free - 1) * (rows - fits.solution.x.size)
+            joined, free = self.loss.total((edges[0], edges[-1])), self.loss.total(edges)
+            spare = edges[-1] - edges[0] - fits.solution.x.size
+            return np.divide(joined - free, free) * spare if joined else 0.0
         if not usable(fits.status).all():
             self.failed += 1
             return np.nan
-        information, theta = whiten(fits.cov).inverse, fits.solution.x - fits.solution.x[0]
-        common = whiten(information.sum(axis=0)).solve(np.einsum("rij,rj->i", information, theta))
-        return quadratic(information, theta - common).sum()
+        theta, cov = fits.solution.x, fits.cov / self._expected_share(np.diff(edges))[:, None, None]
+        noisy = cov.any(axis=(1, 2))
+        information = whiten(cov[noisy]).inverse
+        if noisy.all():
+            pull = np.einsum("rij,rj->i", information, theta - theta[0])
+            common = theta[0] + whiten(information.sum(axis=0)).solve(pull)
+        else:  # a regime with no noise knows the common parameters exactly
+            common = theta[~noisy][0]
+            if (np.abs(theta[~noisy] - common) > 1e-8 * np.sqrt(np.diag(self.full.estimate.cov))).any():
+                return np.inf
+        return quadratic(information, theta[noisy] - common).sum()
+
+    def _splits_between(self, begin: int, end: int) -> np.ndarray:
+        return np.arange(begin + self.shortest, end - self.shortest + 1)
+
+    def _losses(self, begin: int, splits: np.ndarray, end: int) -> np.ndarray:
+        assert self.loss is not None
+        return self.loss.loss(np.full_like(splits, begin), splits) + self.loss.loss(splits, np.full_like(splits, end))
 
     def _best_split(self, begin: int, end: int) -> tuple[float, int]:
         """The statistic for one more break in these rows, NaN if there is no room, and its split."""
-        splits = np.arange(begin + self.shortest, end - self.shortest + 1)
+        splits = self._splits_between(begin, end)
         if not len(splits):
             return np.nan, 0
         if self.loss is not None:
-            begins, ends = np.full_like(splits, begin), np.full_like(splits, end)
-            losses = self.loss.loss(begins, splits) + self.loss.loss(splits, ends)
-            split = int(splits[losses.argmin()])
+            split = int(splits[self._losses(begin, splits, end).argmin()])
             return self._equality(regimes(self.full, [(begin, split), (split, end)]), (begin, split, end)), split
+        path = self._scan(begin, end)[1]
+        return np.fmax.reduce(path), int(splits[np.nan_to_num(path, nan=-np.inf).argmax()])
+
+    def _scan_between(self, begin: int, end: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """At each split: both sides' estimates, Wald, and the first side's share of its variance."""
+        splits = self._splits_between(begin, end)
         rows = np.concatenate([interval(begin, splits[::-1]), interval(splits, end)])[:, None]
         inputs = self.full.inputs._replace(compare=np.False_)
         found = fit_sets(self.full.spec, inputs, rows, lambda fits: (fits.solution.x, fits.cov, usable(fits.status)))
-        theta, cov, ok = (np.stack([x[: len(splits)][::-1], x[len(splits) :]], axis=1) for x in found)
-        self.failed += int((~ok.all(axis=1)).sum())
-        path = np.where(ok.all(axis=1), wald(theta, cov)[0], -np.inf)
-        return path.max() if ok.all(axis=1).any() else np.nan, int(splits[path.argmax()])
+        theta, cov, sides_ok = (np.stack([x[: len(splits)][::-1], x[len(splits) :]], axis=1) for x in found)
+        ok = np.asarray(sides_ok.all(axis=1))
+        self.failed += int((~ok).sum())
+        sizes = np.stack([splits - begin, end - splits], axis=1)
+        path, share = wald(theta, cov / self._expected_share(sizes)[..., None, None])
+        return blank(ok, theta), blank(ok, path), share
 
     def _one_by_one(self, most: int) -> list[Partition]:
         partitions: list[Partition] = [(0, self.full.spec.moments.rows)]
@@ -131,11 +193,19 @@ class Search:
             partitions.append(tuple(edges))
         return partitions
 
-    def _dating(self, sides: Estimate, edges: Partition) -> np.ndarray:
+    def _evidence(self, sides: Estimate, begin: int, split: int, end: int) -> dating.Evidence:
+        splits, unknown = self._splits_between(begin, end), np.full(2, np.nan)
+        if not usable(sides.status).all() or np.isnan(self._split(begin, end)[0] if self.loss is None else 0):
+            return dating.Evidence(split, unknown, unknown, splits[:0], unknown[:0])
+        if self.loss is None:
+            theta, path, share = self._scan(begin, end)
+            misfit = trending.misfit(self.full, theta, splits, int(np.nanargmax(path)), begin, end)
+            return dating.at_wald_peak(path, share, splits, begin, end)._replace(split=split, misfit=misfit)
         theta, parts = sides.solution.x, sides.parts
-        if not usable(sides.status).all():
-            return np.full((2, 2), np.nan)
-        if self.loss is not None:
-            return np.array(dating.of_loss(theta[1] - theta[0], -parts.jacobian[:, 0], parts.omega[:, 0]))
-        statistic, share = wald(theta[None], sides.cov[None])
-        return np.array(dating.of_wald(statistic[0], share[0], *np.diff(edges)))
+        omegas = parts.omega[:, 0] / self._expected_share(np.diff([begin, split, end]))[:, None, None]
+        drifts, variances = dating.of_loss(theta[1] - theta[0], -parts.jacobian[:, 0], omegas)
+        if not trending.is_faint(self.full, theta, begin, split, end):
+            return dating.Evidence(split, drifts, variances, splits[:0], unknown[:0])
+        rivals = np.append(splits[:: max(int(len(splits) / self.loss.most_rivals), 1)], split)
+        losses = self._losses(begin, rivals, end)
+        return dating.Evidence(split, drifts, variances, rivals, losses - losses[-1])

@@ -1,6 +1,7 @@
 """The best dates for each number of breaks, by dynamic programming over a loss (Bai and Perron, 2003)."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from gelkit._arrays import Array, namespace
 from gelkit._compile import kernel
 from gelkit._estimation.full_sample import FullSample
-from gelkit._estimation.least_squares import least_squares
+from gelkit._estimation.least_squares import is_rounding, least_squares
 from gelkit._estimation.many.sets import fit_sets
 from gelkit._estimation.sample import interval
 from gelkit._model.contract import Regression
@@ -27,9 +28,11 @@ class Squares:
     """The least sum of squares on any segment, from running sums in an orthonormal basis."""
 
     failed, exact = 0, True
+    most_rivals = np.inf  # other dates that an interval considers
 
     def __init__(self, regression: Regression) -> None:
         fit = least_squares(regression.y, regression.x)
+        self.size = np.abs(regression.y).max()
         self.rows = np.concatenate([fit.regressors, fit.residual[None]])
         self.sums = np.zeros((len(self.rows), len(self.rows), len(fit.residual) + 1))
         np.cumsum(self.rows[:, None] * self.rows, axis=-1, out=self.sums[..., 1:])
@@ -39,11 +42,12 @@ class Squares:
 
     def total(self, edges: Partition) -> float:
         """From the rows themselves, since a very large break costs the running sums digits."""
-        parts = np.split(self.rows.T, edges[1:-1])
-        return sum(
-            ((part[:, -1] - part[:, :-1] @ np.linalg.lstsq(part[:, :-1], part[:, -1], 1e-7)[0]) ** 2).sum()
-            for part in parts
-        )
+        total = 0.0
+        for begin, end in itertools.pairwise(edges):
+            x, y = self.rows[:-1, begin:end].T, self.rows[-1, begin:end]
+            residual = y - x @ np.linalg.lstsq(x, y, 1e-7)[0]
+            total += 0.0 if is_rounding(residual, self.size) else residual @ residual
+        return total
 
     def best(self, shortest: int, most: int) -> list[Partition]:
         total = self.sums.shape[-1] - 1
@@ -94,6 +98,8 @@ def _trace_back(best: np.ndarray, begins: np.ndarray, points: np.ndarray) -> lis
 
 class Likelihood:
     """Minus twice the greatest log-likelihood on any segment. Each is a fit, so they are kept."""
+
+    most_rivals = 150
 
     def __init__(self, full: FullSample, exact: bool) -> None:
         self.spec = dataclasses.replace(full.spec, rho=None, etel=False, updating=False, covariance="robust", steps=2)
