@@ -87,6 +87,12 @@ def test_every_kind_of_lag_is_checked(formula):
         lagged(D.set_axis(QUARTERS).drop(QUARTERS[2]), formula)
 
 
+def test_dates_in_one_level_of_an_index_are_checked():
+    for other in (["us"] * ROWS, QUARTERS.year):
+        with pytest.raises(gk.InputError, match="jump from"):
+            lagged(D.set_axis(pd.MultiIndex.from_arrays([other, QUARTERS]))[np.arange(ROWS) != 50])
+
+
 def test_new_rows_must_follow_without_a_gap():
     for frame in (D.set_axis(QUARTERS), in_columns(CALENDARS["year and quarter"])):
         with pytest.raises(gk.InputError, match="jump from"):
@@ -106,6 +112,8 @@ def test_new_rows_must_follow_without_a_gap():
         {"obs": np.tile(QUARTERS[:40].astype(str), 3)},
         {"year": np.tile(QUARTERS.year[:40], 3), "quarter": QUARTERS.quarter},
         {"year": 1980, "month": MONTHS.month},
+        {"quarter": np.tile(np.arange(40), 3)},
+        {"period": [f"t{i}" for i in range(40)] * 3},
     ],
 )
 def test_stacked_units_are_not_lagged(times):

@@ -151,6 +151,7 @@ def test_numbers_held_as_text_do_not_become_categories(text):
 
 def test_text_that_is_plainly_numbers_or_labels_is_taken_as_such():
     np.testing.assert_allclose(columns("v", D.assign(v=D.x.map(repr))), columns("x"), rtol=1e-12)
+    np.testing.assert_allclose(columns("v", D.assign(v=pd.Categorical(D.x.map(repr)))), columns("x"), rtol=1e-12)
     assert columns("v", D.assign(v=["1st", "2nd", "18-24", "F001"] * 10)).shape[1] == 3
     assert design("g", D.assign(g=D.g.mask(D.index == 0, " "))).dropped == (1, 0)
 

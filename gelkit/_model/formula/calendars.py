@@ -12,6 +12,7 @@ _YEAR_LAST = re.compile(r"(?P<unit>[QMWHSK])(?P<part>\d\d?)[\s:._/-]+(?P<year>\d
 _PARTS_IN_A_YEAR = {"h": 2, "q": 4, "m": 12, "w": 53}
 _DATE_FORMATS = (
     *("%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%d-%m-%Y", "%m-%d-%Y", "%Y/%m/%d", "%d %b %Y", "%d-%b-%Y", "%d%b%Y"),
+    *("%d %B %Y", "%B %d, %Y", "%d-%b-%y"),
     *("%b %d, %Y", "%b %Y", "%B %Y", "%b-%Y", "%Y %b", "%Y-%b", "%m/%Y", "%Y/%m", "%m/%d/%y", "%d/%m/%y", "%b-%y"),
 )
 _MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_abbr) if name}
@@ -21,7 +22,7 @@ _LONGEST_HOLIDAY = 25  # days; also the shortest step of a monthly series
 def as_times(labels: pd.Index) -> pd.Index | None:
     """Dates as a DatetimeIndex, other calendars as a count of periods, and None for what is no calendar."""
     if isinstance(labels, pd.MultiIndex):
-        return from_parts([labels.get_level_values(level) for level in range(labels.nlevels)])
+        return _of_levels([labels.get_level_values(level) for level in range(labels.nlevels)])
     if isinstance(labels, pd.CategoricalIndex):
         labels = pd.Index(labels.tolist())
     if len(labels) == 0 or labels.hasnans:
@@ -73,11 +74,19 @@ def skips(times: pd.Index) -> np.ndarray:
         return months > max(months.min(), 1)
     if usual >= 6:
         return days > 1.7 * usual  # a holiday may move a weekly date by some days
-    every_day = np.bincount(times.dayofweek, minlength=7).min() > len(times) / 14
+    every_day = np.bincount(times.day_of_week, minlength=7).min() > len(times) / 14
     every_hour = times.hour.nunique() >= min(24, round(1 / usual))
     if every_day and every_hour and usual < 1.1 and np.median(days) < 1.1 * usual:
         return days > 1.7 * usual
     return days > _LONGEST_HOLIDAY  # trading days or hours
+
+
+def _of_levels(levels: list[pd.Index]) -> pd.Index | None:
+    """An index may also have a level that never changes, such as one country's name, or one that is a whole date."""
+    varying = [level for level in levels if level.nunique() > 1]
+    readings = [levels, varying, *([level] for level in varying if level.is_unique)]
+    found = (from_parts(parts) for parts in readings if parts)
+    return next((times for times in found if times is not None), None)
 
 
 def _are_years(numbers: np.ndarray) -> bool:

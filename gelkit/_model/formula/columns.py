@@ -95,7 +95,11 @@ def as_variable(frame: pd.DataFrame, name: str) -> pd.Series:
     """A column as floats, or as the text or categories that it holds."""
     column = as_stored(frame, name)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column
+        # Some files store all text as categories. Nobody means a level for nearly every number.
+        is_stored_text = column.cat.categories.inferred_type == "string" and 2 * column.nunique() > len(column)
+        if not is_stored_text or not looks_numeric(column):
+            return column
+        column = column.astype(object)
     if is_numeric(column):
         return floats(column)
     if column.dtype.kind in "mM" or pd.api.types.infer_dtype(column, skipna=True) in _DATES:

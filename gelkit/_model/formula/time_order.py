@@ -13,7 +13,9 @@ from gelkit._model.formula import calendars
 _YEAR = re.compile(r"(f|fiscal|cal|calendar)?(year|yr|yyyy)(id)?")
 _DATE = re.compile(r"(data|obs|observation)?date(time|id)?")
 _COUNTER = re.compile(r"(time|period|timeperiod|wave|t)(id|index)?")
-_ENDS_LIKE_A_TIME = re.compile(r".*(year|date|yq|ym|yyyyq|yyyymm|yyyymmdd|yearmon|yearmonth|yearqtr|yearquarter)")
+_YEAR_AND_PART = re.compile(r"(y|year|yyyy)(q|qtr|quarter|m|mm|mmdd|mon|month)")
+_ENDS_LIKE_A_TIME = re.compile(r".*(year|date)")
+_SEASONS = {"quarter": 4, "month": 12, "week": 53, "day": 366}
 _WITHIN_A_YEAR = ("half", "semester", "season", "quarter", "qtr", "q", "month", "mon", "mo", "m", "week", "wk")
 _WITHIN_A_MONTH = ("day", "period", "time", "hour", "minute")
 _MOST_GAPS = 0.15  # as a share of a column's steps. Days counted in whole numbers skip a weekend in one step of five
@@ -97,19 +99,23 @@ def _clocks(timing: pd.DataFrame) -> list[_Clock]:
         labels = timing[names].dropna()
         parts = [pd.Index(labels[name].tolist(), name=name) for name in names]
         times = calendars.from_parts(parts) if len(labels) else None
-        if times is None and len(names) == 1 and _is_a_count(_key(names[0]), parts[0]):
-            times = parts[0]
+        if times is None and len(names) == 1:
+            times = _as_count(_key(names[0]), parts[0])
         if times is not None and times.nunique() > 1 and 2 * len(labels) > len(timing):
             clocks.append(_Clock(labels, times))
     return clocks
 
 
-def _is_a_count(key: str, labels: pd.Index) -> bool:
+def _as_count(key: str, labels: pd.Index) -> pd.Index | None:
+    """The periods of a column that is named like a time, but follows no known calendar: 1, 2, 3 or "t1", "t2"."""
+    is_named = any(pattern.fullmatch(key) for pattern in (_YEAR, _DATE, _COUNTER, _YEAR_AND_PART))
+    if labels.inferred_type == "string":
+        is_numbered = is_named and all(re.search(r"\d", label) for label in labels)
+        return pd.Index(pd.factorize(labels)[0]) if is_numbered else None
     if labels.dtype.kind not in "iuf" or not np.isfinite(labels).all() or (labels != np.floor(labels)).any():
-        return False
-    if key in ("quarter", "month", "week", "day"):
-        return bool(labels.max() > (366 if key == "day" else 53))  # smaller numbers are seasons, which come round
-    return any(pattern.fullmatch(key) for pattern in (_YEAR, _DATE, _COUNTER))
+        return None
+    passes_a_year = labels.max() > _SEASONS.get(key, np.inf)  # smaller numbers are seasons, which come round
+    return labels if is_named or passes_a_year else None
 
 
 def _rise_together(frame: pd.DataFrame) -> bool:
@@ -167,7 +173,7 @@ def _key(name: object) -> str:
 
 
 def _may_tell_the_time(key: str, column: pd.Series) -> bool:
-    patterns = (_YEAR, _DATE, _COUNTER, _ENDS_LIKE_A_TIME)
+    patterns = (_YEAR, _DATE, _COUNTER, _YEAR_AND_PART, _ENDS_LIKE_A_TIME)
     is_named = key in _WITHIN_A_YEAR + _WITHIN_A_MONTH or any(pattern.fullmatch(key) for pattern in patterns)
     if column.dtype.kind not in "OMU":
         return is_named

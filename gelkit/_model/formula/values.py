@@ -91,7 +91,7 @@ def missing(value: Any) -> Any:
         return ~np.isfinite(floats(value).to_numpy()).all(axis=1)
     if isinstance(value, pd.Series):
         return ~np.isfinite(floats(value).to_numpy()) if is_numeric(value) else value.isna().to_numpy()
-    return np.bool_(isinstance(value, float) and np.isnan(value))
+    return np.bool_(pd.api.types.is_scalar(value) and pd.isna(value))
 
 
 def infinite(value: Any) -> Any:
