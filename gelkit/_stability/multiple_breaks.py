@@ -204,7 +204,7 @@ class Search:
         theta, parts = sides.solution.x, sides.parts
         omegas = parts.omega[:, 0] / self._expected_share(np.diff([begin, split, end]))[:, None, None]
         drifts, variances = dating.of_loss(theta[1] - theta[0], -parts.jacobian[:, 0], omegas)
-        if not trending.is_faint(self.full, theta, begin, split, end):
+        if not (trending.has_trend(self.full, begin, end) or trending.is_faint(self.full, theta, begin, split, end)):
             return dating.Evidence(split, drifts, variances, splits[:0], unknown[:0])
         rivals = np.append(splits[:: max(int(len(splits) / self.loss.most_rivals), 1)], split)
         losses = self._losses(begin, rivals, end)

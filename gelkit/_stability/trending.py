@@ -19,6 +19,14 @@ def is_faint(full: Fitted, theta: np.ndarray, begin: int, split: int, end: int) 
     return any(side.fades_near_split() for side in _sides(full, theta, begin, split, end))
 
 
+def has_trend(full: Fitted, begin: int, end: int) -> bool:
+    """Whether some derivative of the moments moves closely with time in these rows, as a trending regressor's does."""
+    slopes = evaluate(full.spec.moments, full.theta, full.own_inputs.arrays)[1][..., begin:end]
+    varying = slopes[np.ptp(slopes, axis=-1) > 1e-10 * np.abs(slopes).max(axis=-1)]
+    correlations = np.corrcoef(np.arange(begin, end), varying)[0, 1:] if len(varying) else np.zeros(0)
+    return bool((np.abs(correlations) > 0.6).any())
+
+
 def misfit(full: Fitted, theta: np.ndarray, splits: np.ndarray, peak: int, begin: int, end: int) -> np.ndarray | None:
     """(S,) the largest squared t-ratio of a run of rows next to each split; None if the break is sharp.
 
