@@ -54,7 +54,12 @@ def matrix(terms: list[Term], factors: dict[str, Any], labels: pd.Index) -> pd.D
     names = list(made.model_spec.column_names)
     if len(set(names)) < len(names):
         raise InputError(f"Two regressors would be named {max(names, key=names.count)!r}. Rename the column.")
-    return pd.DataFrame(np.asarray(made, dtype=float), labels, names)
+    return named(np.asarray(made, dtype=float), labels, names)
+
+
+def named(numbers: np.ndarray, labels: pd.Index, names: list[str]) -> pd.DataFrame:
+    # A look-up among names of pandas' own text type touches the global warning filters, which threads must not.
+    return pd.DataFrame(numbers, labels, pd.Index(names, dtype=np.dtype(object)))
 
 
 def _looked_up(term: Term) -> Any:

@@ -104,7 +104,9 @@ def as_variable(frame: pd.DataFrame, name: str) -> pd.Series:
         return floats(column)
     if column.dtype.kind in "mM" or pd.api.types.infer_dtype(column, skipna=True) in _DATES:
         raise InputError(f"The column {name!r} holds dates. For a trend, add a column of numbers.")
-    numbers = floats(pd.to_numeric(column, errors="coerce"))
+    distinct = column.dropna().drop_duplicates()
+    read = floats(pd.to_numeric(distinct, errors="coerce"))
+    numbers = floats(column.map(dict(zip(distinct, read, strict=True))))
     stray = numbers.isna() & column.notna()
     if not stray.any():
         return numbers
@@ -126,9 +128,10 @@ def looks_numeric(text: pd.Series) -> bool:
 
 def _without_blanks(column: pd.Series) -> pd.Series:
     entries = column.to_numpy(object, copy=True)
-    for row, entry in enumerate(entries):
-        if isinstance(entry, list | dict | set | np.ndarray):
-            raise InputError(f"The column {column.name!r} holds several values in row {row}. It needs one in each.")
-        if pd.isna(entry) or (isinstance(entry, str) and not entry.strip()):
-            entries[row] = np.nan
+    try:
+        distinct = set(entries)
+    except TypeError as error:
+        raise InputError(f"The column {column.name!r} holds lists or the like. It needs one value a row.") from error
+    blanks = [entry for entry in distinct if isinstance(entry, str) and not entry.strip()]
+    entries[(column.isna() | column.isin(blanks)).to_numpy()] = np.nan
     return pd.Series(entries, dtype=entries.dtype, name=column.name)

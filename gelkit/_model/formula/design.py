@@ -93,7 +93,7 @@ def _build(equation: Equation, frame: pd.DataFrame, index_column: str | None, fi
         factors = {name: _of_the_same_kind(name, value, name in levels) for name, value in factors.items()}
     coded = {name: coding.coded(name, value, rows, levels.get(name)) for name, value in factors.items()}
     data = {
-        "y": pd.DataFrame({equation.response.name: response.to_numpy()[rows]}, labels),
+        "y": coding.named(response.to_numpy()[rows], labels, [equation.response.name]),
         "x": coding.matrix(equation.regressors, coded, labels),
     }
     if equation.instruments is not None:

@@ -97,13 +97,19 @@ def _clocks(timing: pd.DataFrame) -> list[_Clock]:
     clocks = []
     for names in groups:
         labels = timing[names].dropna()
-        parts = [pd.Index(labels[name].tolist(), name=name) for name in names]
+        parts = [_as_index(labels[name]) for name in names]
         times = calendars.from_parts(parts) if len(labels) else None
         if times is None and len(names) == 1:
             times = _as_count(_key(names[0]), parts[0])
         if times is not None and times.nunique() > 1 and 2 * len(labels) > len(timing):
             clocks.append(_Clock(labels, times))
     return clocks
+
+
+def _as_index(column: pd.Series) -> pd.Index:
+    """With the plain type of its entries, whether they were stored as objects, categories or nullable numbers."""
+    is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind != "O"
+    return pd.Index(column if is_plain else column.tolist(), name=column.name)
 
 
 def _as_count(key: str, labels: pd.Index) -> pd.Index | None:
@@ -175,8 +181,8 @@ def _key(name: object) -> str:
 def _may_tell_the_time(key: str, column: pd.Series) -> bool:
     patterns = (_YEAR, _DATE, _COUNTER, _YEAR_AND_PART, _ENDS_LIKE_A_TIME)
     is_named = key in _WITHIN_A_YEAR + _WITHIN_A_MONTH or any(pattern.fullmatch(key) for pattern in patterns)
-    if column.dtype.kind not in "OMU":
-        return is_named
+    if column.dtype.kind not in "OU":
+        return is_named or column.dtype.kind == "M"
     entries = column.dropna().tolist()
     if not entries or not all(map(pd.api.types.is_scalar, entries)):
         return False
