@@ -29,7 +29,10 @@ SPELLINGS = [
     *[(MONDAYS.strftime(form), MONDAYS.strftime("%G-W%V")) for form in ("%G-W%V", "%GW%V")],
     ([f"{year}/{(year + 1) % 100:02}" for year in range(2000, 2012)], range(2000, 2012)),
     ([f"{year}-{year + 1}" for year in YEARS], YEARS),
-    *[(DAYS.strftime(form), DAYS) for form in ("%YM%mD%d", "%a, %d %b %Y", "%d.%m.%y", "%Y-%m-%dT00:00:00.000Z")],
+    *[
+        (DAYS.strftime(form), DAYS)
+        for form in ("%YM%mD%d", "%a, %d %b %Y", "%d.%m.%y", "%F+01:00", "%Y-%m-%dT00:00:00.000Z")
+    ],
     *[(DAYS.tz_localize(zone), DAYS) for zone in ("Europe/Berlin", "America/New_York", "Asia/Kolkata")],
     (DAYS.tz_localize("Europe/Berlin").strftime("%d/%m/%Y %H:%M%z"), DAYS),
     (DAYS.tz_localize("America/New_York").strftime("%Y-%m-%d %H:%M:%S %Z"), DAYS),
@@ -50,6 +53,8 @@ def test_a_spelling_of_dates(tmp_path, written, meant):
     [
         ("Year,Month", "%Y,%b", MONTHS),
         ("year,quarter,month", "%Y,%q,%m", MONTHS),
+        (",", "%Y,Q%q", QUARTERS),
+        ("", "%Y", range(1830, 2010, 5)),
         ("year,qtr", "%Y,Q%q", QUARTERS),
         ("day,month,year", "%d,%m,%Y", DAYS),
         ("year,yyyymm", "%Y,%Y%m", MONTHS),
@@ -75,6 +80,10 @@ def test_numbers_near_2000_are_not_dates(tmp_path):
     frame, notes = load(dated(tmp_path, prices[::-1], "price"), "y ~ price")
     assert_series(frame["price"], range(36), prices[::-1])
     assert "No column of dates" in notes
+
+
+def test_the_year_of_a_cross_section_is_not_its_dates(tmp_path):
+    assert_series(load(dated(tmp_path, [1976] * 36, "year"))[0]["y"], range(36))
 
 
 def test_the_hour_that_repeats_in_autumn_keeps_its_order(tmp_path):

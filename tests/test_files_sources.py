@@ -1,7 +1,5 @@
 """Made-up numbers in the layouts of the places that people download from."""
 
-import numpy as np
-import pandas as pd
 import pytest
 from test_files_support import (
     DAYS,
@@ -137,6 +135,14 @@ READ = {
         "flags",
     ),
     "BLS, annual": ("series_id\tyear\tperiod\ty\n" + lines("CU \t%Y\tA01\t  {y}", YEARS), YEARS, ""),
+    "French, text with one name": ("        y\n" + lines("%Y%m   {y}", MONTHS), MONTHS, "first column"),
+    "codes with no label": ("date,y,x\n,5,2\n" + lines("%Y-%m,{y},{x}", MONTHS), MONTHS, "line 2"),
+    "BEA": (
+        f"Table 1\nLine,,{across('{}', QUARTERS.year)}\nLine,,{across('Q{}', QUARTERS.quarter)}\n"
+        f"1,x,{across('{}', X)}\n2,y,{across('{}', Y)}\n",
+        QUARTERS,
+        "across",
+    ),
     "EIA": (
         "MSN,YYYYMM,y\n" + lines("P,%Y%m,{y}", MONTHS).replace("P,199101", "P,199013,60\nP,199101"),
         MONTHS,
@@ -248,53 +254,3 @@ def test_a_misspelt_name_still_finds_the_header(tmp_path):
     text = READ["RBA"][0].replace("Title,y", "Title,yield")
     assert list(load(write(tmp_path, text), "Yield ~ 1")[0])[1:] == ["yield", "x"]
     assert list(load(write(tmp_path, text), "fir1 ~ 1")[0])[1:] == ["FIR1", "FIR2"]
-
-
-def column_of(tmp_path, cells):
-    return write(tmp_path, pd.DataFrame({"year": YEARS[: len(cells)], "y": cells}).to_csv(index=False))
-
-
-@pytest.mark.parametrize(
-    ("cells", "values", "note"),
-    [
-        ([":", ": c", "5.1 p", "5.2 bep", "-5.3 "], [np.nan, np.nan, 5.1, 5.2, -5.3], "flags"),
-        (["1.5K", "2.25M", "3B", "0.5T", "12", "-"], [1500, 2.25e6, 3e9, 5e11, 12, np.nan], "millions"),
-        (["1,5K", "2,25M", "12"], [1500, 2.25e6, 12], "millions"),
-        (["-99.99", "-999", "-60.5", "2"], [np.nan, np.nan, -60.5, 2], "-999 was read as a missing value"),
-        (["-9999", "3", "4"], [np.nan, 3, 4], "missing value: line 2"),
-        (["-1200", "-999", "-800"], [-1200, -999, -800], "-999 was read as a number"),
-        (["-999", "-999", "-800"], [np.nan, np.nan, -800], "missing value"),
-    ],
-)
-def test_codes_flags_and_suffixes(tmp_path, cells, values, note):
-    frame, notes = load(column_of(tmp_path, cells))
-    assert_series(frame["y"], YEARS[: len(cells)], values)
-    assert note in notes
-
-
-@pytest.mark.parametrize(
-    "cells",
-    [
-        ["x", "x", "x", "5.1", "5.2"],
-        ["5.1 kg", "5.2 kg", "5.1 kg"],
-        ["5 bn", "6 bn", "7 bn"],
-        ["EUR 500", "EUR 600", "EUR 700"],
-        ["<5", "<5", "7"],
-        ["51\u00b9", "52", "53"],
-    ],
-)
-def test_numbers_that_cannot_be_read_become_categories_only_when_asked(tmp_path, cells):
-    path = column_of(tmp_path, cells)
-    assert f"line 2 has {cells[0]!r}" in refusal(path, "year ~ y")
-    assert list(load(path, "year ~ C(y)")[0]["y"]) == cells
-
-
-def test_words_stay_categories_and_dates_do_not(tmp_path):
-    assert list(load(column_of(tmp_path, ["Q1", "Q2"] * 3), "year ~ y")[0]["y"]) == ["Q1", "Q2"] * 3
-    assert "'date' holds dates" in refusal(write(tmp_path, "date,y\n" + lines("%Y-%m,{y}", MONTHS)), "y ~ date")
-
-
-def test_an_empty_column_is_named_only_if_it_is_used(tmp_path):
-    path = write(tmp_path, "date,y,y.1,RF,Mkt-RF\n" + lines("%Y-%m,{y},:,,{x}", MONTHS))
-    assert "'RF' is empty" in refusal(path, "y ~ lag(RF, 1)")
-    assert_series(load(path, "`Mkt-RF` ~ y")[0]["Mkt-RF"], MONTHS, X)

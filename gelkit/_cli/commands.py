@@ -6,12 +6,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 import gelkit as gk
 from gelkit._cli.reading import read
 from gelkit._cli.record import as_json, in_flags
-from gelkit._errors import InputError, unknown, warn
+from gelkit._errors import InputError, warn
 
 _PASSED_ON = "method smooth trim changing null reps seed max_breaks select m date begin_date".split()
 _FROM_MODEL_FILE = ("bounds", "names", "leads")
@@ -77,19 +75,7 @@ def _model_from_file(given: argparse.Namespace) -> gk.Model:
     except InputError:
         raise
     except Exception as error:
-        if isinstance(error, KeyError) and error.args and isinstance(error.args[0], str):
-            raise _absent_key(error.args[0], frame, defined["start"]) from error
         raise InputError(f"moments in {given.model} failed. {type(error).__name__}: {error}") from error
-
-
-def _absent_key(key: str, frame: pd.DataFrame, start: Any) -> InputError:
-    """Moments get the columns of numbers, and perhaps parameters by name."""
-    numeric = list(frame.select_dtypes("number"))
-    if key in frame and key not in numeric:
-        return InputError(f"The model file uses the column {key!r}, which does not hold numbers that can be read.")
-    if isinstance(start, dict):
-        return unknown("column or parameter in the model file", key, [*numeric, *start])
-    return unknown("column in the model file", key, numeric)
 
 
 def _options(given: argparse.Namespace) -> dict[str, Any]:

@@ -18,6 +18,8 @@ _TURN = "Save the series as columns, beside one column of dates."
 def turned_table(rows: list[Row], wanted: Wanted) -> pd.DataFrame | None:
     """A column for each row of the file. None if the dates do not run across."""
     for position, row in enumerate(rows[:50]):
+        if position + 1 < len(rows) and (joined := _years_over_parts(row, rows[position + 1])):
+            return turned_table([*rows[:position], joined, *rows[position + 2 :]], wanted)
         columns = _date_columns(row)
         # Prices near 2000 look like years, but have the wanted names in a full row above them.
         above = [rows[position - 1].at(column) for column in columns] if position else []
@@ -27,6 +29,19 @@ def turned_table(rows: list[Row], wanted: Wanted) -> pd.DataFrame | None:
         if sum(map(is_number, row.cells)) >= _FEWEST_DATES:
             break
     return None
+
+
+def _years_over_parts(years: Row, parts: Row) -> Row | None:
+    """One row of dates from two, where each year stands over all its quarters or months, or over the first."""
+    cells, year, count = list(parts.cells), None, 0
+    for column, part in enumerate(parts.cells):
+        above = spellings.date_text(years.at(column))
+        if above:
+            year = above if re.fullmatch(r"[12]\d{3}", above) else None
+        if year is not None and spellings.is_part_of_year(part):
+            cells[column] = f"{year} {part}"
+            count += 1
+    return parts._replace(cells=cells) if count >= _FEWEST_DATES else None
 
 
 def _date_columns(row: Row) -> list[int]:

@@ -66,6 +66,8 @@ def listed(items: Iterable[Any], most: int = 6) -> str:
 
 def is_missing(cell: Any) -> bool:
     if isinstance(cell, str):
+        if cell[-1:].isdigit():  # the usual case, for speed
+            return False
         text = cell.strip().lower()
         return text in _MISSING or bool(_MISSING_WITH_REASON.fullmatch(text))
     return pd.api.types.is_scalar(cell) and bool(pd.isna(cell))

@@ -10,7 +10,7 @@ from gelkit._cli.files.spellings import NUMERIC_DAY
 from gelkit._errors import InputError, warn
 
 _ZONED = re.compile(
-    r"^(?P<local>.*?\d:\d\d(?::\d\d)?(?:\.\d+)?(?: ?[ap]m)?|\d{4}-\d\d-\d\d)"
+    r"^(?P<local>\d{4}-\d\d-\d\d|.*?\d:\d\d(?::\d\d)?(?:\.\d+)?(?: ?[ap]m)?)"
     r" ?(?:z|utc|gmt|[a-z]{1,3}t)?(?:(?P<sign>[+-])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?(?: ?[\[(].*[\])]| [a-z]+)?$"
 )
 

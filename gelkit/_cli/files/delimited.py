@@ -16,7 +16,7 @@ _DELIMITERS = "\t;|, "  # a comma may be a decimal mark, so it comes after those
 
 def decode(content: bytes, encoding: str | None) -> str:
     found = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if found is None and b"\0" in content[:200]:
+    if found is None and content[:200].count(0) > len(content[:200]) / 10:
         found = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
     try:
         return content.decode(encoding or found or "utf-8").replace("\ufeff", "")
@@ -90,9 +90,17 @@ def _is_table(rows: list[list[str]]) -> bool:
     with_digits = [row for row in rows if any(character.isdigit() for field in row for character in field)]
     if sum(len(row) > 1 for row in with_digits) <= 0.5 * len(with_digits):
         return False
+    if sum(map(_cannot_be_one_number, with_digits)) > 0.5 * len(with_digits):
+        return True
     return all(len(row) > 1 for row in rows) or any(_may_be_header(row) for row in rows if len(row) > 1)
+
+
+def _cannot_be_one_number(row: list[str]) -> bool:
+    if len(row) == 1 or " " in row[0]:  # spaces may be the delimiter, and commas the decimal marks
+        return False
+    return len(row) > 4 or (len(row[0]) > 5 and is_date(row[0]))
 
 
 def _may_be_header(row: list[str]) -> bool:
     over_dates = (row[0] == "" and len(row) > 2) or is_time_name(row[0])
-    return over_dates or not any(map(is_number, row)) or sum(map(is_date, row)) > 3
+    return over_dates or not any(map(is_number, row))

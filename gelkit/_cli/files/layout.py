@@ -103,6 +103,8 @@ def _tables(rows: list[Row], key: int | None, wanted: Wanted, delimiter: str | N
             above = list(run)
             continue
         body = list(run)
+        while key is not None and not tables and len(body) > 1 and _is_code_row(body[0], key):
+            above.append(body.pop(0))
         table = _Table(above, body, header.choose(above, body, key, wanted, delimiter))
         last = tables[-1] if tables else None
         if last is None or _starts_table(table, last, key, wanted):
@@ -110,6 +112,11 @@ def _tables(rows: list[Row], key: int | None, wanted: Wanted, delimiter: str | N
         else:
             last.body += [row for row in above if not _is_interruption(row, last, key)] + body
     return [table for table in tables if not _is_stub(table)] or tables
+
+
+def _is_code_row(row: Row, key: int) -> bool:
+    """Small whole numbers with no date, such as each series' decimals or transformation."""
+    return row.at(key) == "" and all(re.fullmatch(r"\d?", str(cell)) for cell in row.cells)
 
 
 def _is_stub(table: _Table) -> bool:

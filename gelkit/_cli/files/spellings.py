@@ -131,6 +131,12 @@ def is_date(cell: Any) -> bool:
     return isinstance(cell, datetime.date | pd.Period) or frequency(date_text(cell)) is not None
 
 
+def is_part_of_year(cell: Any) -> bool:
+    """Such as Q1, M01 or Jan."""
+    text = date_text(cell)
+    return text in MONTHS or bool(re.fullmatch(r"q0?[1-4]|m\d\d?|[hs][12]", text))
+
+
 def _sample(cells: Iterable[Any]) -> list[Any]:
     return list(itertools.islice((cell for cell in cells if not isinstance(cell, str) or cell), 300))
 
@@ -151,5 +157,6 @@ def hold_packed_dates(cells: Iterable[Any]) -> bool:
     years = [int(text[:4]) for text in sample if _packed_frequency(text)]
     if len(years) < max(3, 0.6 * len(sample)):
         return False
-    small_steps = sum(abs(later - earlier) <= 1 for earlier, later in itertools.pairwise(years))
-    return small_steps >= 0.8 * (len(years) - 1) and len(set(sample)) > 2
+    steps = [abs(later - earlier) for earlier, later in itertools.pairwise(years)]
+    regular = sum(step <= 1 for step in steps) >= 0.8 * len(steps) or set(steps) in ({2}, {5}, {10})
+    return regular and len(set(sample)) > 2

@@ -1,5 +1,6 @@
 """Which columns hold the dates, and the dates as one column of text."""
 
+import itertools
 import re
 
 import pandas as pd
@@ -78,6 +79,8 @@ def _starts_with_dates(column: pd.Series) -> bool:
 def _counts_periods(column: pd.Series) -> bool:
     """Whether a column with a name of time is more than a season or a duration."""
     name = plain_name(column.name)
+    if column.nunique() == 1:  # the year of a cross-section
+        return False
     if column.is_unique or name in ("year", "date"):
         return True
     steps = pd.to_numeric(column, errors="coerce").diff()
@@ -87,14 +90,23 @@ def _counts_periods(column: pd.Series) -> bool:
 def _year_and_parts(table: pd.DataFrame) -> list[str]:
     names = {plain_name(name): name for name in table}
     year = next((names[key] for key in _YEAR_NAMES if key in names), None)
+    if year is None:
+        return _unnamed_year_and_part(table)
+    if table[year].is_unique:
+        return []
     choices = [[year, names[key]] for key in _PART_LETTERS if key in names]
     if "month" in names and "day" in names:
         choices.append([year, names["month"], names["day"]])
-    if year is None or not choices or table[year].is_unique:
-        return []
     # A "period" that counts all rows is a date by itself, and no part of a year.
     choices = [choice for choice in choices if table[choice[1]].nunique() <= spellings.PER_YEAR["weeks"]]
-    return max(choices, key=lambda choice: len(table[choice].drop_duplicates()), default=[])
+    return max(choices, key=lambda choice: len(table[choice].drop_duplicates()), default=_unnamed_year_and_part(table))
+
+
+def _unnamed_year_and_part(table: pd.DataFrame) -> list[str]:
+    for year, part in itertools.pairwise(table):
+        if all(map(spellings.is_part_of_year, table[part])) and hold_packed_dates(table[year]):
+            return [year, part]
+    return []
 
 
 def _with_time_of_day(table: pd.DataFrame, date: str) -> list[str]:
