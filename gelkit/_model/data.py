@@ -14,7 +14,8 @@ from gelkit._model.indexes import common_index
 
 
 def is_frame(value: Any) -> bool:
-    return hasattr(value, "columns") and hasattr(value, "dtypes")
+    """Asked of its type, since reading a pandas frame's dtypes touches the process's warning filters."""
+    return hasattr(type(value), "dtypes") and hasattr(value, "columns")
 
 
 def _is_pandas(value: Any) -> bool:

@@ -9,6 +9,7 @@ from gelkit._errors import InputError
 
 _PART_OF_YEAR = re.compile(r"(quarter|qtr|month|mon|mth|week|day|hour|minute|half|semester|season|period|q|m)s?", re.I)
 _UNIT = re.compile(r"id\b|unit|firm|company|country|state|region|entity|group|bank|ticker|industry|sector", re.I)
+_QUARTER = re.compile(r"^(\d{4})[- ]?Q([1-4])$", re.I)
 _PARTS_IN_A_YEAR = (2, 4, 12, 52, 53)
 _STACKED = (
     "The rows are stacked units (a panel), and gelkit takes them to be one time series, so lags and dates would run "
@@ -102,6 +103,8 @@ def _readings(texts: Any) -> list[Any]:
     """With the month first and with the day first. A stated format keeps pandas from warning."""
     import pandas as pd
 
+    # pandas is giving up quarters as dates, and their first months sort alike.
+    texts = pd.Index([_QUARTER.sub(lambda found: f"{found[1]}-{3 * int(found[2]) - 2:02}", text) for text in texts])
     standard = pd.to_datetime(texts, errors="coerce", format="ISO8601", utc=True)
     if not standard.hasnans:
         return [standard]
