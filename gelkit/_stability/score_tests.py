@@ -46,15 +46,16 @@ def score_loading(full: FullSample) -> Array:
 
 def scores_of(full: FullSample) -> Scores:
     spec, inputs, loading = full.problem.spec, full.inputs, score_loading(full)
-    values = rows = blank(full.ok, loading @ full.rows)
+    values = blank(full.ok, loading @ full.rows)
+    g = full.rows - full.rows.mean(axis=1, keepdims=True) if spec.center else full.rows
     if spec.covariance == "homoskedastic":
         residual, instruments = factors(spec.moments, inputs.reference, inputs.arrays)
         rows = loading @ instruments * (residual.var() if spec.center else (residual**2).mean()) ** 0.5
     elif spec.covariance == "prewhitened":
-        innovations, recolour = prewhitened(full.rows, np.ones(spec.moments.rows, bool))
+        innovations, recolour = prewhitened(g, np.ones(spec.moments.rows, bool))
         rows = loading @ recolour @ innovations
-    elif spec.center:
-        rows = rows - rows.mean(axis=1, keepdims=True)
+    else:
+        rows = blank(full.ok, loading @ g)
     if inputs.clusters is not None:
         running = prefix_sums(rows.T).T
         first = namespace(inputs.clusters).searchsorted(inputs.clusters, inputs.clusters)
