@@ -24,6 +24,10 @@ from gelkit._solvers.batching import chunk_width, map_items
 from gelkit._solvers.linalg import basis_of, whiten
 from gelkit._solvers.sums import gram
 
+_FEW_VALUES = 5
+_FEW_SURPRISES = 15  # a kink in a trend makes two, and a jump three
+_LONGEST_CYCLE = 52
+
 
 @dataclasses.dataclass(frozen=True)
 class FMOLS:
@@ -79,10 +83,20 @@ def estimate(estimator: Any, regression: Regression, rows: np.ndarray) -> tuple[
 
 
 def _stochastic(x: Array) -> Array:
-    """(p,) false for constants, trends up to the square, and dummies and broken trends, whose differences repeat."""
+    """(p,) false for constants, trends up to the square, dummies, broken trends and calendars.
+
+    Their second differences take few values. So do those of a series that moves in ticks, as a policy rate does; but
+    it visits many levels, and its moves follow no cycle.
+    """
     xp = namespace(x)
-    bends = xp.sort(xp.diff(x, 2, axis=0), axis=0)
-    return (xp.diff(bends, axis=0) > 1e-12 * xp.abs(x).max(axis=0)).sum(axis=0) > 4
+    bends, tiny = xp.diff(x, 2, axis=0), 1e-12 * xp.abs(x).max(axis=0)
+
+    def varied(series: Array) -> Array:
+        return (xp.diff(xp.sort(series, axis=0), axis=0) > tiny).sum(axis=0) >= _FEW_VALUES
+
+    cycles = range(1, min(len(x) // 3, _LONGEST_CYCLE) + 1)
+    surprises = xp.stack([(xp.abs(bends[cycle:] - bends[:-cycle]) > tiny).sum(axis=0) for cycle in cycles])
+    return varied(bends) | (varied(x) & (surprises.min(axis=0) > _FEW_SURPRISES))
 
 
 def _fully_modified(hac: HAC, y: Array, x: Array, rows: np.ndarray) -> tuple[Array, Array]:
