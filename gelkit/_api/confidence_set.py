@@ -38,6 +38,8 @@ def confidence_set(
     problem = pose(contract, parsed)
     if problem.spec.is_gmm or problem.spec.etel or problem.spec.covariance == "prewhitened":
         raise InputError("confidence_set needs 'cue' without prewhitening, or a GEL method other than 'etel'.")
+    if parsed.method.center and problem.spec.rho is not None and problem.spec.rho.limit is not None:
+        warn(f"center does not change the ratios of {parsed.method.title}. It applies with method='cue'.")
     grid = dict.fromkeys(parameters.names) if grid is None else grid
     if not isinstance(grid, Mapping) or len(gridded := parameters.positions(list(grid), "grid")) != len(grid):
         raise InputError(

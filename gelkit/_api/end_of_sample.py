@@ -16,6 +16,7 @@ from gelkit._stability import cointegration
 from gelkit._stability.end_of_sample import of_moments, of_regression
 from gelkit._stability.windows import choose_windows
 
+_WEIGHTED = ("twostep", "iterated", "cue")  # the estimates that depend on the moments' covariance
 _RESIDUAL = (
     ("s", "S looks for a change in the parameters, and is the one to prefer."),
     ("p", "P looks for errors that are large."),
@@ -69,6 +70,8 @@ def end_of_sample(
     by_least_squares = regression is not None and parsed.method.name == "onestep" and parsed.weight is None
     if by_least_squares and (parsed.method.cov != "robust" or parsed.method.center):
         raise InputError("cov and center do not change least squares or this test. They apply with method='twostep'.")
+    if parsed.method.name not in _WEIGHTED and (parsed.method.cov != "robust" or parsed.method.center):
+        warn(f"cov and center do not change this test after {parsed.method.title}, whose estimate does not use them.")
     if regression is not None and by_least_squares and not contract.bounded and parsed.optimizer is None:
         if regression.z is not None and not contract.traced:
             check_identified(contract)
