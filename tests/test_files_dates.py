@@ -112,3 +112,32 @@ def test_a_slip_in_one_date_is_refused_by_its_line(tmp_path, dates, slip, row):
 def test_dates_in_an_unknown_language_are_not_passed_over(tmp_path):
     dates = [f"{month} {year}" for year in (2001, 2000) for month in ("grudzien", "listopad", "wrzesien")]
     assert "cannot be read" in refusal(dated(tmp_path, dates, "okres"))
+
+
+@pytest.mark.parametrize(
+    ("name", "dates", "index"),
+    [
+        *[
+            ("when", [form.format(q.quarter, q.year) for q in QUARTERS], QUARTERS)
+            for form in ("{}. Quartal {}", "{}e trimestre {}", "{}\u00ba trimestre de {}", "T{} {}", "{}T{}")
+        ],
+        ("when", [f"{['I', 'II', 'III', 'IV'][q.quarter - 1]} trimestre {q.year}" for q in QUARTERS], QUARTERS),
+        ("when", [f"{q.start_time:%b}-{q.end_time:%b %Y}" for q in QUARTERS], QUARTERS),
+        ("when", [f"{m.year}\u5e74{m.month}\u6708" for m in MONTHS], MONTHS),
+        ("when", [f"{d.year}\u5e74{d.month}\u6708{d.day}\u65e5" for d in DAYS], DAYS),
+        *[("Year", [f"{year}{mark * (year > 1993)}" for year in YEARS], YEARS) for mark in (" 1/", "\u00b9")],
+        ("time", [int(hour.timestamp()) for hour in HOURS], HOURS),
+        ("open_time", [1000 * int(day.timestamp()) for day in DAYS], DAYS),
+    ],
+)
+def test_newest_first_is_seen_in_any_known_spelling(tmp_path, name, dates, index):
+    rows = [f"{date};{y}\n" for date, y in zip(dates, Y, strict=True)]
+    frame, notes = load(write(tmp_path, f"{name};y\n" + "".join(rows[::-1])))
+    assert_series(frame["y"], index)
+    assert "reversed" in notes
+
+
+def test_unknown_dates_whose_years_fall_are_refused(tmp_path):
+    dates = [f"wave {q.quarter} of {q.year}" for q in QUARTERS]
+    assert "fall from 1998 to 1990" in refusal(dated(tmp_path, dates[::-1], "label"))
+    assert_series(load(dated(tmp_path, dates, "label"))[0]["y"], range(36))

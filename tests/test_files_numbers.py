@@ -59,3 +59,10 @@ def test_an_empty_column_is_named_only_if_it_is_used(tmp_path):
 def test_decimal_commas_between_spaces(tmp_path):
     text = "year a b c y\n" + lines("%Y {y} {y} {y} {x}", YEARS).replace(".", ",")
     assert_series(load(write(tmp_path, text))[0]["y"], YEARS, X)
+
+
+def test_a_number_split_at_its_comma_cannot_hide_in_an_unused_column(tmp_path):
+    text = "date,y,x,note\n2005-01,999.2,3.35\n2005-02,996.4,3.82\n2005-03,{}\n2005-04,997.5,1.7\n"
+    assert "1,200.5 looks like one number" in refusal(write(tmp_path, text.format("1,200.5,3.91")), "y ~ x")
+    frame, _ = load(write(tmp_path, text.format("998,391.5,revised")), "y ~ x")
+    assert list(frame["x"]) == [3.35, 3.82, 391.5, 1.7]

@@ -34,6 +34,7 @@ def read(given: argparse.Namespace, text: str | bytes) -> pd.DataFrame:
         index = pd.Index(dates, dates.dtype)
         timeline.check_no_jump(index, wanted)
     else:
+        timeline.check_not_backwards(table)
         warn("No column of dates was found, so the rows are taken to be oldest first. If there is one, give --time.")
         index = pd.RangeIndex(len(table))
     across.check_absent_names(table, wanted)

@@ -1,6 +1,8 @@
 """Which of the rows above a table names its columns, and the table under those names."""
 
 import collections
+import itertools
+import re
 
 import pandas as pd
 
@@ -78,6 +80,22 @@ def frame(header: Row, body: list[Row], wanted: Wanted) -> pd.DataFrame:
             )
     cells = [[row.at(column) for column in range(width)] for row in body]
     return pd.DataFrame(cells, [row.place for row in body], _distinct_names(header, wanted), object)
+
+
+def check_whole_numbers(header: Row, body: list[Row]) -> None:
+    """A bare comma in 1,000.5 moves the later fields along, and a last column that is seldom used has room for them."""
+    fewest = min(len(row.cells) for row in body)
+    for row in body:
+        if len(row.cells) > len(header.cells):  # refused for its length
+            return
+        has_more_numbers = any(map(is_number, row.cells[fewest:]))
+        for pair in map(",".join, itertools.pairwise(row.cells)):
+            found = re.fullmatch(r"[-+$(]*[1-9]\d{0,2},(?:(?P<padded>0\d\d\.\d+)|\d{3}(?:\.\d+)?)\)?", pair)
+            if found and (has_more_numbers or found["padded"]):
+                raise InputError(
+                    f"{row.place.capitalize()} has {len(row.cells)} fields, among which {pair} looks like one number "
+                    "split at its comma. Put such numbers in quotation marks, or give every line all of its fields."
+                )
 
 
 def _distinct_names(header: Row, wanted: Wanted) -> list[str]:

@@ -46,6 +46,8 @@ def find_table(rows: list[Row], wanted: Wanted, delimiter: str | None) -> pd.Dat
         warn(f"Skipped as titles, codes, notes or totals: {listed(skipped, 12)}.")
     if len(names.cells) == 1 and 0 < sum(row.after_blank for row in table.body[1:]) < len(table.body) / 2:
         warn("The file has one column and blank lines, which were skipped. Write NA for a value that is missing.")
+    if delimiter == ",":
+        header.check_whole_numbers(names, table.body)
     return header.frame(header.with_time_name(names, table.above, key), table.body, wanted)
 
 

@@ -72,6 +72,9 @@ def from_numbers(texts: pd.Series) -> pd.Index | None:
     values = pd.to_numeric(texts, errors="coerce").to_numpy(float)
     if np.isnan(values).any() or texts.str.fullmatch(r"[12]\d{3}[01]\d[0-3]\d|\d\d?\.[12]\d{3}").all():
         return None
+    if unit := spellings.unix_unit(texts):
+        warn(f"The column {texts.name!r} was read as Unix time, counted in {unit!r} since 1970. Its dates are in UTC.")
+        return pd.to_datetime(values.astype(np.int64), unit=unit)
     if (packed := _packed(texts)) is not None:
         return packed
     if (values % 1 != 0).any():

@@ -24,17 +24,29 @@ PER_YEAR = {"years": 1, "half-years": 2, "quarters": 4, "months": 12, "weeks": 5
 
 _YEAR, _SHORT_YEAR, _GAP = r"(?P<year>[12]\d{3})", r"(?P<year>\d\d)", r"[\s\-/_:.,]*"
 _MONTH = "|".join(MONTHS)
+# As in "4. Quartal", "1er trimestre de" and "IV trim."
+_NTH_QUARTER = (
+    r"(?P<part>[1-4]|i{1,3}|iv)\.?(?:[\u00ba\u00b0oe]|er|[e\u00e8]me|[dt]o|st|nd|rd|th)? ?"
+    r"(?:quartal|vierteljahr|trimestre|trim|quarter|kwartaal|kvartal)(?: del?)?"
+)
+_TO = r"[a-z]*\.? ?(?:[\-/\u2013]|to) ?"
+_THREE_MONTHS = rf"(?:jan{_TO}(?=mar)|apr{_TO}(?=jun)|jul{_TO}(?=sep)|oct{_TO}(?=dec))(?P<part>{_MONTH})"
+_EASTERN_YEAR = rf"{_YEAR} ?[\u5e74\ub144] ?"  # Chinese, Japanese and Korean
 _PERIODS = [
     (frequency, re.compile(pattern))
     for frequency, pattern in [
         ("years", rf"(?:yr|fy ?)?{_YEAR}(?: ?\[yr\d{{4}}\])?"),
+        ("years", _EASTERN_YEAR),
         ("half-years", rf"{_YEAR}{_GAP}(?:h|s|b|hy|half){_GAP}0?(?P<part>[12])"),
         ("half-years", rf"[hs](?P<part>[12]){_GAP}{_YEAR}"),
         ("half-years", rf"(?P<part>[12])h{_GAP}{_YEAR}"),
-        ("quarters", rf"{_YEAR}{_GAP}(?:q|qtr|quarter|t|k){_GAP}0?(?P<part>[1-4])(?: \[yr\w+\])?"),
+        ("quarters", rf"{_YEAR}{_GAP}(?:q|qtr|quarter|quartal|trimestre|t|k){_GAP}0?(?P<part>[1-4])(?: \[yr\w+\])?"),
         ("quarters", rf"{_YEAR}{_GAP}(?P<part>[1-4])q"),
-        ("quarters", rf"(?:q|qtr|quarter){_GAP}(?P<part>[1-4]){_GAP}{_YEAR}"),
-        ("quarters", rf"(?P<part>[1-4])q{_GAP}{_YEAR}"),
+        ("quarters", rf"(?:q|qtr|quarter|quartal|trimestre|t){_GAP}(?P<part>[1-4]){_GAP}{_YEAR}"),
+        ("quarters", rf"(?P<part>[1-4])[qt]{_GAP}{_YEAR}"),
+        *[("quarters", rf"{quarter}{_GAP}{_YEAR}") for quarter in (_NTH_QUARTER, _THREE_MONTHS)],
+        *[("quarters", rf"{_YEAR}{_GAP}{quarter}\.?") for quarter in (_NTH_QUARTER, _THREE_MONTHS)],
+        ("quarters", rf"{_EASTERN_YEAR}\u7b2c?(?P<part>[1-4])(?:\u5b63\u5ea6|\u56db\u534a\u671f|\ubd84\uae30)"),
         ("quarters", rf"(?P<part>[1-4])q{_SHORT_YEAR}"),
         ("quarters", rf"{_SHORT_YEAR}:?q(?P<part>[1-4])"),
         ("quarters", rf"{_YEAR}[\s\-:.]+(?P<part>i{{1,3}}|iv)"),
@@ -44,6 +56,7 @@ _PERIODS = [
         ("months", rf"(?P<part>{_MONTH})\.?[\s\-']+{_SHORT_YEAR}"),
         ("months", rf"{_YEAR}[\-/](?P<part>\d\d)"),
         ("months", rf"(?P<part>\d\d?)[\-/.]{_YEAR}"),
+        ("months", rf"{_EASTERN_YEAR}(?P<part>\d\d?) ?[\u6708\uc6d4]"),
         ("weeks", rf"{_YEAR}{_GAP}(?:w|wk|week){_GAP}(?P<part>\d\d?)"),
         ("parts", rf"{_YEAR}[\s\-/:](?P<part>\d\d?)"),  # of a length that only the whole column shows
     ]
@@ -69,11 +82,17 @@ _PACKED = {
 }
 _NUMBER = re.compile(r"\d*[.,]?\d+")
 _DOTTED_MONTH = re.compile(r"(0[1-9]|1[0-2])\.(19|20)\d\d")
-_FOOTNOTE = re.compile(r"(?<=\w)(?: ?\*+| ?\([a-z]\)| ?\[[a-z]\]|(?<=\d) ?[pre])$")
+_EASTERN_DAY = re.compile(rf"^{_EASTERN_YEAR}(\d\d?) ?[\u6708\uc6d4] ?(\d\d?) ?[\u65e5\uc77c]")
+_FOOTNOTE = re.compile(
+    r"(?<=\w)(?: ?\*+| ?\([a-z]\)| ?\[[a-z]\]|(?<=\d) ?[pre]|(?: \d\d?[/)])+| ?[\u00b2\u00b3\u00b9\u2070-\u207e]+)$"
+)
 _DATE_NAME = re.compile(
     r"(obs(ervation)?|ref(erence)?|trade|sas|cal|data|[mqdw])?(date|datetime|time|timestamp|period|timeperiod)s?"
     r"|timeperiod.*|datum|fecha|caldt|zeit|yyyy(q|mm|mmdd)|year(month|quarter)"
 )
+_UNIX_NAME = re.compile(r".*(time|date|epoch|unix).*|ts?|datum|fecha|zeit")
+_UNIX_UNITS = {"s": r"\d{9,10}", "ms": r"\d{12,13}", "us": r"\d{15,16}"}  # from 1973 on
+_PACKED_HOUR = r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d([0-5]\d)?"
 _PART_NAME = re.compile(r"(year|yyyy|jahr|quarter|qtr|month|week|day)s?")
 
 
@@ -86,6 +105,7 @@ class Period(NamedTuple):
 def date_text(cell: Any) -> str:
     """The form of a cell that the patterns here expect."""
     text = " ".join(str(round(cell, 8) if isinstance(cell, float) else cell).lower().split())
+    text = _EASTERN_DAY.sub(r"\1-\2-\3", text)
     return _FOOTNOTE.sub("", re.sub(r"^(\d+)[.,]0+$", r"\1", text))
 
 
@@ -107,7 +127,9 @@ def period(text: str) -> Period | None:
     for frequency, pattern in _PERIODS:
         if found := pattern.fullmatch(text):
             part = found.groupdict().get("part", "1")
-            return Period(frequency, int(found["year"]), int(part) if part.isdigit() else (MONTHS | _ROMAN)[part])
+            number = int(part) if part.isdigit() else (MONTHS | _ROMAN)[part]
+            ends_quarter = frequency == "quarters" and part in MONTHS
+            return Period(frequency, int(found["year"]), number // 3 if ends_quarter else number)
     return None
 
 
@@ -135,6 +157,16 @@ def is_part_of_year(cell: Any) -> bool:
     """Such as Q1, M01 or Jan."""
     text = date_text(cell)
     return text in MONTHS or bool(re.fullmatch(r"q0?[1-4]|m\d\d?|[hs][12]", text))
+
+
+def unix_unit(column: pd.Series) -> str | None:
+    """Such as "ms", if a column that is named like a time counts those since 1970."""
+    if not _UNIX_NAME.fullmatch(plain_name(column.name)):
+        return None
+    texts = [date_text(cell) for cell in _sample(column)]
+    if all(re.fullmatch(_PACKED_HOUR, text) for text in texts):
+        return None
+    return next((unit for unit, form in _UNIX_UNITS.items() if all(re.fullmatch(form, text) for text in texts)), None)
 
 
 def _sample(cells: Iterable[Any]) -> list[Any]:

@@ -49,6 +49,9 @@ def _find_among(candidates: list[str], table: pd.DataFrame, wanted: Wanted) -> l
         if len(varied) > 1:
             warn(f"The dates are those of the column {best!r}. For another give --time.")
         return _with_time_of_day(table, best)
+    for name in candidates:
+        if name not in wanted and spellings.unix_unit(table[name]) and table[name].nunique() > 1:
+            return [name]
     timely = [name for name in candidates if spellings.is_time_name(name)]
     packed = [name for name in timely if hold_packed_dates(table[name])]
     first = table.columns[0]

@@ -5,7 +5,7 @@ import re
 import pandas as pd
 
 from gelkit._cli.files import days, periods, time_columns
-from gelkit._cli.files.cells import is_missing, listed
+from gelkit._cli.files.cells import is_missing, is_number, listed
 from gelkit._cli.files.spellings import ANNUAL_AVERAGE, plain_name
 from gelkit._cli.files.wanted import Wanted
 from gelkit._errors import InputError, warn
@@ -14,6 +14,7 @@ _UNIT_NAME = re.compile(
     r"(geo|country|location|refarea|region|firm|entity|ticker|symbol|series|permno|gvkey|iso3?|id|key|unit)"
     r"(id|code|name)?"
 )
+_YEAR_IN_TEXT = re.compile(r"(?<!\d)(?:1[5-9]|20)\d\d(?!\d)")
 
 
 def dates(table: pd.DataFrame, time: list[str], order: str | None) -> pd.Series:
@@ -102,6 +103,20 @@ def _oldest_first(found: pd.Series) -> pd.Series:
     raise InputError(
         f"The dates are not sorted: {index[row]}, in {found.index[row]}, follows {index[row - 1]}. Sort the file."
     )
+
+
+def check_not_backwards(table: pd.DataFrame) -> None:
+    """For a table with no dates that can be read. The years in its text may still show that it runs newest first."""
+    for name in table:
+        texts = [cell for cell in table[name] if isinstance(cell, str) and not is_number(cell)]
+        years = [int(found[0]) for text in texts if (found := _YEAR_IN_TEXT.search(text))]
+        steps = pd.Series(years, dtype=float).diff()
+        if len(years) > len(table) / 2 and (steps < 0).sum() > 4 * (steps > 0).sum() and years[0] > years[-1]:
+            raise InputError(
+                f"No dates could be read, but the years in the column {name!r} fall from {years[0]} to {years[-1]}, so "
+                "the file seems to run newest first. Sort it oldest first, or write its dates in a form such as 1980, "
+                "1980Q1, 1980-01 or 1980-01-31."
+            )
 
 
 def check_one_unit(table: pd.DataFrame, wanted: Wanted) -> None:
