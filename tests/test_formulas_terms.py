@@ -44,7 +44,7 @@ def design(formula, frame=D):
 )
 def test_the_left_side_and_the_inside_of_a_function_are_arithmetic(left, by_hand):
     np.testing.assert_allclose(design(f"{left} ~ x").data["y"].iloc[:, 0], by_hand.astype(float), rtol=1e-13)
-    np.testing.assert_allclose(design(f"x ~ 0 + I({left})").data["x"].iloc[:, 0], by_hand.astype(float), rtol=1e-13)
+    np.testing.assert_allclose(design(f"x ~ I({left})").data["x"].iloc[:, 1], by_hand.astype(float), rtol=1e-13)
 
 
 @pytest.mark.parametrize("left", ["g", "C(k)", "poly(y, 2)", "lag(g)"])

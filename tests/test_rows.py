@@ -217,3 +217,59 @@ def test_a_misspelt_column_or_parameter_gets_its_near_match():
         gk.Model(lambda t, d: d["Y"] - t[0], frame(), [0.0])
     with pytest.raises(gk.InputError, match="Did you mean 'mean'"):
         gk.Model(lambda t, d: jnp.sin(d["y"]) - t["maen"], frame(), {"mean": 0.0})
+
+
+def in_columns(kind):
+    dates = {"date": QUARTERS.to_timestamp()} if kind == "date" else {"year": QUARTERS.year, "qtr": QUARTERS.quarter}
+    return frame().assign(**dates).reset_index(drop=True)
+
+
+def level(theta, d):
+    return d["y"] - theta[0]
+
+
+def notes(model):
+    return " ".join(model._contract.labels.notes)
+
+
+@pytest.mark.parametrize("kind", ["date", "year"])
+def test_a_column_that_shows_disorder_refuses_lags_and_is_noted_without_them(kind):
+    d = in_columns(kind)
+    assert notes(gk.Model(ahead, d, [0.0], leads=2)) == notes(gk.Model.from_formula("y ~ x", d)) == ""
+    for wrong, finding in [(d[::-1], "runs newest first"), (pd.concat([d[:60], d[:60]]), "starts again")]:
+        wrong = wrong.reset_index(drop=True)
+        with pytest.raises(gk.InputError, match=f"'{kind}'.* {finding}"):
+            gk.Model(ahead, wrong, [0.0], leads=2)
+        for model in gk.Model(level, wrong, [0.0]), gk.Model.from_formula("y ~ x", wrong):
+            assert "in the order given" in notes(model)
+            assert finding in notes(model)
+
+
+def test_a_missing_period_under_lags_is_warned_of():
+    d = frame().drop(QUARTERS[50])
+    with pytest.warns(gk.GelkitWarning, match="jump from 1992Q2 to 1992Q4"):
+        model = gk.Model(ahead, d, [0.0], leads=2)
+    assert "jump from 1992Q2 to 1992Q4" in notes(model)
+    assert notes(gk.Model(level, d, [0.0])) == ""
+
+
+@pytest.mark.parametrize("kind", ["index", "date", "year"])
+def test_new_rows_must_take_up_where_the_model_ends(kind):
+    d = frame() if kind == "index" else in_columns(kind)
+    model = gk.Model(ahead, d[:60], [0.0], leads=2)._extended(d[60:66], None)
+    np.testing.assert_array_equal(model._extended(d[66:], None).data["y"], d["y"])
+    with pytest.raises(gk.InputError, match="skip a period"):
+        model._extended(d[70:], None)
+    for each in model, gk.Model.from_formula("y ~ x", d[:66]):
+        with pytest.raises(gk.InputError, match="repeat"):
+            each._extended(d[65:], None)
+        with pytest.raises(gk.InputError, match=r"frame\.iloc\[\[i\]\]"):
+            each._extended(d.iloc[66], None)
+
+
+def test_new_dates_of_another_type_are_refused():
+    d = frame()
+    for model in gk.Model(level, d[:66], [0.0]), gk.Model.from_formula("y ~ lag(x)", d[:66]):
+        for new in d[66:].to_timestamp(), d[66:].asfreq("M"):
+            with pytest.raises(gk.InputError, match="another type"):
+                model._extended(new, None)

@@ -84,6 +84,10 @@ def indexes_of(data: Any) -> list[Any]:
     return found
 
 
+def pandas_frames(data: Any) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(_ordered(data, keep_frames=True)) if _is_pandas(leaf) and is_frame(leaf)]
+
+
 def dates_of(data: Any) -> Any:
     """The index that the longest of them share."""
     indexes = indexes_of(data)

@@ -1,11 +1,15 @@
 """The pandas indexes that come with the data: whether they are one series in time, and whether they agree."""
 
 import re
+import threading
 from typing import Any
 
 import numpy as np
 
 from gelkit._errors import InputError
+
+# Pandas saves and restores the global warning filters in many of its calls. Two threads that do so leave them changed.
+PANDAS_LOCK = threading.RLock()
 
 _PART_OF_YEAR = re.compile(r"(quarter|qtr|month|mon|mth|week|day|hour|minute|half|semester|season|period|q|m)s?", re.I)
 _UNIT = re.compile(r"id\b|unit|firm|company|country|state|region|entity|group|bank|ticker|industry|sector", re.I)

@@ -17,6 +17,7 @@ from gelkit._model.labels import Labels, row_labels
 from gelkit._model.parameters import Parameters
 from gelkit._model.recipe import Recipe, Traced, prepare
 from gelkit._model.rows import assumed_dates, moment_span
+from gelkit._model.timing import check_not_one_row, continued, order_notes, timing_of
 from gelkit._precision import in_float64
 
 
@@ -42,6 +43,7 @@ class Model:
     _data: Data
     _rows: int  # of the data
     _index: Any  # their labels, or those of the moment rows alone; None if there are none
+    _timing: Any = None  # those labels, with the columns that may tell the time
     _instrument_indexes: Sequence[Any] = ()
     _linear: tuple[str, ...] = ()  # the keys of a regression's data
     _columns: Mapping[str, Any]  # the names in its frames
@@ -166,19 +168,23 @@ class Model:
         model._bind(data, index, self)
         return model
 
+    @in_float64
     def _extended(self, data: Any, index: Any) -> "Model":
         """The model with these rows after its own."""
+        if isinstance(self.data, Mapping):
+            check_not_one_row(data)
         if self._design is not None and is_frame(data):
             design = self._design.on(data, index, after_own=True)
             return self.with_data(design.data)._described(design, None)
         data, index = self._with_labels(data, index)
         longer = self._data.extended(self._rows, Data.of(linear.as_arrays(data) if self._linear else data))
-        if not self._contract.labels.dated:
-            return self.with_data(longer)
-        index = dates_of(data) if index is None else index
-        if index is None:
+        index, dated = dates_of(data) if index is None else index, self._contract.labels.dated
+        if dated and index is None:
             raise InputError("The model has dates, so the new rows need theirs: pass a frame, or index=.")
-        return self.with_data(longer, index=self._index.append(index))
+        timing = continued(self._timing, timing_of(data, index), dated, may_skip=bool(self._linear))
+        model = copy.copy(self)
+        model._bind(longer, self._index.append(index) if dated else None, self, timing)
+        return model
 
     @property
     def _is_traced(self) -> bool:
@@ -235,9 +241,9 @@ class Model:
             index = data[index]
         return data, None if index is None else as_index(index)
 
-    def _bind(self, data: Any, index: Any, before: "Model | None") -> None:
+    def _bind(self, data: Any, index: Any, before: "Model | None", timing: Any = None) -> None:
         data, index = self._with_labels(data, index)
-        indexes = indexes_of(data)
+        given, indexes = data, indexes_of(data)
         regression = None
         if self._linear:
             data = linear.as_arrays(data)
@@ -259,9 +265,11 @@ class Model:
             span = moment_span(self._rows, moments.rows, leads)
             dates = row_labels(self._index, self._rows, moments.rows, leads or 0)
             formula = None if before is None else before._contract.labels.formula
-            labels = Labels(self._parameters, self._moment_names(), dates, formula=formula)
+            self._timing = timing_of(given, self._index) if timing is None else timing
+            notes = order_notes(self._timing, lagged=moments.rows < self._rows)
+            labels = Labels(self._parameters, self._moment_names(), dates, notes, formula)
             if leads is None and moments.rows < (self._rows if self._index is None else len(self._index)):
-                labels = dataclasses.replace(labels, notes=(assumed_dates(labels, self._rows),))
+                labels = dataclasses.replace(labels, notes=(*notes, assumed_dates(labels, self._rows)))
             dropped = span.start, self._rows - span.stop
             frame_index = own[span.start : span.stop] if own is not None and len(own) == self._rows else own
         arrays = self._traced.arrays(self._data)

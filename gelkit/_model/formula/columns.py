@@ -9,6 +9,7 @@ import pandas as pd
 
 from gelkit._errors import InputError, suggestion, unknown
 from gelkit._model.data import dates_of, is_frame
+from gelkit._model.formula import hints
 from gelkit._model.formula.values import floats, is_numeric
 from gelkit._model.labels import row_labels
 
@@ -69,6 +70,8 @@ def _from_polars(column: Any) -> Any:
 
 
 def no_such_column(name: str, names: Iterable[str]) -> InputError:
+    if hint := hints.for_operator(name, names):
+        return InputError(f"There is no column {name!r}.{hint}")
     return InputError(
         f"There is no column {name!r}.{suggestion(name, list(names))} The columns are {', '.join(names)}; "
         "put a name with spaces or signs between backticks."

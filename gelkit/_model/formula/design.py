@@ -2,22 +2,21 @@
 
 import copy
 import dataclasses
-import threading
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gelkit._errors import InputError
-from gelkit._model.formula import coding, columns, time_order
+from gelkit._errors import InputError, warn
+from gelkit._model import time_order
+from gelkit._model.formula import coding, columns, hints, logicals
 from gelkit._model.formula.evaluation import Evaluation
 from gelkit._model.formula.rows import unbroken_rows
 from gelkit._model.formula.terms import Equation, parse
 from gelkit._model.formula.values import Categories
+from gelkit._model.indexes import PANDAS_LOCK
 from gelkit._model.labels import row_labels
-
-# Pandas saves and restores the global warning filters in many of its calls. Two threads that do so leave them changed.
-_ONE_AT_A_TIME = threading.RLock()
+from gelkit._model.timing import continued, order_notes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +31,8 @@ class Design:
     levels: dict[str, list[Any]]  # of each factor that has categories
     data: dict[str, pd.DataFrame]  # y, x and perhaps z, without the incomplete rows at the two ends
     dropped: tuple[int, int]  # how many those are
+    cautions: tuple[str, ...] = ()  # where R would read the formula otherwise
+    order: tuple[str, ...] = ()  # what the frame shows against the order of its rows
 
     @property
     def understood(self) -> str:
@@ -44,20 +45,29 @@ class Design:
         counts = [f"{n} at the {where}" for n, where in zip(self.dropped, ("start", "end"), strict=True) if n]
         if counts:
             notes.append(f"Incomplete rows were left out: {' and '.join(counts)}.")
-        return tuple(dict.fromkeys(notes))
+        return tuple(dict.fromkeys([*self.cautions, *self.order, *notes]))
 
     @classmethod
     def of(cls, text: Any, frame: Any, index: Any) -> "Design":
-        equation = parse(text)
         index_column = index if isinstance(index, str) else None
-        with _ONE_AT_A_TIME:
-            return _build(equation, columns.as_pandas(frame, index, equation.mentioned), index_column, None)
+        try:
+            equation = parse(text)
+            with PANDAS_LOCK:
+                design = _build(equation, columns.as_pandas(frame, index, equation.mentioned), index_column, None)
+        except InputError as error:
+            names = frame if isinstance(frame, dict) else getattr(frame, "columns", [])
+            if hint := hints.for_unquoted(str(text), [str(name) for name in names]):
+                raise InputError(f"{error}{hint}") from error
+            raise
+        for caution in design.cautions:
+            warn(caution)
+        return design
 
     def on(self, frame: Any, index: Any, after_own: bool = False) -> "Design":
         """The same columns from another frame, or from this design's own rows followed by that frame's."""
         if index is None and self.index_column in list(getattr(frame, "columns", [])):
             index = self.index_column
-        with _ONE_AT_A_TIME:
+        with PANDAS_LOCK:
             frame = columns.as_pandas(frame, index, self.equation.mentioned)
             return _build(self.equation, self._followed_by(frame) if after_own else frame, self.index_column, self)
 
@@ -68,8 +78,7 @@ class Design:
         undated = isinstance(row_labels(self.frame.index, len(self.frame), 1), range)
         if not undated and isinstance(row_labels(frame.index, len(frame), len(frame)), range):
             raise InputError("The model has dates, so the new rows need theirs: give them an index, or pass index=.")
-        shared = [name for name in self.frame.columns if name in frame.columns]
-        longer = pd.concat([self.frame[shared], frame[shared]], ignore_index=undated)
+        longer = continued(self.frame, frame, dated=not undated, may_skip=True)  # lags refuse a gap for themselves
         row_labels(longer.index, len(longer), len(longer))
         return longer
 
@@ -78,7 +87,8 @@ def _build(equation: Equation, frame: pd.DataFrame, index_column: str | None, fi
     evaluation = Evaluation(frame, copy.deepcopy(first.state) if first else {})
     response = evaluation.response(equation.response)
     factors = {factor.name: evaluation.factor(factor) for factor in equation.factors}
-    _check_factors(equation, factors)
+    logical = {factor.name for factor in equation.factors if evaluation.is_dummy(factor)}
+    _check_factors(equation, factors, logical)
     if evaluation.lagged:
         time_order.check_lags(frame)
 
@@ -100,14 +110,16 @@ def _build(equation: Equation, frame: pd.DataFrame, index_column: str | None, fi
         data["z"] = coding.matrix(equation.instruments, coded, labels)
     _check_response(equation, data)
 
-    kept = dict.fromkeys(evaluation.used + (time_order.time_columns(frame) if evaluation.lagged else []))
+    kept = frame[list(dict.fromkeys(evaluation.used + time_order.time_columns(frame)))].copy()
     dropped = (rows.start, len(frame) - rows.stop)
+    cautions = logicals.cautions(equation, logical, set(levels))
+    order = () if evaluation.lagged else order_notes(kept, lagged=False)
     return Design(
-        equation, frame[list(kept)].copy(), evaluation.used, index_column, evaluation.state, levels, data, dropped
+        equation, kept, evaluation.used, index_column, evaluation.state, levels, data, dropped, cautions, order
     )
 
 
-def _check_factors(equation: Equation, factors: dict[str, Any]) -> None:
+def _check_factors(equation: Equation, factors: dict[str, Any], logical: set[str]) -> None:
     names = [factor.name for factor in equation.factors]
     if len(factors) < len(names) or "1" in factors:
         name = "1" if "1" in factors else max(names, key=names.count)
@@ -115,6 +127,11 @@ def _check_factors(equation: Equation, factors: dict[str, Any]) -> None:
     for outer, inner in equation.nested:
         if not any(isinstance(factors.get(factor.name), Categories) for factor in outer + inner):
             a, b = outer[0].text, inner[0].text
+            if outer[0].name in logical:
+                raise InputError(
+                    f'On the right of a formula, "/" nests terms within categories, and {a} is logical. '
+                    f"Write C({a})/{b} for a slope in each of its levels, or I({a} / {b}) for the ratio."
+                )
             raise InputError(
                 f'On the right of a formula, "/" nests terms within categories, and {a} is numeric. '
                 f"Write I({a} / {b}) for the ratio, or {a} + {a}:{b} for the nesting."

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gelkit._errors import InputError, suggestion
-from gelkit._model.formula import columns, functions, values
+from gelkit._model.formula import columns, functions, hints, values
 from gelkit._model.formula.expressions import Expression, column_name, text_of
 from gelkit._model.formula.values import Categories
 
@@ -59,6 +59,16 @@ class Evaluation:
                 f"{expression.text} gives numbers as text. End it with .astype(float), or put it in C() for categories."
             )
         return Categories.of(value)
+
+    def is_dummy(self, expression: Expression) -> bool:
+        """Whether a factor, once evaluated, is a logical that became one column of 0 and 1."""
+        if values.is_logical(self._known[expression.tree]):
+            return not _is_a_lag(expression.tree)
+        # A column of truth values is read as numbers, so its stored type must tell.
+        name = _column_within(expression.tree)
+        if name not in self.used or not values.is_numeric(self._known[expression.tree]):
+            return False
+        return pd.api.types.infer_dtype(self.frame[name].dropna()) == "boolean"
 
     def _whole(self, expression: Expression) -> Any:
         try:
@@ -132,6 +142,9 @@ class Evaluation:
     def _attribute(self, node: ast.Attribute) -> Any:
         if column_name(node) in self.frame.columns:
             return self._column(column_name(node), node in self._as_stored)
+        is_own = text_of(node.value) in self.frame.columns and hasattr(pd.Series, node.attr)
+        if not is_own and hints.for_operator(column_name(node), self.frame.columns):
+            raise columns.no_such_column(column_name(node), self.frame.columns)
         if node.attr.startswith("_"):
             raise ValueError(f"{node.attr} is private")
         module = functions.MODULES.get(node.value.id) if isinstance(node.value, ast.Name) else None
@@ -154,6 +167,10 @@ class Evaluation:
     def _call(self, node: ast.Call) -> Any:
         name = _called(node)
         is_method = isinstance(node.func, ast.Attribute)
+        if hint := hints.for_function(text_of(node.func)):
+            raise InputError(f"There is no function {text_of(node.func)!r}, in {text_of(node)}.{hint}")
+        if not is_method:
+            hints.check_arguments(name, len(node.args) + len(node.keywords))
         if not is_method and name not in functions.FUNCTIONS:
             advice = f" Did you mean 'np.{name}'?" if name in dir(np) else suggestion(name, functions.FUNCTIONS)
             raise InputError(f"There is no function {name!r}, in {text_of(node)}.{advice}")
@@ -212,6 +229,18 @@ def _is_a_lag(node: ast.expr) -> bool:
     if isinstance(node, ast.Call) and _called(node) == "I" and node.args:
         return _is_a_lag(node.args[0])
     return _called(node) in ("lag", "shift")
+
+
+def _column_within(node: ast.expr) -> str:
+    """The name of the column whose values a node gives unchanged, though perhaps lagged; empty if there is none."""
+    match node:
+        case ast.Name() | ast.Attribute():
+            return column_name(node)
+        case ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
+            return name
+        case ast.Call(ast.Name("I" | "lag"), [inner, *_]) | ast.Call(ast.Attribute(inner, "shift")):
+            return _column_within(inner)
+    return ""
 
 
 def _calls_any(node: ast.expr, names: set[str]) -> bool:

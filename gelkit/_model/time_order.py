@@ -1,4 +1,4 @@
-"""A lag is the row before. This refuses the frames in which that row is not the period before."""
+"""A lag is the row before. This finds the frames in which that row is not the period before."""
 
 import dataclasses
 import re
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gelkit._errors import InputError
-from gelkit._model.formula import calendars
+from gelkit._model import calendars
 
 # Columns' names, in lower case and without spaces or signs.
 _YEAR = re.compile(r"(f|fiscal|cal|calendar)?(year|yr|yyyy)(id)?")
@@ -18,7 +18,15 @@ _ENDS_LIKE_A_TIME = re.compile(r".*(year|date)")
 _SEASONS = {"quarter": 4, "month": 12, "week": 53, "day": 366}
 _WITHIN_A_YEAR = ("half", "semester", "season", "quarter", "qtr", "q", "month", "mon", "mo", "m", "week", "wk")
 _WITHIN_A_MONTH = ("day", "period", "time", "hour", "minute")
+_SORT = "Sort the rows oldest first."
 _MOST_GAPS = 0.15  # as a share of a column's steps. Days counted in whole numbers skip a weekend in one step of five
+
+
+@dataclasses.dataclass(frozen=True)
+class Fault:
+    finding: str  # a sentence without its full stop
+    remedy: str
+    harm: str = "so lags there would be wrong"
 
 
 def time_columns(frame: pd.DataFrame) -> list[str]:
@@ -28,22 +36,43 @@ def time_columns(frame: pd.DataFrame) -> list[str]:
 
 
 def check_lags(frame: pd.DataFrame) -> None:
+    if fault := disorder(frame) or gap(frame):
+        raise InputError(f"{fault.finding}, {fault.harm}. {fault.remedy}")
+
+
+def is_one_series(frame: pd.DataFrame) -> bool:
+    """Whether something gives each row a time of its own, and nothing speaks against their order."""
     times = calendars.as_times(frame.index)
-    if times is not None:
-        _check_index(frame.index, times)
-        if not isinstance(frame.index, pd.RangeIndex):  # which may look like years by chance
-            return
-    timing = frame[time_columns(frame)].reset_index(drop=True)
-    if _COUNTER.fullmatch(_key(frame.index.name)) and frame.index.name not in timing:
-        timing = timing.assign(**{frame.index.name: frame.index})
+    is_timed = times is not None or any(clock.rises for clock in _clocks(_timing(frame, times)))
+    return is_timed and disorder(frame) is None
+
+
+def disorder(frame: pd.DataFrame) -> Fault | None:
+    """Where the rows run backwards, start again or stand still."""
+    labels, times = frame.index, calendars.as_times(frame.index)
+    if times is not None and (backward := np.asarray(times[1:] <= times[:-1])).any():
+        row = backward.argmax()
+        return Fault(f"The dates are not sorted: {_shown(labels[row + 1])} follows {_shown(labels[row])}", _SORT)
+    timing = _timing(frame, times)
     clocks = _clocks(timing)
-    rising = [clock for clock in clocks if clock.times.is_monotonic_increasing and clock.times.is_unique]
     # A counter may number the rows of all units, so only a calendar shows that there is one series.
-    one_series = any(not clock.is_named(_COUNTER) for clock in rising) or _rise_together(timing)
+    one_series = any(clock.rises and not clock.is_named(_COUNTER) for clock in clocks) or _rise_together(timing)
     for clock in clocks:
-        if clock not in rising and _shows_disorder(clock, one_series):
-            raise _out_of_order(clock, clocks)
-    _check_spacing(rising)
+        if not clock.rises and _shows_disorder(clock, one_series):
+            return _out_of_order(clock, clocks)
+    return None
+
+
+def gap(frame: pd.DataFrame, known: int = 0) -> Fault | None:
+    """Where rows that are in order skip a period. The first `known` rows only show whether there is a calendar."""
+    labels, times = frame.index, calendars.as_times(frame.index)
+    if times is not None:
+        skipped = calendars.skips(times)
+        first = max(known - 1, 0)
+        if skipped[first:].any() and skipped[:first].sum() <= _MOST_GAPS * first:
+            row = first + skipped[first:].argmax()
+            return _jump("The dates jump", labels[row], labels[row + 1])
+    return _gap_in_columns([clock for clock in _clocks(_timing(frame, times)) if clock.rises], known)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,34 +86,36 @@ class _Clock:
     def name(self) -> str:
         return " with ".join(map(repr, self.labels.columns))
 
+    @property
+    def rises(self) -> bool:
+        return self.times.is_monotonic_increasing and self.times.is_unique
+
     def is_named(self, *patterns: re.Pattern[str]) -> bool:
         return any(pattern.fullmatch(_key(self.labels.columns[0])) for pattern in patterns)
 
 
-def _check_index(labels: pd.Index, times: pd.Index) -> None:
-    backward = np.asarray(times[1:] <= times[:-1])
-    if backward.any():
-        row = backward.argmax()
-        raise InputError(
-            f"The dates are not sorted: {_shown(labels[row + 1])} follows {_shown(labels[row])}, so lags there would "
-            "be wrong. Sort the rows oldest first."
-        )
-    skipped = calendars.skips(times)
-    if skipped.any():
-        row = skipped.argmax()
-        raise _jump("The dates jump", labels[row], labels[row + 1])
+def _timing(frame: pd.DataFrame, times: pd.Index | None) -> pd.DataFrame:
+    """The columns to judge by. There are none if the index has the `times`."""
+    if times is not None and not isinstance(frame.index, pd.RangeIndex):  # which may look like years by chance
+        return pd.DataFrame()
+    timing = frame[time_columns(frame)].reset_index(drop=True)
+    if _COUNTER.fullmatch(_key(frame.index.name)) and frame.index.name not in timing:
+        return timing.assign(**{frame.index.name: frame.index})
+    return timing
 
 
-def _check_spacing(rising: list[_Clock]) -> None:
-    """Refuses a gap that every clock shows. A column of irregular dates is no calendar, and does no harm."""
+def _gap_in_columns(rising: list[_Clock], known: int) -> Fault | None:
+    """A gap that every clock shows. A column of irregular dates is no calendar, and does no harm."""
     skipped = [calendars.skips(clock.times) & (np.diff(clock.labels.index) == 1) for clock in rising]
     if not all(steps.any() for clock, steps in zip(rising, skipped, strict=True) if not clock.is_named(_COUNTER)):
-        return
+        return None
     for clock, steps in zip(rising, skipped, strict=True):
-        if steps.any() and (steps.mean() < _MOST_GAPS or clock.is_named(_YEAR)):
-            row = steps.argmax()
+        new = steps & (clock.labels.index[1:] >= known)
+        if new.any() and (steps.mean() < _MOST_GAPS or clock.is_named(_YEAR)):
+            row = new.argmax()
             before, after = clock.labels.iloc[row : row + 2].itertuples(index=False, name=None)
-            raise _jump(f"The dates in {clock.name} jump", before, after)
+            return _jump(f"The dates in {clock.name} jump", before, after)
+    return None
 
 
 def _clocks(timing: pd.DataFrame) -> list[_Clock]:
@@ -149,24 +180,21 @@ def _shows_disorder(clock: _Clock, one_series: bool) -> bool:
     return is_the_calendar or in_sequence
 
 
-def _out_of_order(clock: _Clock, clocks: list[_Clock]) -> InputError:
+def _out_of_order(clock: _Clock, clocks: list[_Clock]) -> Fault:
     falling = [other for other in clocks if other.times.is_monotonic_decreasing]
     if clock in falling and any(other.times.is_unique for other in falling):
-        return InputError(
-            f"The column {clock.name} runs newest first, so lags would be leads. Sort the rows oldest first."
-        )
+        return Fault(f"The column {clock.name} runs newest first", _SORT, "so lags would be leads")
     row = clock.labels.index[np.argmax(clock.times[1:] <= clock.times[:-1]) + 1]
-    return InputError(
-        f"The column {clock.name} starts again or repeats, as at row {row}, so the rows are stacked units (a panel), "
-        "which gelkit cannot lag. Make the lags first, as with frame.groupby(unit)[column].shift(1). If the rows are "
-        "one series, sort them oldest first and give their dates as the index."
+    return Fault(
+        f"The column {clock.name} starts again or repeats, as at row {row}",
+        "If the rows are stacked units, make the lags first, as with frame.groupby(unit)[column].shift(1). If they are "
+        "one series, sort them oldest first and give their dates as the index.",
+        "so the rows are stacked units (a panel), which gelkit cannot lag",
     )
 
 
-def _jump(subject: str, before: object, after: object) -> InputError:
-    return InputError(
-        f"{subject} from {_shown(before)} to {_shown(after)}, so lags there would be wrong. Add the missing rows."
-    )
+def _jump(subject: str, before: object, after: object) -> Fault:
+    return Fault(f"{subject} from {_shown(before)} to {_shown(after)}", "Add the missing rows.")
 
 
 def _shown(label: object) -> str:
