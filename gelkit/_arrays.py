@@ -8,22 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 
 Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
+Members: TypeAlias = Any  # some of a batch: their positions, or ALL
 Tree = TypeVar("Tree")
+ALL = slice(None)
+_KNOWN = frozenset({np.ndarray, np.float64, np.bool_, float, int, type(None)})
 
 
 def is_traced(*trees: Any) -> bool:
     for tree in trees:
-        if type(tree) is not np.ndarray and any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree)):
-            return True
+        if type(tree) not in _KNOWN:
+            for leaf in jax.tree.leaves(tree):
+                if type(leaf) is not np.ndarray and isinstance(leaf, jax.core.Tracer):
+                    return True
     return False
 
 
 def namespace(*trees: Any) -> Any:
     return jnp if is_traced(*trees) else np
-
-
-def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def _along_leading_axes(ok: Array, x: Array) -> Array:
@@ -46,17 +47,10 @@ def shield(ok: Array, tree: Tree) -> Tree:
     return jax.tree.map(guard, tree)
 
 
-def loop(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], state: Tree, traced: bool = True) -> Tree:
-    if traced:
-        # A Python number's type would change in the first round, and JAX would trace the body again.
-        return jax.lax.while_loop(going, body, jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), state))
-    while going(state):
-        state = body(state)
-    return state
-
-
 def pick(ok: Array, if_true: Tree, if_false: Tree) -> Tree:
-    """`select` for a batch: `ok` spans the leading axes."""
+    """`where` for pytrees: `ok` spans the leading axes."""
+    if not is_traced(ok) and (count := np.count_nonzero(ok)) in (0, ok.size):
+        return if_true if count else if_false
     xp = namespace(ok, if_true, if_false)
     return jax.tree.map(lambda a, b: xp.where(_along_leading_axes(ok, a), a, b), if_true, if_false)
 
@@ -69,4 +63,64 @@ def join(parts: list[Tree], axis: int = 0) -> Tree:
 
 
 def take(tree: Tree, index: Any) -> Tree:
-    return jax.tree.map(lambda x: x[index], tree)
+    return tree if index is ALL else jax.tree.map(lambda x: x[index], tree)
+
+
+def put(tree: Tree, index: Array, values: Tree) -> Tree:
+    """A copy with these members replaced. A traced index past the end replaces nothing."""
+
+    def replace(old: Array, new: Array) -> Array:
+        if is_traced(old, new, index):
+            return jnp.asarray(old).at[index].set(new, mode="drop")
+        old = old.copy(order="K")
+        old[index] = new
+        return old
+
+    return jax.tree.map(replace, tree, values)
+
+
+def only(wanted: Array, compute: Callable[[Members], Tree], otherwise: Tree) -> Tree:
+    """compute(members) for the members of a batch that are `wanted`. Traced code computes all of them or none."""
+    if is_traced(wanted):
+        return jax.lax.cond(wanted.any(), lambda: pick(wanted, compute(ALL), otherwise), lambda: otherwise)
+    if wanted.all():
+        return compute(ALL)
+    members = np.flatnonzero(wanted)
+    return put(otherwise, members, compute(members)) if len(members) else otherwise
+
+
+def iterate(step: Callable[[Members, Tree], Tree], state: Tree, going: Callable[[Tree], Array]) -> Tree:
+    """Repeat step(members, their state) on each member of a batch for as long as it is `going`.
+
+    With known values the members that have stopped are set aside. Traced ones stay in the batch, unchanged.
+    """
+    if is_traced(state):
+
+        def advance(old: Tree) -> Tree:
+            moving = going(old)
+            return step(ALL, old) if len(moving) == 1 else pick(moving, step(ALL, old), old)
+
+        return jax.lax.while_loop(lambda state: going(state).any(), advance, state)
+    members: Members = ALL
+    stopped, places = [], []
+    while count := np.count_nonzero(moving := going(state)):
+        if count < len(moving):
+            members = np.arange(len(moving)) if members is ALL else members
+            stopped.append(take(state, ~moving))
+            places.append(members[~moving])
+            state, members = take(state, moving), members[moving]
+        state = step(members, state)
+    return take(join([*stopped, state]), np.argsort(np.concatenate([*places, members]))) if stopped else state
+
+
+def loop(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], state: Tree) -> Tree:
+    if is_traced(state):
+        return jax.lax.while_loop(going, body, state)
+    while going(state):
+        state = body(state)
+    return state
+
+
+def placeholder(traced: bool, compute: Callable[[], Tree]) -> Tree | None:
+    """What a loop holds until its first round computes this: None, or zeros of its shapes in a traced loop."""
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(compute)) if traced else None

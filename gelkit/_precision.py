@@ -21,11 +21,20 @@ _Result = TypeVar("_Result")
 
 
 def in_float64(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """For the time that it runs. NaN marks failures, so NumPy need not warn of it."""
+    """For the time that it runs, with JAX's usual rules. NaN marks failures, so nothing need warn of it."""
 
     @functools.wraps(function)
     def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        with jax.enable_x64(True), np.errstate(all="ignore"):
+        with (
+            jax.enable_x64(True),
+            jax.disable_jit(False),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.transfer_guard("allow"),
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+            np.errstate(all="ignore"),
+        ):
             return function(*args, **kwargs)
 
     return wrapped

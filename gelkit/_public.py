@@ -16,9 +16,8 @@ from gelkit._api.score_tests import score_tests
 from gelkit._api.weak_id_scan import weak_id_scan
 from gelkit._errors import ConvergenceError, GelkitWarning, InputError
 from gelkit._estimation.cointegrating import DOLS, FMOLS
-from gelkit._estimation.covariance import HAC, Cluster
-from gelkit._estimation.divergences import CressieRead
 from gelkit._estimation.smoothing import Smooth
+from gelkit._estimators.divergences import CressieRead
 from gelkit._model.model import Model
 from gelkit._nulls.distribution import NullDistribution
 from gelkit._nulls.functionals import Exp
@@ -38,6 +37,7 @@ from gelkit._report.side_by_side import compare
 from gelkit._report.weak_id_scan import WeakIdScan
 from gelkit._report.window_tests import WindowTests
 from gelkit._solvers.status import Status
+from gelkit._sums.covariance import HAC, Cluster
 
 __all__ = [
     "DOLS",

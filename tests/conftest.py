@@ -1,12 +1,9 @@
 import contextlib
 import os
 import tempfile
-from importlib.metadata import version
-from pathlib import Path
 
-# Most of the tests' time is compilation, which XLA's older code generator does in half the time.
-if version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# The workers already use every core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Workers and subprocesses inherit this folder, so each program is compiled once in a run.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory()
@@ -17,13 +14,6 @@ import matplotlib
 import pytest
 
 matplotlib.use("Agg")
-
-
-def pytest_collection_modifyitems(items):
-    slow = tuple(Path(__file__).with_name("slow.txt").read_text().splitlines()[1:])
-    for item in items:
-        if item.name.startswith(slow):
-            item.add_marker("slow")
 
 
 @pytest.fixture

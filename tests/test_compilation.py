@@ -78,25 +78,42 @@ gk.break_scan(model, at=list(range(1000, 199_000, 2)), exact=True)
             run.kill()
 
 
+def compiled(seen):
+    return [name for event, name in seen if event == "backend_compile_duration"]
+
+
+def test_further_methods_and_options_compile_nothing(compilations):
+    model = cases.exponential(210)
+    gk.break_scan(model, "twostep")
+    with compilations() as seen:
+        for method, options in [("el", {}), ("et", {"smooth": 2}), ("cue", {}), ("twostep", {"cov": gk.HAC()})]:
+            gk.fit(model, method, **options)
+            gk.break_scan(model, method, trim=0.3, **options)
+        gk.rolling(model, 150, "hd")
+    assert compiled(seen) == []
+
+
 CACHED = """
 import sys, jax, numpy as np, gelkit as gk
+hits = []
+jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
 gk.use_disk_cache(sys.argv[1])
-loops, while_loop = [], jax.lax.while_loop
-jax.lax.while_loop = lambda *given: loops.append(given) or while_loop(*given)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 factor = float(sys.argv[2])
 theta = gk.fit(gk.Model(lambda t, y: y - factor * t**3, np.arange(17.0), 1.0), "twostep").theta
-print(np.ravel(theta)[0], bool(loops))
+print(np.ravel(theta)[0], any(hits))
 """
 
 
-def test_the_disk_cache_saves_tracing_and_never_gives_another_model_s_program(tmp_path):
+def test_the_disk_cache_is_read_and_repaired_and_never_gives_another_model_s_program(tmp_path):
     def run(factor):
-        theta, traced = subprocess.check_output([sys.executable, "-c", CACHED, tmp_path, str(factor)]).split()
+        done = subprocess.run([sys.executable, "-c", CACHED, tmp_path, str(factor)], capture_output=True, text=True)
+        theta, hit = done.stdout.split()
         assert float(theta) == pytest.approx((8 / factor) ** (1 / 3), rel=1e-10)
-        return traced == b"True"
+        return hit == "True", "damaged" in done.stderr
 
-    assert run(1.0) and not run(1.0)
-    assert run(1.00000001)
-    for file in tmp_path.glob("*-traced"):
+    assert [run(1.0), run(1.0)] == [(False, False), (True, False)]
+    for file in tmp_path.glob("*-cache"):
         file.write_bytes(file.read_bytes()[:-9])
-    assert run(1.0)
+    assert [run(1.0), run(1.0)] == [(False, True), (True, False)]
+    run(1.00000001)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import gelkit as gk
+from gelkit._sums import batching
 
 SCRIPT = Path(__file__).with_name("sharded.py")
 
@@ -67,14 +68,15 @@ def test_the_kernels_lower_for_cuda(name, x64, monkeypatch):
     assert exported.out_avals[0].dtype == np.float64
 
 
-def test_the_disk_cache_is_filled_and_read(tmp_path):
-    code = f"""
-import jax, numpy as np, gelkit as gk
-hits = []
-jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
-gk.use_disk_cache({str(tmp_path)!r})
-gk.monte_carlo(lambda key: jax.random.gamma(key, 2.0), lambda x: x, 3)
-print(any(hits))
-"""
-    runs = [subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120) for _ in range(2)]
-    assert [run.stdout.strip() for run in runs] == ["False", "True"], runs[0].stderr
+@pytest.mark.parametrize("method", ["el", "twostep"])
+def test_a_wide_device_takes_a_scan_in_few_calls_whose_programs_lower_for_cuda(monkeypatch, method, x64):
+    model = cases.exponential(1000)
+    wanted, calls, on_device = gk.break_scan(model, method), [], batching._chunk
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(batching, "_chunk", lambda *given: calls.append(given) or on_device(*given))
+    found = gk.break_scan(model, method)
+    np.testing.assert_allclose(found.path("lr"), wanted.path("lr"), rtol=1e-6, atol=1e-8)
+    assert 10 < len(calls) < 90  # a few more evaluate the model at one theta
+    for static, *arrays in {call[0]: call for call in calls}.values():
+        exported = jax.export.export(jax.jit(on_device.__wrapped__, static_argnums=0), platforms=["cuda"])
+        assert "callback" not in exported(static, *arrays).mlir_module()

@@ -149,7 +149,7 @@ def test_an_optax_optimizer_does_the_travelling():
 def test_lbfgs_rescues_a_start_that_newton_cannot_leave(monkeypatch):
     model = cases.euler(start=(100, 1000))
     assert_allclose(gk.fit(model, "twostep").theta, gk.fit(cases.euler(), "twostep").theta, rtol=1e-7)
-    monkeypatch.setattr("gelkit._estimation.full_sample.better_start", lambda spec, inputs: inputs.base)
+    monkeypatch.setattr("gelkit._estimation.full_sample.better_start", lambda _, estimation: estimation.start)
     with pytest.raises(gk.ConvergenceError):
         gk.fit(model, "twostep")
 

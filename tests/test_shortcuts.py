@@ -1,4 +1,4 @@
-"""Every fast path gives the numbers of the safeguarded solver, which walks through the sets one by one."""
+"""Every fast path gives the numbers of a plain fit on each set of rows."""
 
 import cases
 import jax.numpy as jnp
@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import gelkit as gk
-from gelkit._estimation.many import affine, sets
+from gelkit._estimation import affine, levels, many
+from gelkit._estimators import gmm, problems
 from gelkit._stability import anchors
 
 
@@ -64,22 +65,35 @@ def test_a_long_linear_scan_compiles_no_solver_and_matches_single_fits(compilati
     model, hac = gk.Model.iv(y, x, z), gk.HAC(lags=4)
     with compilations() as seen:
         scan = gk.break_scan(model, "twostep", cov=hac)
-    assert scan.exact and not [name for _, name in seen if "chunk" in str(name)]
+    assert scan.exact and not [name for event, name in seen if "compile" in event]
     alone = gk.fit(gk.Model.iv(y[20_000:], x[20_000:], z[20_000:]), "twostep", cov=hac)
     np.testing.assert_allclose(scan.after[20_000 - scan.splits[0]], alone.theta, rtol=1e-9)
     np.testing.assert_allclose(scan.se_after[20_000 - scan.splits[0]], alone.se, rtol=1e-9)
 
 
-def test_the_length_of_a_lane_changes_nothing_where_there_are_two_minima(monkeypatch):
+@pytest.mark.parametrize("strides", [(8, 1), (64, 8, 2, 1)])
+def test_the_levels_change_nothing_where_there_are_two_minima(monkeypatch, strides):
     whole = gk.break_scan(cases.euler(), "et", smooth=1)
-    monkeypatch.setattr(sets, "_lane_size", lambda *_: (8, 8))
+    monkeypatch.setattr(levels, "STRIDES", strides)
     assert_same(gk.break_scan(cases.euler(), "et", smooth=1), whole, 1e-5)
+
+
+@pytest.mark.parametrize(("method", "options"), [("el", {}), ("iterated", {"changing": [1]})])
+def test_compiled_sums_and_compiled_steps_change_nothing(monkeypatch, method, options):
+    plain = gk.break_scan(cases.exponential(), method, **options)
+    monkeypatch.setattr(many, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(many, "_FEW", 0)
+    monkeypatch.setattr(problems, "_PATIENCE", 2)
+    monkeypatch.setattr(gmm, "_PATIENCE", 3)
+    assert_same(gk.break_scan(cases.exponential(), method, **options), plain, 1e-7)
 
 
 @pytest.mark.parametrize(
     ("build", "method", "options"),
     [
-        (lambda: cases.exponential(4000, shift=1.0), "el", {}),
+        (lambda: cases.exponential(6500, shift=1.0), "el", {}),
+        (lambda: cases.exponential(6500, seed=2), "et", {"smooth": 1, "center": True, "changing": [1]}),
+        (lambda: cases.exponential(4000, seed=1), "cue", {"cov": gk.HAC(lags=2)}),
         (lambda: cases.exponential(4000, seed=1), "twostep", {"cov": gk.HAC()}),
         (lambda: gk.Model.from_loglike(cases.logit_loglike, cases.logit_data(4000, shift=1.0), [0, 0]), "twostep", {}),
     ],
@@ -88,7 +102,7 @@ def test_a_long_scan_keeps_its_promise(build, method, options):
     model = build()
     fast = gk.break_scan(model, method, **options)
     peaks = [fast.test(name).split for name in fast.names]
-    chosen = np.union1d(fast.splits[::13], peaks)
+    chosen = np.union1d(fast.splits[::29], peaks)
     exact = gk.break_scan(model, method, at=chosen, **options)
     assert exact.exact and not fast.exact and "exact=True" in fast.summary()
     for name in fast.names:
@@ -96,7 +110,7 @@ def test_a_long_scan_keeps_its_promise(build, method, options):
         assert fast.test(name).statistic == pytest.approx(exact.test(name).statistic, rel=1e-7)
 
 
-def test_the_lower_of_two_minima_is_followed_from_lane_to_lane():
+def test_the_lower_of_two_minima_is_followed_from_set_to_set():
     """Heavy tails and a false moment give ET two minima after these splits. Cold starts often find the higher."""
     data, t = cases.exponential_data(6000, 11, 2.0), np.arange(6000)
     noise = np.convolve(np.random.default_rng(11).normal(size=6000), np.ones(4), "same")

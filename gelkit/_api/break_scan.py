@@ -7,7 +7,6 @@ import numpy as np
 from gelkit._api.failures import announce, announce_draws
 from gelkit._arrays import namespace
 from gelkit._errors import InputError, choose, flag, random_seed, whole_number
-from gelkit._estimation.covariance import Cluster
 from gelkit._estimation.full_sample import fit_all_rows, pose
 from gelkit._estimation.options import Method, parse_over_time
 from gelkit._model.labels import Labels
@@ -16,10 +15,11 @@ from gelkit._nulls.functionals import STANDARD
 from gelkit._precision import float64
 from gelkit._report.break_scan import REMEDY, BreakScan
 from gelkit._report.fit import report_fit
-from gelkit._solvers.devices import using
 from gelkit._stability import bootstrap
 from gelkit._stability import break_scan as numerics
 from gelkit._stability.splits import choose_splits, rows_needed
+from gelkit._sums.covariance import Cluster
+from gelkit._sums.devices import using
 
 
 @float64
@@ -55,8 +55,9 @@ def break_scan(
         reps, seed: For the bootstrap's draws.
         block: The rows that it draws together. By default one, or more with `smooth` or HAC.
         multiplier_cov: For "lm_o": "tilted", or "plain" for the form that Guay and Lamarche print.
-        exact: Fit every split, however long the sample. By default a nonlinear scan of more than about 4,000 rows
-            fits a few splits and every peak exactly, and the rest to within 1e-3 (1 + the statistic).
+        exact: Fit every split, however long the sample. By default a nonlinear scan of more than about 4,000 rows,
+            or 6,000 for GEL, fits a few splits and every peak exactly, and the rest to within 1e-3
+            (1 + the statistic).
         devices: JAX devices to share the work among, such as `jax.devices()`.
         **options: `smooth`, `cov`, `center`, `weight` and `optimizer`, as in `fit`.
     """
@@ -75,7 +76,7 @@ def break_scan(
     problem = pose(contract, parsed)
     splits = choose_splits(labels, rows_needed(problem), trim, at, date)
     full = fit_all_rows(problem)
-    scan = numerics.Scan(full, numerics.families_of(problem, moving), moving, multiplier_cov)
+    scan = numerics.Scan.of(full, moving, multiplier_cov)
     with using(devices):
         found, exact = scan.run(splits.values, flag("exact", exact))
         announce(found.status, "split", REMEDY)
@@ -100,7 +101,7 @@ def break_scan(
         _share=found.share,
         _resampled=resampled,
         _recipe=recipe,
-        _statistics=numerics.statistics(problem.spec, moving),
+        _statistics=numerics.statistics(problem.estimation, moving),
         _splits=splits,
         _changing=moving,
         exact=exact,

@@ -10,11 +10,12 @@ from gelkit._errors import ConvergenceError, InputError, probability, warn
 from gelkit._estimation.confidence_set import statistics
 from gelkit._estimation.full_sample import Problem, pose, try_all_rows
 from gelkit._estimation.options import parse
+from gelkit._estimators.divergences import CressieRead
 from gelkit._model.data import numeric
 from gelkit._model.model import Model, contract_of
 from gelkit._precision import float64
 from gelkit._report.confidence_set import ConfidenceSet
-from gelkit._solvers.devices import using
+from gelkit._sums.devices import using
 
 _MOST_POINTS = 10**7
 
@@ -36,9 +37,9 @@ def confidence_set(
     contract, level = contract_of(model), probability("level", level)
     parsed, parameters = parse(contract, method, **options), contract.labels.parameters
     problem = pose(contract, parsed)
-    if problem.spec.is_gmm or problem.spec.etel or problem.spec.covariance == "prewhitened":
+    if parsed.method.is_gmm or parsed.method.name == "etel" or parsed.method.covariance == "prewhitened":
         raise InputError("confidence_set needs 'cue' without prewhitening, or a GEL method other than 'etel'.")
-    if parsed.method.center and problem.spec.rho is not None and problem.spec.rho.limit is not None:
+    if parsed.method.center and parsed.method.name not in ("cue", CressieRead(1)):
         warn(f"center does not change the ratios of {parsed.method.title}. It applies with method='cue'.")
     grid = dict.fromkeys(parameters.names) if grid is None else grid
     if not isinstance(grid, Mapping) or len(gridded := parameters.positions(list(grid), "grid")) != len(grid):

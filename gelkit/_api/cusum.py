@@ -6,7 +6,6 @@ import numpy as np
 
 from gelkit._arrays import is_traced
 from gelkit._errors import InputError, probability, whole_number
-from gelkit._estimation.covariance import Cluster
 from gelkit._estimation.full_sample import fit_all_rows, pose
 from gelkit._estimation.options import parse, parse_over_time
 from gelkit._model.model import Model, contract_of
@@ -15,6 +14,7 @@ from gelkit._report.cusum import Cusum
 from gelkit._report.fit import report_fit
 from gelkit._report.monitor import Monitor, watch
 from gelkit._stability import cusum as numerics
+from gelkit._sums.covariance import Cluster
 
 
 @float64

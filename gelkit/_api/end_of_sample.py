@@ -11,10 +11,10 @@ from gelkit._model.checks import check_identified
 from gelkit._model.model import Model, contract_of
 from gelkit._precision import float64
 from gelkit._report.window_tests import REMEDY, WindowTests
-from gelkit._solvers.devices import using
 from gelkit._stability import cointegration
 from gelkit._stability.end_of_sample import of_moments, of_regression
 from gelkit._stability.windows import choose_windows
+from gelkit._sums.devices import using
 
 _WEIGHTED = ("twostep", "iterated", "cue")  # the estimates that depend on the moments' covariance
 _RESIDUAL = (

@@ -40,7 +40,7 @@ def fit(
     """
     contract = contract_of(model)
     options = parse(contract, method, smooth=smooth, cov=cov, center=center, weight=weight, optimizer=optimizer)
-    result = report_fit(fit_all_rows(pose(contract, with_fixed(contract, options, fixed))))
+    result = report_fit(fit_all_rows(pose(contract, with_fixed(contract, options, fixed)).allowing_noiseless()))
     if result.status is Status.AT_BOUND:
         warn(result._bound_note())
     return result

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from gelkit._arrays import Array
-from gelkit._compile import for_kernel
 from gelkit._errors import InputError, warn, whole_number
+from gelkit._model.flattening import with_own_arrays
 from gelkit._model.program import Program
 from gelkit._model.recipe import NOT_JAX
 from gelkit._precision import in_float64
 from gelkit._report.monte_carlo import MonteCarlo
 from gelkit._report.report import Report
-from gelkit._solvers.batching import map_items
-from gelkit._solvers.devices import using
+from gelkit._sums.batching import map_items
+from gelkit._sums.devices import using
 
 _MOST_BYTES = 2**32
 
@@ -51,8 +51,7 @@ def monte_carlo(
 
     # Traced afresh, so that a changed global is seen; an unchanged program still reuses its compiled code.
     try:
-        with for_kernel():
-            closed, forms = jax.make_jaxpr(once, return_shape=True)(np.int64(0), np.int64(0))
+        closed, forms = jax.make_jaxpr(once, return_shape=True)(np.int64(0), np.int64(0))
     except (*NOT_JAX, jax.errors.UnexpectedTracerError) as error:
         raise InputError(
             "simulate and statistic cannot be traced. Write them with jax.numpy and jax.random, with jax.numpy.where "
@@ -64,6 +63,7 @@ def monte_carlo(
             f"statistic returns {size:,} bytes. It must return something, and all replications must fit in 4 GB: the "
             f"largest reps that works is {_MOST_BYTES // max(size, 1):,}."
         )
+    closed = with_own_arrays(closed)
     program = Program.of(closed)
     numbers = np.minimum(np.arange(-(-reps // chunk) * chunk), reps - 1).reshape(-1, chunk)
     with using(devices):

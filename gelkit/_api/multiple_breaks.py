@@ -1,5 +1,6 @@
 """gelkit.multiple_breaks."""
 
+import dataclasses
 import itertools
 from typing import Any
 
@@ -12,12 +13,10 @@ from gelkit._model.model import Model, contract_of
 from gelkit._precision import in_float64
 from gelkit._report.fit import report_fit
 from gelkit._report.multiple_breaks import MultipleBreaks
-from gelkit._solvers.devices import using
 from gelkit._stability.multiple_breaks import Found, Search, bic, dating_fit, loss_of, regimes
 from gelkit._stability.partitions import Likelihood
 from gelkit._stability.splits import check_null, choose_splits, rows_needed
-
-_MOST_BANDWIDTHS = 4
+from gelkit._sums.devices import using
 
 
 @in_float64
@@ -68,23 +67,24 @@ def multiple_breaks(
     has_loss = regression is not None or contract.moments.kind == "loglike"
     if choose("select", select, ("sequential", "bic")) == "bic" and not has_loss:
         raise InputError("select='bic' needs a sum of squares or a likelihood. For other models use 'sequential'.")
-    full = fit_all_rows(problem)
+    full = fit_all_rows(problem.allowing_noiseless())
     tested = dating_fit(full, ())
     settings = {"_trim": float(trim), "_grid": rows if null == "grid" else np.inf, "_level": level}
     with using(devices):
         loss = loss_of(tested, flag("exact", exact))
         partitions = loss.best(shortest, most) if loss else None
-        # Breaks inflate an automatic bandwidth. It is chosen again within the regimes found, until those repeat.
-        tried: list[tuple[int, ...]] = [()]
+        # Breaks inflate an automatic bandwidth. For as long as more are found, it is chosen again given one more.
+        breaks: tuple[int, ...] = ()
         while True:
             search = Search(tested, loss, shortest, debias=parsed.method.chooses_bandwidth)
-            result = _report(full, search, search.run(most, partitions), select, **settings)
-            breaks = tuple(result.partition().tolist())
-            if not parsed.method.chooses_bandwidth or breaks in tried or len(tried) > _MOST_BANDWIDTHS:
+            found = search.run(most, partitions)
+            result = _report(full, search, found, select, **settings)
+            if not parsed.method.chooses_bandwidth or result.n_breaks <= len(breaks):
                 break
-            tried.append(breaks)
-            full = fit_all_rows(pose(contract, parsed, breaks))
+            breaks = tuple(result.partition(len(breaks) + 1).tolist())
+            full = fit_all_rows(pose(contract, parsed, breaks).allowing_noiseless())
             tested = dating_fit(full, breaks)
+        result = dataclasses.replace(result, _dating=search.evidence(found))
     if result._select != select:
         warn("No test of the number of breaks could be computed, since a regime's fit failed. BIC chooses instead.")
     if result._failed:
@@ -93,7 +93,7 @@ def multiple_breaks(
 
 
 def _report(full: FullSample, search: Search, found: Found, select: str, **settings: Any) -> MultipleBreaks:
-    loss, moments = search.loss, full.spec.moments
+    loss, moments = search.loss, full.sample.moments
     estimates = found.fits if search.full is full else regimes(full, found.pairs)
     fits = {
         pair: report_fit(FullSample.of(full.problem, single(estimates, i), range(*pair)))
@@ -117,7 +117,7 @@ def _report(full: FullSample, search: Search, found: Found, select: str, **setti
         _fits=fits,
         _sup_f=found.sup_f,
         _sequential=found.sequential,
-        _dating=found.dating,
+        _dating=[],
         _partitions=tuple(found.partitions),
         _select=select,
         _how=how,

@@ -13,10 +13,10 @@ from gelkit._model.model import Model, contract_of
 from gelkit._nulls.functionals import STANDARD
 from gelkit._precision import float64
 from gelkit._report.regression_scan import REMEDY, RegressionScan
-from gelkit._solvers.devices import using
 from gelkit._stability import regression_scan as numerics
 from gelkit._stability.outcome import Statistic
 from gelkit._stability.splits import choose_splits
+from gelkit._sums.devices import using
 
 
 @float64

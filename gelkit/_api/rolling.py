@@ -9,16 +9,16 @@ from gelkit._arrays import blank, namespace, take
 from gelkit._errors import InputError, whole_number
 from gelkit._estimation.full_sample import fit_all_rows, pose
 from gelkit._estimation.inference import Estimate
-from gelkit._estimation.many.sets import fit_sets
+from gelkit._estimation.many import fit_sets
 from gelkit._estimation.options import parse
-from gelkit._estimation.sample import interval
 from gelkit._model.model import Model, contract_of
 from gelkit._precision import float64
 from gelkit._report.fit import report_fit
 from gelkit._report.rolling import REMEDY, Rolling
-from gelkit._solvers.devices import using
 from gelkit._solvers.status import usable
 from gelkit._stability.splits import DEFAULT_TRIM, rows_needed, trimmed_rows
+from gelkit._sums.devices import using
+from gelkit._sums.sets import Sets
 
 
 @float64
@@ -53,13 +53,13 @@ def rolling(
         )
     full = fit_all_rows(problem)
     ends = np.arange(size, rows + 1, step)[::-1]  # an expanding window is fitted from its longest sample
-    sets = interval(0 if window is None else ends - size, ends)[:, None]
+    sets = take(Sets.of(0 if window is None else ends - size, ends), np.s_[:, None])
 
     def keep(found: Estimate) -> tuple:
         return found.solution.x, found.cov.diagonal(0, -2, -1) ** 0.5, found.parts.criterion[:, 0], found.status
 
     with using(devices):
-        *values, status = take(fit_sets(full.spec, full.inputs, sets, keep), slice(None, None, -1))
+        *values, status = take(fit_sets(full.compared, sets, keep), slice(None, None, -1))
     status = namespace(status).where(full.ok, status, full.estimate.status)
     announce(status, "window", REMEDY)
     theta, se, criterion = (blank(usable(status), x) for x in values)

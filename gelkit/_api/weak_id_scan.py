@@ -9,15 +9,17 @@ from gelkit._api.failures import announce
 from gelkit._arrays import blank, is_traced, namespace
 from gelkit._errors import ConvergenceError, InputError, warn, whole_number
 from gelkit._estimation.full_sample import pose, try_all_rows
-from gelkit._estimation.options import parse, specify
+from gelkit._estimation.options import parse
+from gelkit._estimators.etel import ETEL
+from gelkit._estimators.gel import GEL
 from gelkit._model.model import Model, contract_of
 from gelkit._precision import float64
 from gelkit._report.fit import report_fit
 from gelkit._report.weak_id_scan import REMEDY, WeakIdScan
-from gelkit._solvers.devices import using
 from gelkit._stability import weak_id as numerics
 from gelkit._stability.outcome import Statistic
 from gelkit._stability.splits import check_null, choose_splits, rows_needed
+from gelkit._sums.devices import using
 
 _MOST_POINTS = 8192
 
@@ -49,8 +51,8 @@ def weak_id_scan(
     """
     contract = contract_of(model)
     parsed, labels = parse(contract, method, **options), contract.labels
-    spec = specify(contract, parsed)
-    if spec.rho is None or spec.etel or parsed.method.center or parsed.optimizer is not None:
+    gel = parsed.method.estimator
+    if not isinstance(gel, GEL) or isinstance(gel, ETEL) or parsed.method.center or parsed.optimizer is not None:
         raise InputError(
             "weak_id_scan needs a GEL method, such as 'el', 'et' or 'cue' but not 'etel', and takes no cov, center "
             "or optimizer. For serial correlation use smooth."
@@ -74,9 +76,9 @@ def weak_id_scan(
         raise ConvergenceError(
             f"The full-sample fit failed ({fit.status}), so it gives no box to search. Give the model finite bounds."
         )
-    inputs = problem.inputs._replace(lower=box[0], upper=box[1], base=blank(full.ok, full.theta))
+    estimation = problem.estimation.replace(lower=box[0], upper=box[1], bounded=True, start=blank(full.ok, full.theta))
     with using(devices):
-        found = numerics.scan(problem.spec, inputs, splits.values, points, multiplier_cov == "tilted")
+        found = numerics.scan(estimation, gel, splits.values, points, multiplier_cov == "tilted")
     announce(found.status, "split", REMEDY)
     statistics = tuple(Statistic(name, "overid", p if name.startswith("k") else q) for name in WeakIdScan._TITLES)
     theta, theta_k = found.theta[:, 0], found.theta[:, 1]

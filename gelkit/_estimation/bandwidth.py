@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from gelkit._arrays import Array, namespace
-from gelkit._estimation.covariance import HAC, autoregression
-from gelkit._estimation.filters import KERNELS, Kernel
+from gelkit._sums.covariance import HAC, autoregression
+from gelkit._sums.filters import KERNELS, Kernel
 
 
 def automatic_bandwidth(hac: HAC, g: Array) -> Array:

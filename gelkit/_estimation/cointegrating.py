@@ -11,18 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, namespace
+from gelkit._arrays import Array, is_traced, join, namespace, take
 from gelkit._errors import InputError, whole_number
 from gelkit._estimation.bandwidth import automatic_bandwidth
-from gelkit._estimation.covariance import HAC
-from gelkit._estimation.filters import KERNELS, Filter, lag_window
 from gelkit._estimation.least_squares import least_squares, leave_out, solve_with_ridge
 from gelkit._estimation.options import check_reach
-from gelkit._estimation.sample import interval, weights_of
 from gelkit._model.contract import Regression
-from gelkit._solvers.batching import chunk_width, map_items
 from gelkit._solvers.linalg import basis_of, whiten
-from gelkit._solvers.sums import gram
+from gelkit._sums.batching import chunk_width, map_items
+from gelkit._sums.covariance import HAC
+from gelkit._sums.filters import KERNELS, Filter, lag_window
+from gelkit._sums.sets import Sets
 
 _FEW_VALUES = 5
 _FEW_SURPRISES = 15  # a kink in a trend makes two, and a jump three
@@ -64,22 +63,22 @@ def rows_needed(estimator: Any, p: int) -> int:
     return p + 1 + isinstance(estimator, FMOLS)
 
 
-def estimate(estimator: Any, regression: Regression, rows: np.ndarray) -> tuple[Array, Array]:
-    """beta (p,) on the full sample, and (S, p) on the sets of rows (S, 6), which are all of one size."""
+def estimate(estimator: Any, regression: Regression, sets: Sets) -> tuple[Array, Array]:
+    """beta (p,) on the full sample, and (S, p) on the sets of rows (S,), which are all of one size."""
     y, x = regression.y, regression.x
     if isinstance(estimator, FMOLS):
-        return _fully_modified(estimator.hac, y, x, rows)
+        return _fully_modified(estimator.hac, y, x, sets)
     if callable(estimator):
-        return _by_function(estimator, y, x, rows)
+        return _by_function(estimator, y, x, sets)
     p = x.shape[1]
     if isinstance(estimator, DOLS):
         first, end = estimator.lags + 1, len(y) - estimator.leads
         steps = (x[1:] - x[:-1]) * _stochastic(x)
         shifted = [steps[first - 1 + j : end - 1 + j] for j in range(-estimator.lags, estimator.leads + 1)]
         y, x = y[first:end], namespace(x).concatenate([x[first:end], *shifted], axis=1)
-        rows = np.clip(rows - first, 0, len(y))
+        sets = jax.tree.map(lambda edge: np.clip(edge - first, 0, len(y)), sets)
     fit = least_squares(y, x)
-    return fit.theta[:p], (fit.theta + leave_out(fit, rows) @ fit.back)[:, :p]
+    return fit.theta[:p], (fit.theta + leave_out(fit, sets) @ fit.back)[:, :p]
 
 
 def _stochastic(x: Array) -> Array:
@@ -99,7 +98,7 @@ def _stochastic(x: Array) -> Array:
     return varied(bends) | (varied(x) & (surprises.min(axis=0) > _FEW_SURPRISES))
 
 
-def _fully_modified(hac: HAC, y: Array, x: Array, rows: np.ndarray) -> tuple[Array, Array]:
+def _fully_modified(hac: HAC, y: Array, x: Array, sets: Sets) -> tuple[Array, Array]:
     check_reach(hac, len(y))
     fit = least_squares(y, x)
     xp, stochastic = namespace(fit), _stochastic(x)
@@ -112,37 +111,39 @@ def _fully_modified(hac: HAC, y: Array, x: Array, rows: np.ndarray) -> tuple[Arr
     series = xp.concatenate([fit.residual[None], shocks])[:, 1:]
     bandwidth = hac._fixed_bandwidth or automatic_bandwidth(hac, series)
     shared = fit.regressors, fit.residual, shocks, fit.back, lag_window(KERNELS[hac.kernel], bandwidth, len(y))
-    width = min(chunk_width(200 * x.size, loops=False), 256)
-    changes = map_items(_modify, None, shared, np.concatenate([interval(0, len(y))[None], rows]), width=width)
+    width = min(chunk_width(200 * x.size), 256)
+    changes = map_items(
+        _modify, None, shared, join([Sets.of([0], len(y), *[(0, 0)] * len(sets.gaps)), sets]), width=width
+    )
     thetas = fit.theta + changes @ fit.back
     return thetas[0], thetas[1:]
 
 
-def _modify(_: None, shared: tuple[Array, Array, Array, Array, Filter], rows: Array) -> Array:
+def _modify(_: None, shared: tuple[Array, Array, Array, Array, Filter], own: Sets) -> Array:
     basis, residual, shocks, back, window = shared
-    weights = weights_of(rows, len(residual))
-    errors = residual - solve_with_ridge(gram(basis * weights, basis), basis @ (weights * residual)) @ basis
+    weights = 1.0 * own.contain(np.arange(len(residual)))
+    errors = residual - solve_with_ridge((basis * weights) @ basis.T, basis @ (weights * residual)) @ basis
     weights = weights.at[0].set(0)  # the first row has no difference
     series = jnp.concatenate([errors[None], shocks]) * weights
-    half = gram(series, window.behind(series))
-    two_sided, one_sided = half + half.T, half + gram(series, series) / 2
+    half = series @ window.behind(series).T
+    two_sided, one_sided = half + half.T, half + series @ series.T / 2
     slope = whiten(two_sided[1:, 1:]).solve(two_sided[0, 1:])
     bias = one_sided[0, 1:] - slope @ one_sided[1:, 1:]
     right = basis @ (weights * (residual - slope @ shocks)) - back @ bias
-    return solve_with_ridge(gram(basis * weights, basis), right)
+    return solve_with_ridge((basis * weights) @ basis.T, right)
 
 
-def _by_function(function: Callable, y: Array, x: Array, rows: np.ndarray) -> tuple[Array, Array]:
+def _by_function(function: Callable, y: Array, x: Array, sets: Sets) -> tuple[Array, Array]:
     theta = function(y, x)
     theta = namespace(theta).asarray(theta, dtype=float)
     if theta.shape != x.shape[1:]:
         raise InputError(f"estimator(y, x) returned shape {theta.shape}; wanted {x.shape[1:]}, one for each regressor.")
     if not is_traced(theta) and not np.isfinite(theta).all():
         raise InputError(f"estimator(y, x) returned {theta} on the full sample; it must return finite numbers.")
-    size = len(y) - (rows[0, 3] - rows[0, 2]) - (rows[0, 5] - rows[0, 4])
+    t, size = np.arange(len(y)), int(sets.sizes[0])
     if is_traced(y, x):
-        kept = jax.vmap(lambda one: jnp.nonzero(weights_of(one, len(y)), size=size)[0])(rows)
+        kept = jax.vmap(lambda one: jnp.nonzero(one.contain(t), size=size)[0])(sets)
         return theta, jax.lax.map(lambda chosen: function(y[chosen], x[chosen]), kept, batch_size=64)
     # With known data the function may be any Python code, such as another package's estimator.
-    gaps = (np.r_[one[2] : one[3], one[4] : one[5]] for one in rows)
-    return theta, np.array([function(np.delete(y, gap), np.delete(x, gap, axis=0)) for gap in gaps], dtype=float)
+    masks = (take(sets, i).contain(t) for i in range(len(sets.begin)))
+    return theta, np.array([function(y[mask], x[mask]) for mask in masks], dtype=float)

@@ -3,19 +3,21 @@
 import numpy as np
 
 from gelkit._arrays import Array
-from gelkit._estimation.divergences import Quadratic
 from gelkit._estimation.full_sample import FullSample
+from gelkit._estimators.estimator import whiten_moments
+from gelkit._estimators.gel import GEL
 from gelkit._nulls import chisquare
-from gelkit._solvers.linalg import whiten
 
 _LAGS = 4
 
 
 def implied_probabilities(full: FullSample) -> Array:
     """Weights on the rows that set the moments to zero. GMM gets those of Back and Brown (1993), which are CUE's."""
-    g, rho = full.rows, full.problem.spec.rho
-    lam = -whiten(g @ g.T).solve(g.sum(axis=1)) if rho is None else full.estimate.parts.lam
-    tilt = (rho or Quadratic()).slopes(lam @ g)[0]
+    g, parts, estimator = full.rows, full.estimate.parts, full.estimation.estimator
+    if isinstance(estimator, GEL):
+        tilt = estimator.rho.slopes(parts.lam @ g)[0]
+    else:
+        tilt = 1 - whiten_moments(g @ g.T, g.shape[1] * parts.jacobian, parts.theta).solve(g.sum(axis=1)) @ g
     return tilt / tilt.sum()
 
 

@@ -6,23 +6,26 @@ import functools
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, namespace, shield, take
-from gelkit._errors import ConvergenceError, InputError
-from gelkit._estimation import filters
+from gelkit._arrays import Array, is_traced, shield, take
+from gelkit._errors import ConvergenceError, InputError, warn
 from gelkit._estimation.bandwidth import automatic_bandwidth, automatic_half_width
-from gelkit._estimation.covariance import HAC, Cluster
+from gelkit._estimation.derivative_check import hidden_slopes
+from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.inference import Estimate
 from gelkit._estimation.least_squares import check_not_exact
-from gelkit._estimation.many.sets import fit_sets
-from gelkit._estimation.options import Options, largest_half_width, specify
-from gelkit._estimation.rescue import better_start
-from gelkit._estimation.sample import interval
+from gelkit._estimation.many import fit_sets
+from gelkit._estimation.options import Options, first_weight_kind, largest_half_width
+from gelkit._estimation.rescue import better_start, out_of_corner
 from gelkit._estimation.smoothing import Smooth
-from gelkit._estimation.spec import Inputs, Spec
+from gelkit._estimators.gmm import GMM
+from gelkit._estimators.problems import Layout
 from gelkit._model.checks import check_identified
 from gelkit._model.contract import Contract
-from gelkit._model.moments import evaluate
 from gelkit._solvers.status import Status, usable
+from gelkit._sums import filters
+from gelkit._sums.covariance import HAC, Cluster
+from gelkit._sums.sample import Sample
+from gelkit._sums.sets import Sets
 
 _WORTH_RESCUING = (Status.OUT_OF_ITERATIONS, Status.STALLED, Status.SINGULAR, Status.NON_FINITE)
 _ADVICE = {
@@ -39,6 +42,11 @@ _ADVICE = {
     Status.NON_FINITE: "The search reached values where the moments are NaN or infinite. Set bounds that keep the "
     "model defined, or try another start.",
 }
+_HIDDEN_SLOPE = (
+    "The derivative of the moments in {} is not their slope: over one standard error it misses by {:.0%} of their "
+    "change, so the estimates, standard errors and tests may be wrong. Autodiff cannot see through a jump, a bisection "
+    "or stop_gradient. Smooth a jump, as with jax.nn.sigmoid, and wrap a root finder in jax.lax.custom_root."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,22 +55,24 @@ class Problem:
 
     model: Contract
     options: Options
-    spec: Spec
-    inputs: Inputs
+    estimation: Estimation
     half_width: Array  # K
     bandwidth: Array | None
 
-    def rows_at(self, theta: Array) -> Array:
-        """(q, T) raw moments."""
-        return evaluate(self.spec.moments, theta, self.inputs.arrays)[0]
+    def allowing_noiseless(self) -> "Problem":
+        """Tests need the inverse of the moments' covariance. An estimate and its errors may do without."""
+        return dataclasses.replace(self, estimation=self.estimation.replace(allows_noiseless=True))
 
 
 @dataclasses.dataclass(frozen=True)
 class Fitted:
-    spec: Spec
-    own_inputs: Inputs
+    estimation: Estimation
     estimate: Estimate  # with no axis for the set, and none for the group
     part: range | None = None  # the rows of one regime, if it is not for all rows
+
+    @property
+    def sample(self) -> Sample:
+        return self.estimation.sample
 
     @property
     def theta(self) -> Array:
@@ -74,20 +84,24 @@ class Fitted:
 
     @property
     def grouped(self) -> Estimate:
-        """The estimate with an axis for its one group, as the solver gave it."""
+        """The estimate with an axis for its one group, as the estimator gave it."""
         parts, restricted = take((self.estimate.parts, self.estimate.restricted), None)
         return self.estimate._replace(parts=parts, restricted=restricted)
 
-    @property
-    def inputs(self) -> Inputs:
+    @functools.cached_property
+    def compared(self) -> Estimation:
         """For fits on subsamples, which start from this one and are compared with it."""
-        inputs = shield(self.ok, self.own_inputs._replace(reference=self.theta))
-        return inputs._replace(base=self.estimate.solution.seed, compare=np.True_)
+        own = shield(self.ok, self.estimation.replace(reference=self.theta, allows_noiseless=False))
+        return own.replace(start=self.estimate.solution.first)
+
+    @property
+    def for_subsamples(self) -> Estimation:
+        """The same, without the comparison."""
+        return self.compared.replace(reference=None)
 
     @functools.cached_property
     def _everywhere(self) -> Array:
-        inputs = self.inputs
-        return evaluate(self.spec.moments, inputs.reference, inputs.arrays)[0]
+        return self.compared.sample.raw_at(self.compared.reference)
 
     def _own(self, rows: Array) -> Array:
         return rows if self.part is None else rows[:, self.part.start : self.part.stop]
@@ -100,7 +114,7 @@ class Fitted:
     @functools.cached_property
     def rows(self) -> Array:
         """The same, smoothed."""
-        return self._own(self.own_inputs.smooth(self._everywhere))
+        return self._own(self.sample.smooth(self._everywhere))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,10 +122,11 @@ class FullSample(Fitted):
     """With the model and the options behind it."""
 
     problem: Problem = dataclasses.field(kw_only=True)
+    notes: tuple[str, ...] = dataclasses.field(default=(), kw_only=True)
 
     @classmethod
     def of(cls, problem: Problem, estimate: Estimate, part: range | None = None) -> "FullSample":
-        return cls(problem.spec, problem.inputs, estimate, part, problem=problem)
+        return cls(problem.estimation, estimate, part, problem=problem)
 
 
 def pose(model: Contract, options: Options, breaks: tuple[int, ...] = ()) -> Problem:
@@ -119,93 +134,113 @@ def pose(model: Contract, options: Options, breaks: tuple[int, ...] = ()) -> Pro
 
     A break looks like serial correlation, so each regime between the known `breaks` has a pilot of its own.
     """
-    method, rows = options.method, model.moments.rows
-    spec = specify(model, options)
-    weight = np.eye(model.moments.q) if options.weight is None else options.weight
-    start, no = model.start, np.False_
-    plain = Inputs(model.arrays, start, model.lower, model.upper, start, start, no, no, weight, None, np.ones(()), None)
-    for k, value in options.fixed:
-        plain = hold_fixed(plain, np.arange(len(start)) == k, value)
-    if isinstance(method.cov, Cluster):
-        plain = plain._replace(clusters=method.cov._codes)
+    method, rows, plain = options.method, model.moments.rows, _without_dependence(model, options)
     if isinstance(method.smooth, Smooth):
-        plain = plain._replace(smoother=method.smooth._filter(rows), span=np.asarray(method.smooth._span))
-        return Problem(model, options, spec, plain, (method.smooth._span - 1) / 2, None)
-    hac = method.cov if isinstance(method.cov, HAC) else None
+        smoothed = plain.with_sample(smoother=method.smooth._filter(rows), span=np.asarray(method.smooth._span))
+        return Problem(model, options, smoothed, (method.smooth._span - 1) / 2, None)
+    if isinstance(method.cov, HAC):
+        hac = method.cov
 
-    def problem(half_width: Array, bandwidth: Array | None) -> Problem:
-        inputs = plain
-        if method.smooth != 0:
-            inputs = inputs._replace(smoother=filters.uniform(half_width, rows), span=2 * half_width + np.ones(()))
-        if hac is not None:
-            inputs = inputs._replace(window=filters.lag_window(filters.KERNELS[hac.kernel], bandwidth, rows))
-        return Problem(model, options, spec, inputs, half_width, bandwidth)
+        def with_window(bandwidth: Array) -> Estimation:
+            window = filters.lag_window(filters.KERNELS[hac.kernel], bandwidth, rows)
+            return plain.with_sample(window=window, covariance=method.covariance)
 
+        pilot = with_window(0.0) if hac.prewhiten else plain
+        bandwidth = hac._fixed_bandwidth or automatic_bandwidth(hac, _pilot_rows(pilot, breaks))
+        return Problem(model, options, with_window(bandwidth), 0, bandwidth)
+    if method.smooth == 0:
+        return Problem(model, options, plain, 0, None)
+    half_width: Array = method.smooth
     if method.smooth == "auto":
-        half_width = automatic_half_width(_pilot_rows(problem(0, None), breaks))
-        most = largest_half_width(rows, model.moments.q)
-        if not is_traced(half_width) and half_width > most:
+        half_width, most = automatic_half_width(_pilot_rows(plain, breaks)), largest_half_width(rows, model.moments.q)
+        if is_traced(half_width):
+            half_width = jax.lax.stop_gradient(half_width)
+        elif half_width > most:
             raise InputError(f"smooth='auto' chose K = {half_width:.0f}, but the largest value that works is {most}.")
-        return problem(jax.lax.stop_gradient(half_width) if is_traced(half_width) else half_width, None)
-    if hac is None:
-        return problem(method.smooth, None)
-    return problem(0, hac._fixed_bandwidth or automatic_bandwidth(hac, _pilot_rows(problem(0, 0.0), breaks)))
+    smoothed = plain.with_sample(smoother=filters.uniform(half_width, rows), span=2 * half_width + np.ones(()))
+    return Problem(model, options, smoothed, half_width, None)
 
 
-def hold_fixed(inputs: Inputs, which: Array, values: Array) -> Inputs:
-    """A parameter whose bounds meet is not estimated."""
-    xp = namespace(inputs, values)
-    fields = ("start", "lower", "upper", "base", "reference")
-    return inputs._replace(**{name: xp.where(which, values, getattr(inputs, name)) for name in fields})
+def _without_dependence(model: Contract, options: Options) -> Estimation:
+    """With neither smoothing nor HAC."""
+    method, moments = options.method, model.moments
+    sample = Sample(
+        moments=moments,
+        arrays=model.arrays,
+        covariance="robust" if isinstance(method.cov, HAC) else method.covariance,
+        center=method.center,
+        span=np.ones(()),
+        clusters=method.cov._codes if isinstance(method.cov, Cluster) else None,
+    )
+    estimation = Estimation(
+        sample=sample.prepared(),
+        estimator=method.estimator,
+        layout=Layout.single(moments.p),
+        lower=model.lower,
+        upper=model.upper,
+        bounded=model.bounded,
+        model_start=model.start,
+        start=model.start,
+        first_weight=first_weight_kind(model, options, exact=moments.q == moments.p and not options.fixed),
+        weight=np.eye(moments.q) if options.weight is None else options.weight,
+        optimizer=options.optimizer,
+    )
+    for k, value in options.fixed:
+        estimation = estimation.holding(np.arange(moments.p) == k, value)
+    return estimation
 
 
-def _pilot_rows(problem: Problem, breaks: tuple[int, ...]) -> Array:
-    spec, inputs = problem.spec, problem.inputs
-    if is_traced(inputs) or spec.moments.program.is_affine:  # derivatives and running sums follow the description
-        pilot = dataclasses.replace(spec, steps=spec.pilot_steps, rho=None, etel=False, updating=False)
-        problem = dataclasses.replace(problem, spec=pilot)
-    else:  # the main program can stop early, which saves compiling another
-        problem = dataclasses.replace(problem, inputs=inputs._replace(pilot=np.True_))
-    # The moments need only be near their solution, so a pilot that stopped short still serves.
-    full = try_all_rows(problem)
+def _pilot_rows(estimation: Estimation, breaks: tuple[int, ...]) -> Array:
+    """After the GMM steps that need no bandwidth themselves. A pilot that stopped short is still near enough."""
+    pilot = estimation.replace(estimator=GMM(1 if estimation.steps in (1, 2) else 2))
+    full = Fitted(pilot, _with_rescue(pilot))
     if not breaks:
-        return problem.rows_at(full.theta)
-    begins, ends = np.array([0, *breaks]), np.array([*breaks, spec.moments.rows])
-    thetas = fit_sets(full.spec, full.inputs._replace(compare=np.False_), interval(begins, ends)[:, None]).solution.x
-    regimes = [problem.rows_at(theta)[:, begin:end] for theta, begin, end in zip(thetas, begins, ends, strict=True)]
+        return pilot.sample.raw_at(full.theta)
+    begins, ends = np.array([0, *breaks]), np.array([*breaks, pilot.moments.rows])
+    thetas = fit_sets(full.for_subsamples, Sets.of(begins[:, None], ends[:, None])).solution.x
+    regimes = [pilot.sample.raw_at(theta)[:, a:b] for theta, a, b in zip(thetas, begins, ends, strict=True)]
     return np.nan_to_num(np.concatenate(regimes, axis=1), posinf=0, neginf=0)
 
 
+def _with_rescue(estimation: Estimation) -> Estimate:
+    """With known data, a fit that fails or ends on a bound is tried from other starts."""
+    found = fit_sets(estimation, estimation.all_rows())
+    if is_traced(found) or estimation.optimizer is not None:
+        return single(found, 0)
+    if found.status[0] in _WORTH_RESCUING:
+        rescued = fit_sets(estimation.replace(start=better_start(None, estimation)), estimation.all_rows())
+        found = rescued if usable(rescued.status[0]) else found
+    # GEL and CUE are the minimum near the two-step estimate by definition, so a lower one elsewhere does not count.
+    is_global = estimation.steps in (1, 2) or estimation.moments.kind == "loglike"
+    if found.status[0] == Status.AT_BOUND and is_global and not estimation.moments.is_affine:
+        found = out_of_corner(estimation, found)
+    return single(found, 0)
+
+
 def try_all_rows(problem: Problem) -> FullSample:
-    """A failure is left in the status. With known data L-BFGS has a try first."""
-    spec, inputs = problem.spec, problem.inputs
-    estimate = attempt(spec, inputs)
-    if not is_traced(estimate) and spec.optimizer is None and estimate.status in _WORTH_RESCUING:
-        rescued = attempt(spec, inputs._replace(base=better_start(spec, inputs)))
-        estimate = rescued if usable(rescued.status) else estimate
-    return FullSample.of(problem, estimate)
+    """A failure is left in the status."""
+    return FullSample.of(problem, _with_rescue(problem.estimation))
 
 
 def fit_all_rows(problem: Problem) -> FullSample:
     """With known data a failure raises. With traced data it is left in the status."""
-    full = try_all_rows(problem)
+    full, names = try_all_rows(problem), problem.model.labels.parameters.names
     if is_traced(full.ok):
         return full
-    if full.ok:
-        if (regression := problem.model.regression) is not None:
-            check_not_exact(regression.y, regression.y - regression.x @ full.theta)
+    if not full.ok:
+        check_identified(problem.model)
+        status = Status(int(full.estimate.status))
+        where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, full.theta, strict=True))
+        raise ConvergenceError(
+            f"The fit by {problem.options.method.title} failed: {status}. It stopped at {where}. {_ADVICE[status]}"
+        )
+    if (regression := problem.model.regression) is not None:
+        check_not_exact(regression.y, regression.y - regression.x @ full.theta)
+    if is_traced(full.estimate) or not (missed := hidden_slopes(full.estimation, full.estimate)):
         return full
-    check_identified(problem.model)
-    estimate, status = full.estimate, Status(int(full.estimate.status))
-    names = problem.model.labels.parameters.names
-    where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, estimate.parts.theta, strict=True))
-    raise ConvergenceError(
-        f"The fit by {problem.options.method.title} failed: {status}. It stopped at {where}. {_ADVICE[status]}"
-    )
-
-
-def attempt(spec: Spec, inputs: Inputs) -> Estimate:
-    return single(fit_sets(spec, inputs, interval(0, spec.moments.rows)[None, None]), 0)
+    note = _HIDDEN_SLOPE.format(", ".join(names[k] for k in missed), max(missed.values()))
+    warn(note)
+    return dataclasses.replace(full, notes=(note,))
 
 
 def single(estimates: Estimate, i: int) -> Estimate:

@@ -1,25 +1,17 @@
-"""What follows from a solution: its covariance, its criterion, and each set's share of the test statistics."""
+"""From a batch of problems to their estimates: the solution, its covariance, and each group's part in the tests."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, namespace
-from gelkit._estimation.criteria import gel_value
-from gelkit._estimation.divergences import tilted_likelihood
-from gelkit._estimation.estimator import Solution
-from gelkit._estimation.groups import Groups
-from gelkit._estimation.sample import Sample
-from gelkit._estimation.spec import Inputs, Spec
-from gelkit._model.moments import with_slopes
+from gelkit._arrays import Array, Members, namespace, only, take
+from gelkit._estimation.estimation import Estimation
+from gelkit._estimators import likelihood
+from gelkit._estimators.estimator import AtEstimate, Restricted, noiseless
+from gelkit._estimators.problems import Layout, Problems, Solution, Start
+from gelkit._solvers import qr
 from gelkit._solvers import status as code
-from gelkit._solvers.linalg import apply, combine, diagonal, product, quadratic, restrict, whiten
-from gelkit._solvers.multiplier import Concave, maximize, supremum
-from gelkit._solvers.sums import row_sums
-
-_VANISHED = 1e-7  # a moment whose tilted variance is this share of its plain one lives on rows with no probability
+from gelkit._solvers.linalg import product, quadratic, restrict, whiten
 
 
 class Part(NamedTuple):
@@ -34,137 +26,91 @@ class Part(NamedTuple):
     information: Array  # (p, p) n G' Omega^-1 G
     jacobian: Array  # (p, q) G', averaged
     omega: Array  # (q, q)
-    status: Array
-
-
-class Restricted(NamedTuple):
-    """One group's criterion with theta held at the reference."""
-
-    criterion: Array
-    lam: Array
 
 
 class Estimate(NamedTuple):
     solution: Solution
     parts: Part  # (R, ...)
-    restricted: Restricted  # (R, ...)
+    restricted: Restricted  # (R, ...); zero if there is no reference
     cov: Array  # (P, P)
     status: Array
 
 
-class Tilting(NamedTuple):
-    """Sums over a group's rows that involve the multiplier, with v = lam' g."""
-
-    value: Array  # of rho(v)
-    mass: Array  # of rho'(v)
-    outer: Array  # (q, q) of rho'(v) g g'
-    spread: Array  # (q, q) of rho'(v)^2 g g'
-    squares: Array  # (q,) of g^2
-
-    def statistic(self, lam: Array, span: Array) -> Array:
-        """n / (2K + 1) lam' A B^-1 A lam (Imbens, Spady and Johnson, 1998).
-
-        With implied probabilities pi, A is the sum of pi g g' and B is n times the sum of pi^2 g g'.
-        """
-        return whiten(self.spread).norm2(apply(self.outer, lam)) / span
+def estimate(estimation: Estimation, problems: Problems, start: Start, restricted_lam: Array) -> Estimate:
+    """`restricted_lam` (S, R, q) is a guess at the multiplier at the reference."""
+    return complete(estimation, problems, estimation.estimator.solve(problems, start), restricted_lam)
 
 
-class Totals(NamedTuple):
-    """All that inference needs of a group's rows at its estimate."""
-
-    n: Array
-    total: Array  # (q,)
-    jacobian: Array  # (p, q)
-    covariance: Array  # (q, q) n Omega
-    tilting: Tilting | None  # for a GEL method other than CUE
-
-
-# The sums of terms over a set's rows, or over each of many sets, as `row_sums` gives them for all rows.
-Add = Callable[..., list[Array]]
+def complete(estimation: Estimation, problems: Problems, solution: Solution, restricted_lam: Array) -> Estimate:
+    estimator = estimation.estimator
+    found = estimator.at_estimate(problems, solution)
+    solution = solution._replace(weight_root=found.weight_root)
+    restricted = Restricted(np.zeros(restricted_lam.shape[:2]), restricted_lam)
+    if estimation.reference is not None:
+        theta = estimation.reference + np.zeros((*restricted_lam.shape[:2], 1))
+        restricted = estimator.restricted(problems, solution, theta, restricted_lam)
+    return conclude(estimation, problems, solution, found, restricted)
 
 
-def weighted(weights: Array) -> Add:
-    return lambda *terms: row_sums(*((weights, *term) for term in terms))
+def conclude(
+    estimation: Estimation, problems: Problems, solution: Solution, found: AtEstimate, restricted: Restricted
+) -> Estimate:
+    xp, x, layout = namespace(solution.x, found.criterion), solution.x, problems.layout
+    (total, jacobian, covariance), theta, n = found.totals, layout.thetas(x), problems.sums.n[..., None, None]
+    plain = quadratic(covariance, found.lam) / problems.span**2
+    parts = Part(
+        theta=theta,
+        lam=found.lam,
+        criterion=found.criterion,
+        overid=found.omega.norm2(total),
+        tilted=plain if found.tilted is None else found.tilted,
+        plain=plain,
+        information=found.omega.sandwich(jacobian),
+        jacobian=jacobian / n,
+        omega=covariance / n,
+    )
+    free = problems.lower < problems.upper
+    cov, regular = _covariance(estimation, problems, solution, found, parts)
+    status = xp.where((free & ((x <= problems.lower) | (x >= problems.upper))).any(axis=1), code.AT_BOUND, 0)
+    if found.outside_hull is not None:
+        status = xp.where(found.outside_hull.any(axis=1), code.OUTSIDE_HULL, status)
+    status = xp.where(regular, status, code.SINGULAR)
+    finite = xp.isfinite(covariance.sum(axis=(1, 2, 3)) + jacobian.sum(axis=(1, 2, 3)))
+    status = xp.where(solution.status == code.CONVERGED, xp.where(finite, status, code.NON_FINITE), solution.status)
+    return Estimate(solution, parts, restricted, xp.where(free[:, None] & free[..., None], cov, 0.0), status)
 
 
-def tilting_of(rho: Concave, g: Array, lam: Array, add: Add) -> Tilting:
-    v = combine(lam, g)
-    tilt = rho.slopes(v)[0]
-    return Tilting(*add((rho.value(v),), (tilt,), (tilt, g, g), (tilt, tilt, g, g), (g * g,)))
+def _covariance(
+    estimation: Estimation, problems: Problems, solution: Solution, found: AtEstimate, parts: Part
+) -> tuple[Array, Array]:
+    """(S, P, P), and whether it exists."""
+    layout, free, (_, jacobian, covariance) = problems.layout, problems.lower < problems.upper, found.totals
+    information = whiten(restrict(layout.add_matrices(parts.information), free))
+    has_weight = found.omega.regular.all(axis=1)
+    has_noise = has_weight & ~noiseless(covariance, jacobian, parts.theta).any(axis=(1, 2))
+    cov, regular = information.inverse, information.regular & has_noise
+
+    # On a bound, or with a parameter fixed, the moments do not sum to zero, and the weight matters after all.
+    root, exact = found.omega.factor, problems.exactly_identified and not problems.bounded
+    if exact:
+        root = np.eye(problems.moments.q) + np.zeros(root.shape)
+    elif estimation.steps == 1:
+        root = solution.weight_root / problems.sums.n[..., None, None] ** 0.5
+        is_maximum = problems.exactly_identified and problems.moments.kind == "loglike"
+        root = likelihood.weight_root(problems, solution.x) if is_maximum else root
+        cov = sandwich(layout, jacobian, root, covariance, free)[0]
+    if not estimation.allows_noiseless:
+        return cov, regular
+
+    def without_inverse(members: Members) -> tuple[Array, Array]:
+        return sandwich(layout, *take((jacobian, root, covariance, free), members))
+
+    return only(~has_noise & (has_weight | exact | (estimation.steps == 1)), without_inverse, (cov, regular))
 
 
-def totals_at(groups: Groups, solution: Solution) -> Totals:
-    return groups.each(_totals, groups.spec.thetas(solution.x), solution.lam)
-
-
-def _totals(sample: Sample, theta: Array, lam: Array) -> Totals:
-    rho, tilting = sample.spec.rho, None
-    if rho is not None and rho.limit is not None:
-        tilting = tilting_of(rho, sample.rows(theta), lam, weighted(sample.weights))
-    raw, slopes = with_slopes(sample.raw, theta)
-    total, jacobian = row_sums((sample.spread, raw), (sample.spread, slopes))
-    return Totals(sample.n, total, jacobian, sample.covariance(theta), tilting)
-
-
-def conclude(spec: Spec, inputs: Inputs, solution: Solution, totals: Totals, restricted: Restricted) -> Estimate:
-    """For one problem or a batch of them."""
-    xp, x = namespace(solution, totals, inputs), solution.x
-    parts = _parts(spec, inputs.span, solution, totals)
-    lower, upper = spec.collect(inputs.lower), spec.collect(inputs.upper)
-    free = lower < upper
-    information = whiten(restrict(spec.add_matrices(parts.information), free))
-    cov = information.inverse
-    if spec.steps == 1 and spec.places.max() + 1 < len(spec.places) * spec.moments.q:
-        n = totals.n[..., None, None]
-        scores = product(parts.jacobian, solution.weight)
-        bread = whiten(restrict(spec.add_matrices(n * product(scores, parts.jacobian.mT)), free)).inverse
-        cov = bread @ spec.add_matrices(n * product(product(scores, parts.omega), scores.mT)) @ bread
-    status = xp.where((free & ((x <= lower) | (x >= upper))).any(axis=-1), code.AT_BOUND, code.CONVERGED)
-    status = xp.maximum(xp.where(information.regular, status, code.SINGULAR), parts.status.max(axis=-1))
-    status = xp.where(solution.status == code.CONVERGED, status, solution.status)
-    return Estimate(solution, parts, restricted, xp.where(free[:, None] & free, cov, 0.0), status)
-
-
-def _parts(spec: Spec, span: Array, solution: Solution, totals: Totals) -> Part:
-    xp, lam = namespace(solution, totals), solution.lam
-    n, total, jacobian, covariance, tilting = totals
-    whitener = whiten(covariance)
-    criterion = overid = whitener.norm2(total)
-    status = xp.where(whitener.regular, code.CONVERGED, code.SINGULAR)
-    if spec.is_gmm:
-        lam = -apply(solution.weight, total) / n[..., None]
-        criterion = -(lam * total).sum(axis=-1)
-    elif spec.rho is None:
-        lam = -span * whitener.solve(total)
-    tilted = plain = quadratic(covariance, lam) / span**2
-    if tilting is not None:
-        criterion, tilted = 2 / span * tilting.value, tilting.statistic(lam, span)
-        if spec.etel:
-            criterion = 2 / span * tilted_likelihood(n, -tilting.mass, (lam * total).sum(axis=-1))
-        vanished = diagonal(tilting.spread) < (_VANISHED * tilting.mass / n)[..., None] ** 2 * tilting.squares
-        if not spec.maximum_only:
-            status = xp.where(whitener.regular & vanished.any(axis=-1), code.OUTSIDE_HULL, status)
-    elif spec.rho is not None:
-        criterion = -(lam * total).sum(axis=-1) / span
-    status = xp.where(xp.isfinite(covariance.sum((-2, -1)) + jacobian.sum((-2, -1))), status, code.NON_FINITE)
-    size, theta = n[..., None, None], spec.thetas(solution.x)
-    information = whitener.sandwich(jacobian)
-    return Part(theta, lam, criterion, overid, tilted, plain, information, jacobian / size, covariance / size, status)
-
-
-def hold(sample: Sample, weight: Array, start: Array, raw: Array) -> Restricted:
-    """The criterion at the reference, whose raw rows are `raw`: GMM keeps its last weight, GEL solves lam again."""
-    spec, inputs = sample.spec, sample.inputs
-    raw = sample.mask(raw)
-    if spec.rho is None:
-        total = apply(raw, sample.spread)
-        if spec.updating:
-            return Restricted(whiten(sample.covariance(inputs.reference)).norm2(total), start)
-        return Restricted(quadratic(weight, total) / sample.n, start)
-    g = sample.finish(raw)
-    inner = maximize(spec.rho, g, sample.weights, start, 1e-12 if spec.etel else 1e-5, inputs.compare)
-    lam = jnp.where(inner.status == code.CONVERGED, inner.lam, 0.0)
-    value = 2 / inputs.span * supremum(spec.rho, inner)
-    if spec.etel:
-        value = jnp.where(inner.status == code.CONVERGED, gel_value(sample, g, lam), value + np.inf)
-    return Restricted(value, lam)
+def sandwich(layout: Layout, jacobian: Array, root: Array, covariance: Array, free: Array) -> tuple[Array, Array]:
+    """(G'WG)^-1 G'W Omega WG (G'WG)^-1 for W = L'L, and whether G has full rank. It needs no inverse of Omega."""
+    factored = qr.factor(layout.side_by_side(product(jacobian, root.mT)), free)
+    count, groups, q = root.shape[:3]
+    lever = product(factored.pseudo_inverse.reshape(count, -1, groups, q).swapaxes(1, 2), root)
+    return product(product(lever, covariance), lever.mT).sum(axis=1), factored.regular

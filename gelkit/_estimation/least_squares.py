@@ -7,6 +7,7 @@ import numpy as np
 from gelkit._arrays import Array, is_traced, namespace
 from gelkit._errors import InputError
 from gelkit._solvers.linalg import apply, basis_of, orthonormalize, product, whiten
+from gelkit._sums.sets import Sets
 
 # Directions that the rows kept say nothing about, such as a dummy for rows left out, keep their full-sample value.
 _RIDGE = 1e-11
@@ -65,12 +66,11 @@ def outer_products(a: Array, b: Array) -> Array:
     return a.T[:, :, None] * b.T[:, None, :]
 
 
-def leave_out(fit: LeastSquares, rows: np.ndarray) -> Array:
-    """(S, p) changes in the coefficients on `fit.regressors` for sets of rows (S, 6), with the full-sample weight."""
+def leave_out(fit: LeastSquares, sets: Sets) -> Array:
+    """(S, p) changes in the coefficients on `fit.regressors` for sets of rows (S,), with the full-sample weight."""
     z = fit.regressors if fit.instruments is None else fit.instruments
     running = prefix_sums(outer_products(z, namespace(fit).concatenate([fit.regressors, fit.residual[None]])))
-    inside, gap, other_gap = (running[rows[:, i + 1]] - running[rows[:, i]] for i in (0, 2, 4))
-    sums = inside - gap - other_gap
+    sums = running[sets.end] - running[sets.begin] - sum(running[end] - running[begin] for begin, end in sets.gaps)
     if fit.instruments is not None:
         sums = product(sums[..., :-1].mT, sums)
     return solve_with_ridge(sums[..., :-1], sums[..., -1])

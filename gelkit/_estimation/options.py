@@ -7,18 +7,29 @@ import numpy as np
 
 from gelkit._arrays import Array, is_traced
 from gelkit._errors import InputError, choose, flag, is_number, unknown, warn, whole_number
-from gelkit._estimation.covariance import HAC, Cluster
-from gelkit._estimation.divergences import CressieRead, EmpiricalLikelihood, ExponentialTilting, Power, Quadratic
+from gelkit._estimation.estimation import FirstWeight
 from gelkit._estimation.smoothing import Smooth
-from gelkit._estimation.spec import ITERATED, Spec
+from gelkit._estimators.cue import CUE
+from gelkit._estimators.divergences import CressieRead, EmpiricalLikelihood, ExponentialTilting, Power, Quadratic
+from gelkit._estimators.estimator import Estimator
+from gelkit._estimators.etel import ETEL
+from gelkit._estimators.gel import GEL
+from gelkit._estimators.gmm import GMM, ITERATED
 from gelkit._model.contract import Contract
 from gelkit._model.data import numeric
 from gelkit._model.indexes import in_order_of
 from gelkit._solvers.linalg import whiten
+from gelkit._sums.covariance import HAC, Cluster
+from gelkit._sums.sample import Covariance
 
 _STEPS = {"onestep": 1, "twostep": 2, "iterated": ITERATED}
-_RHOS: dict[str, Any] = {"cue": Quadratic(), "el": EmpiricalLikelihood(), "et": ExponentialTilting()}
-_RHOS |= {"etel": ExponentialTilting(), "hd": Power(-0.5)}
+_ESTIMATORS: dict[str, Estimator] = {name: GMM(steps) for name, steps in _STEPS.items()} | {
+    "cue": GEL(Quadratic()),
+    "el": GEL(EmpiricalLikelihood()),
+    "et": GEL(ExponentialTilting()),
+    "etel": ETEL(),
+    "hd": GEL(Power(-0.5)),
+}
 _TITLES = {
     "onestep": "one-step GMM",
     "twostep": "two-step GMM",
@@ -47,6 +58,18 @@ class Method:
     @property
     def is_gmm(self) -> bool:
         return self.name in _STEPS
+
+    @property
+    def estimator(self) -> Estimator:
+        if isinstance(self.name, CressieRead):
+            return GEL(self.name._rho)
+        return CUE() if self.name == "cue" and (self.cov != "robust" or self.center) else _ESTIMATORS[self.name]
+
+    @property
+    def covariance(self) -> Covariance:
+        if isinstance(self.cov, HAC):
+            return "prewhitened" if self.cov.prewhiten else "hac"
+        return "cluster" if isinstance(self.cov, Cluster) else "robust" if self.cov == "robust" else "homoskedastic"
 
     @property
     def allows_dependence(self) -> bool:
@@ -110,29 +133,7 @@ def parse(
     return Options(described, None if weight is None else _weight(weight, model), optimizer)
 
 
-def specify(model: Contract, options: Options) -> Spec:
-    method, moments = options.method, model.moments
-    updating = method.name == "cue" and (method.cov != "robust" or method.center)
-    covariance: Any = method.cov
-    if isinstance(covariance, HAC):
-        covariance = "prewhitened" if covariance.prewhiten else "hac"
-    elif isinstance(covariance, Cluster):
-        covariance = "cluster"
-    name: Any = method.name
-    return Spec(
-        moments=moments,
-        steps=_STEPS.get(name, 2),
-        rho=None if updating else name._rho if isinstance(name, CressieRead) else _RHOS.get(name),
-        etel=name == "etel",
-        updating=updating,
-        first_weight=first_weight_kind(model, options, exact=moments.q == moments.p and not options.fixed),
-        covariance=covariance,
-        center=method.center,
-        optimizer=options.optimizer,
-    )
-
-
-def first_weight_kind(model: Contract, options: Options, exact: bool) -> Any:
+def first_weight_kind(model: Contract, options: Options, exact: bool) -> FirstWeight:
     """`exact` means as many unknowns as moments. Then, off the bounds, any weight gives the same root."""
     if options.weight is None and model.moments.kind == "residual":
         return "instruments"

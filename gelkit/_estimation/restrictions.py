@@ -7,21 +7,19 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array
-from gelkit._compile import kernel
 from gelkit._errors import ConvergenceError
-from gelkit._estimation import criteria
 from gelkit._estimation.full_sample import FullSample, fit_all_rows
-from gelkit._estimation.sample import Sample
-from gelkit._estimation.spec import Inputs, Spec
-from gelkit._model.moments import with_slopes
+from gelkit._estimators import gmm
+from gelkit._estimators.cue import CUE
+from gelkit._estimators.etel import ETEL
+from gelkit._estimators.gel import GEL
 from gelkit._solvers.linalg import restrict, whiten
 from gelkit._solvers.status import CONVERGED, OUTSIDE_HULL
 
 _WALL = 1e12  # stands in for a criterion that is not defined, so that a line search turns back
+_SHORTEST_STRIDE = 1e-3  # of the way from the estimate to the restrictions
 _FARTHEST = 1e4  # standard errors; an interval that is still open there is taken to be endless
 
 # theta gives the restrictions (r,), which should be zero, and their derivatives (p, r).
@@ -35,38 +33,78 @@ class Constrained(NamedTuple):
     converged: bool
 
 
-@kernel
-def _criterion(spec: Spec, inputs: Inputs, weight: Array, theta: Array) -> tuple[Array, Array, Array, Array]:
-    """Its value, gradient and status, and the score statistic."""
-    sample = Sample(spec, inputs, np.ones(spec.moments.rows))
-    if spec.is_gmm:
-        local, weight = criteria.gmm(sample, theta, np.zeros(0), weight), weight / sample.n
-    else:
-        criterion = criteria.beyond_gmm(spec)
-        local = criterion(sample, theta, np.zeros(0 if spec.updating else spec.moments.q))
-        local = criterion(sample, theta, jnp.where(local.status == CONVERGED, local.dual, 0))  # for its last digits
-        weight = whiten(sample.covariance(theta)).inverse
-    total, jacobian = with_slopes(sample.total, theta)
-    free = inputs.lower < inputs.upper
-    score = whiten(restrict(jacobian @ weight @ jacobian.T, free)).norm2(free * (jacobian @ weight @ total))
-    return local.value, local.gradient, local.status, score
-
-
 class Profile:
     def __init__(self, full: FullSample) -> None:
-        self.full, self.inputs, self.theta = full, full.problem.inputs, np.asarray(full.theta)
-        self.free = self.inputs.lower < self.inputs.upper
+        self.full, self.estimation, self.theta = full, full.estimation, np.asarray(full.theta)
+        self.problems = self.estimation.problems(self.estimation.all_rows())
+        self.free = self.estimation.lower < self.estimation.upper
         self.basis = np.zeros((len(self.theta), self.free.sum()))
         self.basis[self.free] = np.linalg.cholesky(full.estimate.cov[np.ix_(self.free, self.free)])
         self.lowest = float(self._at(self.theta)[0])
 
-    def _at(self, theta: np.ndarray) -> tuple:
-        return _criterion(self.full.problem.spec, self.inputs, self.full.estimate.solution.weight[0], theta)
+    def _at(self, theta: np.ndarray) -> tuple[float, np.ndarray, int]:
+        """The criterion's value, gradient and status."""
+        estimator, problems, theta = self.estimation.estimator, self.problems, theta[None, None]
+        if isinstance(estimator, GEL):
+            found = estimator.criterion(problems, theta, problems.no_multipliers(), tolerance=1e-12)
+        elif isinstance(estimator, CUE):
+            found = estimator.criterion(problems, theta)
+        else:
+            found = gmm.criterion(problems, theta, None, self.full.estimate.solution.weight_root[None])
+        return found.value.item(), found.gradient[0, 0], found.status.item()
+
+    def _score_statistic(self, theta: np.ndarray) -> float:
+        total, jacobian, covariance = (x[0, 0] for x in self.problems.sums.totals(theta[None, None]))
+        root = self.full.estimate.solution.weight_root
+        root = whiten(covariance).factor if root is None else root[0] / self.estimation.moments.rows**0.5
+        white = jacobian @ root.T
+        return whiten(restrict(white @ white.T, self.free)).norm2(self.free * (white @ root @ total))
+
+    def _beyond_hull(self, value: float) -> float:
+        """LR, from the criterion's supremum."""
+        estimator = self.estimation.estimator
+        unbounded = isinstance(estimator, ETEL) or (isinstance(estimator, GEL) and estimator.rho.limit == np.inf)
+        return np.inf if unbounded else value - self.lowest
+
+    def test(self, restriction: Restriction) -> Constrained:
+        """As `under`; but GEL approaches the restrictions in stages where one step leaves the hull.
+
+        If the edge of the hull comes first, no value of the other parameters on this path can meet them: a rejection.
+        """
+        if not isinstance(self.estimation.estimator, GEL):
+            return self.under(restriction)
+        gap, theta, reached, stride = restriction(self.theta)[0], self.theta, 0.0, 1.0
+
+        def part_way(share: float) -> Restriction:
+            return lambda theta: (restriction(theta)[0] - (1 - share) * gap, restriction(theta)[1])
+
+        while stride > _SHORTEST_STRIDE:
+            stage = part_way(reached + stride)
+            start = self._onto(stage, theta)
+            if self._at(start)[2] != CONVERGED or not (found := self.under(stage, start)).converged:
+                stride /= 2
+                continue
+            theta, reached = found.theta, reached + stride
+            if reached == 1:
+                return found
+            stride = min(stride, 1 - reached)
+        for _ in range(20):
+            theta = self._onto(restriction, theta)
+        value, _, status = self._at(theta)
+        is_met = (np.abs(restriction(theta)[0]) <= 1e-6 * np.abs(gap).max()).all()
+        score = self._score_statistic(theta) if len(gap) == self.free.sum() else np.nan
+        return Constrained(theta, self._beyond_hull(value), score, bool(status == OUTSIDE_HULL and is_met))
+
+    def _onto(self, restriction: Restriction, theta: np.ndarray) -> np.ndarray:
+        """The shortest step, in standard errors, that meets the restrictions to first order."""
+        left, slopes = (np.nan_to_num(x) for x in restriction(theta))
+        moved = theta - self.basis @ np.linalg.lstsq(slopes.T @ self.basis, left)[0]
+        return np.clip(moved, self.estimation.lower, self.estimation.upper)
 
     def under(self, restriction: Restriction, start: np.ndarray | None = None) -> Constrained:
         from scipy.optimize import minimize
 
-        basis, lower, upper = self.basis, self.inputs.lower, self.inputs.upper
+        basis, lower, upper = self.basis, self.estimation.lower, self.estimation.upper
         scale = np.linalg.norm(restriction(self.theta)[1].T @ basis, axis=1)
         low, high = (np.isfinite(bound) & self.free for bound in (lower, upper))
         walls = np.concatenate([basis[low], -basis[high]])
@@ -77,7 +115,7 @@ class Profile:
             return np.clip(self.theta + basis @ u, lower, upper)
 
         def objective(u: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient, status, _ = self._at(place(u))
+            value, gradient, status = self._at(place(u))
             sound = status == CONVERGED and np.isfinite(value + gradient.sum())
             return ((value - self.lowest) / 2, gradient @ basis / 2) if sound else (_WALL, np.zeros(len(u)))
 
@@ -103,10 +141,10 @@ class Profile:
             options = {"ftol": 1e-12, "maxiter": 200}
             u = minimize(objective, u, jac=True, method="SLSQP", constraints=constraints, options=options).x
 
-        value, gradient, status, score = self._at(place(u))
+        (value, gradient, status), score = self._at(place(u)), self._score_statistic(place(u))
         met = bool((np.abs(gap(u)) < 1e-6).all())
         if status == OUTSIDE_HULL and len(scale) == len(u):
-            return Constrained(place(u), np.inf if self.full.problem.spec.etel else value - self.lowest, score, met)
+            return Constrained(place(u), self._beyond_hull(value), score, met)
         if status != CONVERGED or not met:
             return Constrained(place(u), np.inf, np.nan, False)
         normals = np.concatenate([slopes(u), walls[room + walls @ u < 1e-8]]).T
@@ -121,7 +159,7 @@ class Profile:
         if not self.free[k]:
             return self.theta[k]
         se, unit, inside = np.linalg.norm(self.basis[k]), np.eye(len(self.theta))[:, [k]], self.theta
-        bound = (self.inputs.upper if side > 0 else self.inputs.lower)[k]
+        bound = (self.estimation.upper if side > 0 else self.estimation.lower)[k]
 
         def at(value: float) -> Constrained:
             return self.under(lambda theta: (theta[[k]] - value, unit), inside)
@@ -144,14 +182,13 @@ class Profile:
 
 def criterion_without(full: FullSample, dropped: tuple[int, ...]) -> float:
     """The least criterion of the other moments. GMM weighs them by the same Omega, so that it cannot be higher."""
-    problem = full.problem
-    spec, kept = problem.spec, tuple(j for j in range(problem.spec.moments.q) if j not in dropped)
-    moments = dataclasses.replace(spec.moments, q=len(kept), columns=kept)
-    inputs = problem.inputs._replace(base=full.theta, reference=full.theta, weight=np.eye(len(kept)))
-    spec = dataclasses.replace(spec, moments=moments)
-    if spec.is_gmm:
+    estimation = full.estimation
+    kept = tuple(j for j in range(estimation.moments.q) if j not in dropped)
+    moments = dataclasses.replace(estimation.moments, q=len(kept), columns=kept)
+    sample = dataclasses.replace(estimation.sample, moments=moments).prepared()
+    estimation = estimation.replace(sample=sample, start=full.theta, reference=full.theta, weight=np.eye(len(kept)))
+    if estimation.steps:
         omega = whiten(full.estimate.solution.weight[0]).inverse
-        spec = dataclasses.replace(spec, steps=1, first_weight="given")
-        inputs = inputs._replace(weight=whiten(omega[np.ix_(kept, kept)]).inverse)
-    inputs = inputs._replace(compare=np.True_)
-    return fit_all_rows(dataclasses.replace(problem, spec=spec, inputs=inputs)).estimate.parts.criterion
+        weight = whiten(omega[np.ix_(kept, kept)]).inverse
+        estimation = estimation.replace(estimator=gmm.GMM(1), first_weight="given", weight=weight)
+    return fit_all_rows(dataclasses.replace(full.problem, estimation=estimation)).estimate.parts.criterion

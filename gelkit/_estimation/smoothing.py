@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from gelkit._errors import choose, positive_number
-from gelkit._estimation.filters import KERNELS, Filter
+from gelkit._sums.filters import KERNELS, Filter
 
 # The integrals k1 of each kernel and k2 of its square.
 _INTEGRALS = {"bartlett": (1, 2 / 3), "parzen": (3 / 4, 151 / 280), "quadratic-spectral": (2, 16 / 5)}

@@ -15,7 +15,7 @@ from gelkit._model.data import Data, column_names, dates_of, indexes_of, is_fram
 from gelkit._model.indexes import as_index, common_index
 from gelkit._model.labels import Labels, row_labels
 from gelkit._model.parameters import Parameters
-from gelkit._model.recipe import Recipe, Traced, prepare
+from gelkit._model.recipe import Recipe, Traced, prepare, warn_if_changed
 from gelkit._model.rows import assumed_dates, moment_span
 from gelkit._model.timing import check_not_one_row, continued, order_notes, timing_of
 from gelkit._precision import in_float64
@@ -213,6 +213,28 @@ class Model:
     def n_moments(self) -> int:
         return self._contract.moments.q
 
+    def __copy__(self) -> "Model":
+        model = type(self).__new__(type(self))
+        model.__dict__.update(self.__dict__)
+        return model
+
+    def __deepcopy__(self, _: dict) -> "Model":
+        return copy.copy(self)  # nothing in it is ever changed
+
+    @in_float64
+    def __getstate__(self) -> dict[str, Any]:
+        """A trace cannot be pickled, so the function is traced again."""
+        if not self._linear:
+            warn_if_changed(self._recipe, self._parameters, self._data, self._traced)
+        contract = dataclasses.replace(self._contract, moments=None, arrays=())  # type: ignore[arg-type]
+        return self.__dict__ | {"_traced": None, "_data": self.data, "_contract": contract}
+
+    @in_float64
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _data=Data.of(state["_data"]))
+        self._traced = traced = prepare(self._recipe, self._parameters, self._data)
+        self._contract = dataclasses.replace(self._contract, moments=traced.moments, arrays=traced.arrays(self._data))
+
     def __repr__(self) -> str:
         return f"<gelkit.Model: {self.nobs} rows, {self.n_moments} moments, parameters {', '.join(self.names)}>"
 
@@ -250,6 +272,8 @@ class Model:
             regression = Regression(*(widen(data[key], False) if key in data else None for key in "yxz"))
         self._data = Data.of(data)
         if before is None or not self._data.same_form(before._data):
+            if before is not None and not self._linear:
+                warn_if_changed(self._recipe, self._parameters, before._data, before._traced)
             self._traced = prepare(self._recipe, self._parameters, self._data)
             self._rows = self._traced.count_rows(self._data, self._start, [*indexes, *[index] * (index is not None)])
         moments, leads = self._traced.moments, self._recipe.leads

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gelkit._arrays import Array
+from gelkit._model.factoring import depending_on_theta
 
 
 def _power(x: Array, y: Array) -> Array:
@@ -17,12 +18,14 @@ def _power(x: Array, y: Array) -> Array:
     return jnp.where(x == 0, at_zero, jnp.exp(y * jnp.log(jnp.where(x == 0, 1.0, x))))
 
 
+def is_power(equation: core.JaxprEqn) -> bool:
+    return equation.params.get("name") == _power.__name__
+
+
 def expand_powers(jaxpr: core.Jaxpr) -> core.Jaxpr:
     """The first input is theta. A negative base gives NaN, as the derivative in the exponent does in any case."""
-    moving, equations = {id(jaxpr.invars[0])}, []
+    moving, equations = depending_on_theta(jaxpr), []
     for equation in jaxpr.eqns:
-        if any(id(var) in moving for var in equation.invars):
-            moving.update(map(id, equation.outvars))
         if equation.primitive.name == "pow" and _is_slow(equation, moving):
             forms = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars]  # type: ignore[attr-defined]
             (call,) = jax.make_jaxpr(jax.jit(_power))(*forms).eqns

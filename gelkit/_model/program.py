@@ -6,18 +6,24 @@ again, on new data or from a new lambda, reuses compiled code, while one whose c
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core as core
-import jax.extend.core.primitives
 import numpy as np
 
-from gelkit._arrays import Array, is_traced
-from gelkit._model import affine, staging
-from gelkit._model.data import is_key
+from gelkit._arrays import Array
+from gelkit._model import affine, factoring
 from gelkit._model.fingerprint import fingerprint
-from gelkit._model.powers import expand_powers
+from gelkit._model.flattening import flattened
+from gelkit._model.powers import expand_powers, is_power
+
+_UNSMOOTH = frozenset(
+    """
+    lt le gt ge eq ne round floor ceil sign rem argmax argmin stop_gradient while custom_jvp_call custom_vjp_call
+    custom_linear_solve pure_callback
+    """.split()
+)
 
 
 class Program:
@@ -44,13 +50,6 @@ class Program:
     def __call__(self, theta: Array, arrays: tuple[Array, ...]) -> list[Array]:
         return jax.core.eval_jaxpr(self.jaxpr, (), theta, *arrays)
 
-    @functools.cached_property
-    def lasting_description(self) -> str | None:
-        """The same for equal programs in any process; None if the program holds code that its text does not show."""
-        text = repr(self._key)
-        known = all(one.primitive in _built_in() and not one.effects for one in _equations(self.jaxpr))
-        return text if known and " at 0x" not in text and not self._has_rules else None
-
     @property
     def _has_rules(self) -> bool:
         return any(name.startswith("custom_") for name in self.operations)
@@ -66,19 +65,49 @@ class Program:
         first, *others = affine.degrees(self.jaxpr, given)
         return first <= affine.AFFINE and not any(others)
 
-    def staged(self, arrays: tuple[Array, ...]) -> tuple["Program", tuple[Array, ...]]:
-        """The same function of theta, with the work that needs no theta done."""
-        first, second, constants = self._stages
-        return second, (*jax.core.eval_jaxpr(first.jaxpr, first.consts, *arrays), *constants)
+    @functools.cached_property
+    def factored(self) -> "Factored | None":
+        """Its two factors, if its moments are one residual times instruments that do not depend on theta."""
+        jaxpr = self.jaxpr
+        if len(jaxpr.outvars) == 2:
+            if id(jaxpr.outvars[1]) in factoring.depending_on_theta(jaxpr):
+                return None
+            residual, instruments = jaxpr.outvars[0], factoring.needed_for(jaxpr, jaxpr.outvars[1])
+        else:
+            residual = factoring.common_residual(jaxpr)
+            if residual is None:
+                return None
+            instruments = factoring.needed_for(jaxpr, jaxpr.outvars[0], given=residual)
+        return Factored(Program(factoring.needed_for(jaxpr, residual), self._rules), Program(instruments))
+
+    @property
+    def input_shapes(self) -> list[tuple[int, ...]]:
+        return [shape_of(var) for var in self.jaxpr.invars]
 
     @functools.cached_property
-    def _stages(self) -> tuple[core.ClosedJaxpr, "Program", list[Array]]:
-        first, second = staging.split(self.jaxpr)
-        return first, Program.of(second, self._rules), second.consts
+    def returned_input(self) -> int | None:
+        """The position of the array that it returns unchanged, if that is all it does."""
+        arrays = self.jaxpr.invars[1:]
+        return next((i for i, var in enumerate(arrays) if var is self.jaxpr.outvars[0]), None)
 
     @functools.cached_property
     def operations(self) -> frozenset[str]:
         return frozenset(equation.primitive.name for equation in _equations(self.jaxpr))
+
+    @functools.cached_property
+    def may_hide_slopes(self) -> bool:
+        """Whether theta meets an operation that can hide a change from autodiff, or replace its rules."""
+        moving = factoring.depending_on_theta(self.jaxpr)
+        own = [one for one in self.jaxpr.eqns if any(id(var) in moving for var in one.invars) and not is_power(one)]
+        return any(
+            one.primitive.name in _UNSMOOTH or one.params.get("new_dtype", np.float64) != np.float64
+            for one in _equations(self.jaxpr.replace(eqns=own))
+        )
+
+
+class Factored(NamedTuple):
+    residual: Program
+    instruments: Program  # the moments where the residual, if it is among the inputs, is one
 
 
 def trace(function: Callable, size: int, arrays: list[Array]) -> tuple[Program, list[int], list[Array]]:
@@ -87,14 +116,14 @@ def trace(function: Callable, size: int, arrays: list[Array]) -> tuple[Program, 
     The program takes those arrays, then the constants.
     """
     forms = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
-    closed = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((size,), np.float64), forms)
+    closed = flattened(jax.make_jaxpr(function)(jax.ShapeDtypeStruct((size,), np.float64), forms))
     jaxpr = closed.jaxpr
     theta, *inputs = jaxpr.invars
     position = {id(var): i for i, var in enumerate(inputs)}
     read = [var for equation in jaxpr.eqns for var in equation.invars] + list(jaxpr.outvars)
     used = list(dict.fromkeys(position[id(var)] for var in read if id(var) in position))
     variables = [theta, *(inputs[i] for i in used), *jaxpr.constvars]
-    constants = [value if is_traced(value) or is_key(value) else np.array(value) for value in closed.consts]
+    constants = list(closed.consts)
     program = Program(expand_powers(jaxpr.replace(constvars=[], invars=variables)))
     return Program(program.jaxpr, _derivative(program)) if program._has_rules else program, used, constants
 
@@ -106,12 +135,6 @@ def _derivative(program: Program) -> Any:
         return fingerprint(jax.make_jaxpr(jax.jacfwd(program))(theta, tuple(arrays)))
     except (TypeError, ValueError, NotImplementedError):  # the model's checks will explain
         return object()
-
-
-@functools.cache
-def _built_in() -> set[core.Primitive]:
-    modules = jax.lax, jax.lax.linalg, core.primitives
-    return {value for module in modules for value in vars(module).values() if isinstance(value, core.Primitive)}
 
 
 def shape_of(atom: Any) -> tuple[int, ...]:

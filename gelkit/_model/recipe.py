@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gelkit._arrays import Array, is_traced
-from gelkit._errors import InputError, flag, suggestion, whole_number
-from gelkit._model.data import Data, is_integral, warn_if_single, widen
+from gelkit._errors import InputError, flag, suggestion, warn, whole_number
+from gelkit._model.data import Data, is_integral, is_key, warn_if_single, widen
 from gelkit._model.indexes import only_counts
 from gelkit._model.moments import Arrays, Kind, Moments, evaluate
 from gelkit._model.parameters import Parameters
@@ -100,6 +101,26 @@ def prepare(recipe: Recipe, parameters: Parameters, data: Data) -> Traced:
             f"The {recipe.kind} function failed at start, where theta and the data are jax.numpy arrays. "
             f"{type(error).__name__}: {error}"
         ) from error
+
+
+def warn_if_changed(recipe: Recipe, parameters: Parameters, data: Data, traced: Traced) -> None:
+    """Before a function is traced anew: does it still do to the old data what it did when the model was built?"""
+    if is_traced(traced.constants):
+        return
+    try:
+        now = prepare(recipe, parameters, data)
+    except InputError:
+        now = None
+    if now is None or now.moments != traced.moments or not all(map(_same_array, now.constants, traced.constants)):
+        warn(
+            f"A global or an array that the {recipe.kind} function uses has changed since the model was built. Data of "
+            "another shape, and a pickled copy, see the new value. Pass it in data, or build the model again."
+        )
+
+
+def _same_array(one: Array, other: Array) -> bool:
+    bits = [jax.random.key_data(x) if is_key(x) else x for x in (one, other)]
+    return is_traced(bits) or np.array_equal(bits[0], bits[1], equal_nan=True)
 
 
 def _with_rows(recipe: Recipe, parameters: Parameters, data: Data, keep_integers: bool) -> Traced:

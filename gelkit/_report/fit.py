@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ from gelkit._estimation.full_sample import FullSample
 from gelkit._estimation.options import Method
 from gelkit._estimation.restrictions import Profile, criterion_without
 from gelkit._estimation.smoothing import Smooth
+from gelkit._estimators.estimator import noiseless, whiten_moments
 from gelkit._model.labels import Labels
 from gelkit._model.moments import with_slopes
 from gelkit._model.parameters import Parameters
@@ -25,7 +27,8 @@ from gelkit._report.panels import Curve, Level, Panel
 from gelkit._report.report import TestResult
 from gelkit._report.result import pytree, static, transient
 from gelkit._report.summary import Heading, Notes, Summary
-from gelkit._solvers.linalg import restrict, whiten
+from gelkit._solvers import qr
+from gelkit._solvers.linalg import whiten
 from gelkit._solvers.status import Status, usable
 
 if TYPE_CHECKING:
@@ -58,8 +61,7 @@ class Fit(Estimates):
     _on_bound: Array
     _status: Array
     _jacobian: Array
-    _omega: Array
-    _weight: Array
+    _weight_root: Array  # L, where L'L is the weight that the estimate gives the moments
     _labels: Labels = static()
     _method: Method = static()
     _fixed: int = static()
@@ -137,8 +139,8 @@ class Fit(Estimates):
             return jax.vmap(lambda one: one.test(restriction))(self)
         statistic, df = restrictions.wald(parsed, self._theta, self.cov)
         if choose("kind of test", kind, ["wald", "lm", "lr"]) != "wald":
-            found = Profile(self._efficient(f"The {kind.upper()} test")).under(parsed)
-            if not found.converged or found.lr < -1e-6:
+            found = Profile(self._efficient(f"The {kind.upper()} test")).test(parsed)
+            if not found.converged or found.lr < -1e-6 or np.isnan(getattr(found, kind)):
                 raise ConvergenceError(
                     "No minimum above the fit's own was found under the restrictions. They may be far from the data, "
                     "outside the bounds, or outside the hull. Try kind='wald', or 'twostep'."
@@ -149,7 +151,7 @@ class Fit(Estimates):
     @float64
     def test_moments(self, moments: Any) -> TestResult:
         """Test some moments, by position or instrument's name, given that the others hold: the criteria's gap."""
-        dropped = restrictions.moment_positions(self._labels, moments, len(self._labels.moments) - len(self.names))
+        dropped = restrictions.moment_positions(self._labels, moments, self.df)
         statistic = self.criterion - criterion_without(self._efficient("A test of some moments"), dropped)
         return restrictions.chi_squared("c", max(statistic, 0.0), len(dropped), self._labels)
 
@@ -171,21 +173,28 @@ class Fit(Estimates):
             raise InputError(f"{what} needs the efficient weight. Use 'twostep', or a GEL method.")
         if not self.ok:
             raise ConvergenceError(f"The fit failed: {self.status}.")
-        return self._kept(self._source, what)
+        full = self._kept(self._source, what)
+        parts = full.estimate.parts
+        if (
+            noiseless(self.nobs * parts.omega, self.nobs * parts.jacobian, parts.theta).any()
+            or not whiten(parts.omega).regular
+        ):
+            raise InputError(f"{what} needs the inverse of the moments' covariance, and one has no variance. Use Wald.")
+        return full
 
     @float64
     def influence(self) -> Array:
         """(T, p) derivatives of the estimates in each row's weight. Without a row they would be lower by about this."""
         full = self._kept(self._source, "influence")
-        return blank(full.ok, derivatives.influence(full.problem.spec, full.problem.inputs, full.grouped))
+        return blank(full.ok, derivatives.influence(None, full.estimation, full.grouped))
 
     @float64
     def sensitivity(self) -> Array:
         """(p, q) each estimate's change for a unit shift in a moment's mean (Andrews, Gentzkow and Shapiro, 2017)."""
-        weight = self._weight if self._method.is_gmm else whiten(self._omega).inverse
-        free = (self._se > 0) | namespace(self.cov).isnan(self._se)
-        scores = self._jacobian * free[..., None] @ weight
-        return blank(self._usable, -whiten(restrict(scores @ self._jacobian.mT, free)).inverse @ scores)
+        (p, q), xp = self._jacobian.shape[-2:], namespace(self.cov)
+        free, root = (self._se > 0) | xp.isnan(self._se), self._weight_root
+        factored = qr.factor((self._jacobian @ root.mT).reshape(-1, p, q), free.reshape(-1, p))
+        return blank(self._usable, -factored.pseudo_inverse.reshape(self._jacobian.shape) @ root)
 
     @float64
     def delta(self, function: Callable[[Any], Any]) -> Delta:
@@ -246,7 +255,9 @@ class Fit(Estimates):
 
 def report_fit(full: FullSample) -> Fit:
     problem, estimate, ok = full.problem, full.estimate, full.ok
-    inputs, parts = problem.inputs, estimate.parts
+    estimation, parts, root = full.estimation, estimate.parts, estimate.solution.weight_root
+    lower, upper, n = estimation.lower, estimation.upper, full.raw.shape[1]
+    labels = problem.model.labels if full.part is None else problem.model.labels.part(full.part)
     return Fit(
         _theta=blank(ok, parts.theta),
         cov=blank(ok, estimate.cov),
@@ -257,13 +268,14 @@ def report_fit(full: FullSample) -> Fit:
         moments=blank(ok, full.raw.T),
         iterations=estimate.solution.iterations,
         _half_width=namespace(problem.half_width).asarray(problem.half_width, dtype=float),
-        _on_bound=(inputs.lower < inputs.upper) & ((parts.theta <= inputs.lower) | (parts.theta >= inputs.upper)),
+        _on_bound=(lower < upper) & ((parts.theta <= lower) | (parts.theta >= upper)),
         _status=estimate.status,
         _jacobian=parts.jacobian,
-        _omega=parts.omega,
-        _weight=estimate.solution.weight[0],
+        _weight_root=whiten_moments(n * parts.omega, n * parts.jacobian, parts.theta).factor
+        if root is None
+        else root[0],
         _fixed=len(problem.options.fixed),
         _source=full if full.part is None else None,
-        _labels=problem.model.labels if full.part is None else problem.model.labels.part(full.part),
+        _labels=dataclasses.replace(labels, notes=labels.notes + full.notes),
         _method=problem.options.method,
     )

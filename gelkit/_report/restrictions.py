@@ -10,6 +10,7 @@ from gelkit._arrays import Array, blank, is_traced, namespace
 from gelkit._errors import InputError, is_number, unknown
 from gelkit._estimation.restrictions import Restriction
 from gelkit._model.data import numeric
+from gelkit._model.indexes import in_order_of
 from gelkit._model.labels import Labels
 from gelkit._model.moments import with_slopes
 from gelkit._model.parameters import Parameters
@@ -30,7 +31,11 @@ def parse_restriction(restriction: Any, parameters: Parameters) -> Restriction:
         places, listed = zip(*parameters.assignments(restriction, "the restriction"), strict=True)
         matrix, values = np.eye(p)[list(places)], namespace(listed).stack(listed)
     else:
-        pair = [numeric(x) for x in restriction] if isinstance(restriction, tuple) and len(restriction) == 2 else [None]
+        pair = (
+            [numeric(in_order_of(parameters.names, x)) for x in restriction]
+            if isinstance(restriction, tuple) and len(restriction) == 2
+            else [None]
+        )
         if any(x is None for x in pair) or np.shape(pair[0])[-1:] != (p,) or np.size(pair[1]) * p != np.size(pair[0]):  # type: ignore[arg-type]
             raise InputError(
                 f"A restriction is a dict such as {{{parameters.names[0]!r}: 0}}, a pair (R, r) for R theta = r with "
@@ -51,7 +56,7 @@ def wald(restriction: Restriction, theta: Array, cov: Array) -> tuple[Array, int
 
 
 def moment_positions(labels: Labels, chosen: Any, spare: int) -> tuple[int, ...]:
-    names = [name.partition(" (")[2][:-1] for name in labels.moments]
+    names = labels.instruments
     found = []
     for item in [chosen] if isinstance(chosen, str) or is_number(chosen) else chosen:
         if not (item in names if isinstance(item, str) and item else is_number(item) and item in range(len(names))):

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gelkit._estimation.covariance import HAC, Cluster
 from gelkit._estimation.options import Method
 from gelkit._estimation.smoothing import Smooth
 from gelkit._model.labels import Labels
 from gelkit._solvers.status import Status, usable
+from gelkit._sums.covariance import HAC, Cluster
 
 LEVELS = (0.10, 0.05, 0.01)
 

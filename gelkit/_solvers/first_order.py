@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, select
+from gelkit._arrays import ALL, Array, pick, take
 from gelkit._solvers import status as code
+from gelkit._solvers.criterion import Evaluate, Minimum, Rules
 from gelkit._solvers.linalg import diagonal, quadratic, whiten
-from gelkit._solvers.newton import Evaluate, Minimum, Policy, minimize
+from gelkit._solvers.newton import minimize
 
 _STEPS = 10_000
 _CLOSE = 1e-3  # squared standard errors
@@ -18,7 +19,7 @@ _FINISHING_STEPS = 8
 
 
 def travel(
-    optimizer: Any, measure: Callable[[Array], tuple[Array, Array, Array]], size: int, steps: int, run: Array = True
+    optimizer: Any, measure: Callable[[Array], tuple[Array, Array, Array]], size: int, steps: int
 ) -> tuple[Array, Array]:
     """The best point on the way from zero, and the steps taken. `measure` gives value, gradient and whether to stop."""
     import optax
@@ -38,11 +39,11 @@ def travel(
         u, memory, best, count, _ = state
         level, gradient, arrived = measure(u)
         updates, memory = optimizer.update(gradient, memory, u, value=level, grad=gradient, value_fn=value)
-        best = select(level < best[1], (u, level), best)
+        best = pick(level < best[1], (u, level), best)
         return u + updates, memory, best, count + 1, ~arrived & jnp.isfinite(level)
 
     zero = jnp.zeros(size)
-    state = (zero, optimizer.init(zero), (zero, jnp.inf), 0, jnp.asarray(run))
+    state = (zero, optimizer.init(zero), (zero, jnp.inf), 0, True)
     _, _, (u, _), count, _ = jax.lax.while_loop(lambda s: s[4] & (s[3] < steps), iterate, state)
     return u, count
 
@@ -52,34 +53,34 @@ def descend(
     rows: Array,
     evaluate: Evaluate,
     start: Array,
-    dual: Array,
+    multiplier: Array | None,
     lower: Array,
     upper: Array,
-    policy: Policy,
-    run: Array = True,
+    rules: Rules,
+    warm: Array,
 ) -> Minimum:
-    """Let the optimizer travel; a few Newton steps then supply the last digits and the evidence of convergence.
+    """For a traced batch of one. The optimizer travels; a few Newton steps add the last digits and the evidence.
 
     The optimizer sees the criterion for each row, in coordinates where its curvature at the start is about one, so
     a learning rate means the same for every model.
     """
-    origin = evaluate(start, dual)
-    size = jnp.trace(whiten(origin.metric).inverse @ origin.damping) / len(start) * rows
-    ridge = np.eye(len(start)) * diagonal(origin.damping) * 1e-10
-    basis = whiten((origin.damping + ridge) / size).factor.T
+    origin, p = take(evaluate(ALL, start, multiplier), 0), start.shape[1]
+    size = jnp.trace(whiten(origin.information).inverse @ origin.gauss_newton) / p * rows
+    ridge = np.eye(p) * diagonal(origin.gauss_newton) * 1e-10
+    basis = whiten((origin.gauss_newton + ridge) / size).factor.T
 
     def place(u: Array) -> Array:
         return jnp.clip(start + basis @ u, lower, upper)
 
     def measure(u: Array) -> tuple[Array, Array, Array]:
         x = place(u)
-        local = evaluate(x, jnp.zeros_like(dual))
-        pushed_out = ((x <= lower) & (local.gradient > 0)) | ((x >= upper) & (local.gradient < 0))
-        gradient = jnp.where(pushed_out, 0.0, local.gradient)
-        distance = quadratic(local.metric, whiten(local.damping).solve(gradient))
-        level = jnp.where(local.status == code.CONVERGED, local.value / size, jnp.inf)
+        here = take(evaluate(ALL, x, jax.tree.map(jnp.zeros_like, multiplier)), 0)
+        pushed_out = ((x <= lower) & (here.gradient > 0)) | ((x >= upper) & (here.gradient < 0))
+        gradient = jnp.where(pushed_out[0], 0.0, here.gradient)
+        distance = quadratic(here.information, whiten(here.gauss_newton).solve(gradient))
+        level = jnp.where(here.status == code.CONVERGED, here.value / size, jnp.inf)
         return level, gradient @ basis / size, distance < _CLOSE
 
-    u, count = travel(optimizer, measure, len(start), _STEPS, run)
-    found = minimize(evaluate, place(u), dual, lower, upper, policy._replace(iterations=_FINISHING_STEPS), run)
-    return found._replace(iterations=found.iterations + count, travelled=quadratic(origin.metric, found.x - start))
+    u, count = travel(optimizer, measure, p, _STEPS)
+    found = minimize(evaluate, place(u), multiplier, lower, upper, rules._replace(iterations=_FINISHING_STEPS), warm)
+    return found._replace(iterations=found.iterations + count, travelled=quadratic(origin.information, found.x - start))

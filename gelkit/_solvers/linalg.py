@@ -11,18 +11,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, namespace
+from gelkit._arrays import Array, is_traced, namespace
 
 # Past this variance inflation, fewer than four digits of an inverse are right.
 MAX_INFLATION = 1e12
 _NO_PIVOT = 1e-14
+_FEW = 50  # matrices, up to which NumPy's cost is in its calls and not in their arithmetic
 
 
 class Whitener(NamedTuple):
     """The inverse Cholesky factor of a symmetric matrix. Dependent directions are left out."""
 
     factor: Array  # (..., n, n), lower triangular
-    regular: Array  # (...,) positive definite, and safely so
+    inflation: Array  # (...,) the largest variance inflation factor; infinite unless the matrix is positive definite
+
+    @property
+    def regular(self) -> Array:
+        return self.inflation < MAX_INFLATION
 
     @property
     def inverse(self) -> Array:
@@ -42,9 +47,28 @@ class Whitener(NamedTuple):
 
 
 def whiten(matrix: Array) -> Whitener:
-    factor = _eliminate_known(matrix) if namespace(matrix) is np else _eliminate_traced(matrix)
-    inflation = (factor**2).sum(-2) * diagonal(matrix)
-    return Whitener(factor, ((diagonal(factor) > 0) & (inflation < MAX_INFLATION)).all(-1))
+    if is_traced(matrix):
+        return _with_inflation(matrix, _eliminate_traced(matrix))
+    if matrix.size <= _FEW * matrix.shape[-1] ** 2:  # LAPACK takes a few in one call, unless one is nearly singular
+        with contextlib.suppress(np.linalg.LinAlgError):
+            factor = np.linalg.inv(np.linalg.cholesky(matrix).mT).mT  # an upper triangle needs no pivoting
+            inflation = ((factor * factor).sum(-2) * diagonal(matrix)).max(-1)
+            if inflation.max(initial=0) < 1e10:
+                return Whitener(factor, inflation)
+    return _with_inflation(matrix, _eliminate_known(matrix))
+
+
+def _with_inflation(matrix: Array, factor: Array) -> Whitener:
+    inflation = (factor * factor).sum(-2) * diagonal(matrix)
+    return Whitener(factor, namespace(matrix).where(diagonal(factor) > 0, inflation, np.inf).max(-1))
+
+
+def inverse(matrix: Array) -> Array:
+    """Of any square matrices. One that has none gives NaN."""
+    if namespace(matrix) is jnp:
+        return jnp.linalg.inv(matrix)
+    sound = (np.abs(np.linalg.det(matrix)) > 0)[..., None, None]
+    return np.where(sound, np.linalg.inv(np.where(sound, matrix, np.eye(matrix.shape[-1]))), np.nan)
 
 
 def _reciprocal_root(pivot: Array, scale: Array) -> Array:
@@ -74,11 +98,6 @@ def _eliminate_traced(matrix: Array) -> Array:
 def _eliminate_known(matrix: np.ndarray) -> np.ndarray:
     """The same in place, with the batch as the innermost axis, where NumPy is fast."""
     n, scale, batch = matrix.shape[-1], diagonal(matrix), range(matrix.ndim - 2)
-    if matrix.size == n * n:  # one matrix, which LAPACK takes in a call unless it is nearly singular
-        with contextlib.suppress(np.linalg.LinAlgError):
-            lower = np.linalg.cholesky(matrix.mT) / np.sqrt(scale)[..., None]
-            if (diagonal(lower) > 1e-5).all():
-                return np.linalg.inv(lower) * np.tri(n) / np.sqrt(scale)[..., None, :]
     work = np.zeros((n, 2 * n, *matrix.shape[:-2]))
     work[:, :n] = matrix.transpose(-2, -1, *batch)
     for k in range(n):
@@ -118,35 +137,33 @@ def restrict(matrix: Array, free: Array) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
-    if namespace(matrix) is np:
+    if not is_traced(matrix):
         return matrix.diagonal(0, -2, -1)
     return jnp.where(np.eye(matrix.shape[-1], dtype=bool), matrix, 0).sum(-1)
 
 
 def apply(matrix: Array, vector: Array) -> Array:
-    if namespace(matrix, vector) is np:
-        return np.einsum("...j,...j->...", matrix, vector[..., None, :])
-    return (matrix * vector[..., None, :]).sum(-1)
+    if is_traced(matrix, vector):
+        return (matrix * vector[..., None, :]).sum(-1)
+    return (
+        (matrix @ vector[..., None])[..., 0] if len(matrix) <= _FEW else np.einsum("...ij,...j->...i", matrix, vector)
+    )
 
 
 def quadratic(matrix: Array, vector: Array) -> Array:
-    if namespace(matrix, vector) is np:
-        return np.einsum("...j,...j->...", apply(matrix, vector), vector)
-    return (matrix * vector[..., None, :] * vector[..., :, None]).sum((-2, -1))
+    if is_traced(matrix, vector):
+        return (matrix * vector[..., None, :] * vector[..., :, None]).sum((-2, -1))
+    return (apply(matrix, vector) * vector).sum(-1)
 
 
 def product(a: Array, b: Array) -> Array:
-    """a @ b. Small products are written out, since a library call costs more than their arithmetic."""
-    if namespace(a, b) is np:
-        return _known_product(a, b)
-    if a.shape[-2] * a.shape[-1] * b.shape[-1] > 1000:
+    """a @ b, by whichever way is fastest for small matrices."""
+    if is_traced(a, b):  # a library call would cost more than the arithmetic
+        return a @ b if a.shape[-2] * a.shape[-1] * b.shape[-1] > 1000 else (a[..., None] * b[..., None, :, :]).sum(-2)
+    if len(a) <= _FEW:
         return a @ b
-    return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
-
-
-def _known_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """NumPy multiplies a batch one matrix at a time. Where the batch is innermost it is faster to run along it."""
-    if a.ndim > 2 and len(a) > 50 and 8 in (abs(a.strides[0]), abs(b.strides[0])) and a.shape[-1] < 12:
+    # NumPy multiplies a batch one matrix at a time. Where the batch is innermost it is faster to run along it.
+    if a.ndim > 2 and 8 in (abs(a.strides[0]), abs(b.strides[0])) and a.shape[-1] < 12:
         return np.einsum("...ij,...jk->...ik", _batch_innermost(a), _batch_innermost(b))
     return np.ascontiguousarray(a) @ np.ascontiguousarray(b)
 
@@ -155,13 +172,6 @@ def _batch_innermost(x: np.ndarray) -> np.ndarray:
     return x if abs(x.strides[0]) <= 8 else np.asfortranarray(x)
 
 
-def combine_batch(weights: Array, rows: Array) -> Array:
+def combine(weights: Array, rows: Array) -> Array:
     """weights (..., k) times rows (..., k, n)."""
     return product(weights[..., None, :], rows)[..., 0, :]
-
-
-def combine(weights: Array, rows: Array) -> Array:
-    """The weighted sum over the second-last axis: (q,) and (..., q, T) give (..., T)."""
-    if rows.shape[-2] > 12:
-        return namespace(weights, rows).einsum("q,...qt->...t", weights, rows)
-    return sum(weights[j] * rows[..., j, :] for j in range(rows.shape[-2]))

@@ -1,30 +1,25 @@
-"""The inner problem of a saddle point: maximise sum_t w_t rho(lam' g_t) over lam, for a concave rho."""
+"""The inner problem of a saddle point: maximise the sum of rho(lam' g_t) over lam, for a concave rho."""
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, loop, select
+from gelkit._arrays import ALL, Array, Members, is_traced, iterate, namespace, pick, placeholder
 from gelkit._solvers import status as code
-from gelkit._solvers.fusing import fused
-from gelkit._solvers.linalg import Whitener, combine, whiten
-from gelkit._solvers.sums import row_sums
+from gelkit._solvers.linalg import Whitener, whiten
 
 _ITERATIONS = 100
 
 
-class Concave(Protocol):
-    """rho, with rho(0) = 0 and rho'(0) = rho''(0) = -1."""
+class Concave(NamedTuple):
+    """The sum at one lam, for each of (S, R) problems."""
 
-    @property
-    def limit(self) -> float | None:
-        """rho at minus infinity if rho falls everywhere, so that the maximum may not exist; else None."""
-
-    def value(self, v: Array) -> Array:
-        """NaN or minus infinity outside the domain."""
-
-    def slopes(self, v: Array) -> tuple[Array, Array]: ...
+    value: Array
+    gradient: Array  # (q,)
+    curvature: Array  # (q, q) minus the Hessian
+    not_below: Array  # whether there is a row in which lam' g is not negative
+    others: Any = None  # whatever else the caller wants at the last lam
 
 
 class Multiplier(NamedTuple):
@@ -34,8 +29,9 @@ class Multiplier(NamedTuple):
     step: Array  # (q,)
     reached: Array  # the sum at `at`
     decrement: Array  # twice what the step gains
-    factor: Array  # (q, q) whitens minus the Hessian at `at`
+    curvature: Whitener
     status: Array
+    others: Any
 
     @property
     def lam(self) -> Array:
@@ -45,52 +41,67 @@ class Multiplier(NamedTuple):
     def value(self) -> Array:
         return self.reached + self.decrement / 2
 
-    @property
-    def curvature(self) -> Whitener:
-        return Whitener(self.factor, True)
+    def supremum(self, limit: float | None) -> Array:
+        """Outside the hull it is approached but not attained. That is a rejection, not a failure."""
+        xp = namespace(self.reached)
+        beyond = xp.where(self.status == code.OUTSIDE_HULL, np.inf if limit == np.inf else self.reached, np.nan)
+        return xp.where(self.status == code.CONVERGED, self.value, beyond)
 
 
-def maximize(rho: Concave, g: Array, weights: Array, start: Array, tolerance: Array, run: Array = True) -> Multiplier:
-    """Damped Newton from `start`, for rows g (q, T) that are zero wherever their weight (T,) is."""
+class _Ascent(NamedTuple):
+    best: Multiplier
+    count: Array  # (S,)
+    started: Array  # whether any point has been accepted
 
-    def iterate(state: tuple[Multiplier, Array, Array]) -> tuple[Multiplier, Array, Array]:
-        old, count, started = state
+
+def maximize(
+    evaluate: Callable[[Members, Array], Concave], start: Array, n: Array, limit: float | None, tolerance: Array
+) -> Multiplier:
+    """Damped Newton from `start` (S, R, q), on sets of n (S, R) rows.
+
+    Args:
+        limit: rho at minus infinity if rho falls everywhere, so that the maximum may not exist; else None.
+        tolerance: (S, R) for the decrement.
+    """
+    xp = namespace(start, n)
+
+    def step(members: Members, ascent: _Ascent) -> _Ascent:
+        old, count, started = ascent
         lam = old.lam
-        v = combine(lam, g)
-        first, second = rho.slopes(v)
-        value, astray, gradient, hessian = row_sums(
-            (weights, rho.value(v)), (weights, jnp.where(v < 0, 0.0, 1.0)), (weights, first, g), (weights, second, g, g)
-        )
-        curvature = whiten(-hessian)
-        step = curvature.solve(gradient)
-        decrement = gradient @ step
-
-        at_zero = (lam == 0).all()
-        status = jnp.where(decrement < tolerance, code.CONVERGED, code.RUNNING)
-        status = jnp.where(curvature.regular, status, code.SINGULAR if rho.limit is None else code.OUTSIDE_HULL)
-        if rho.limit is not None:
-            # Every row on one side of a plane through zero: the supremum is the limit, and is not attained.
-            apart = astray == 0
-            value = jnp.where(apart, rho.limit * size, value)
-            status = jnp.where(apart, code.OUTSIDE_HULL, status)
-        status = jnp.where(at_zero & ~curvature.regular, code.SINGULAR, status)
-        status = jnp.where(jnp.isfinite(decrement) | ~at_zero, status, code.NON_FINITE)
+        new = _newton_step(lam, evaluate(members, lam), n[members], limit, tolerance[members])
+        if old.others is None:
+            old = old._replace(others=new.others)
         # A start that is worse than zero, or degenerate, says nothing about the problem: go back towards zero.
-        good = at_zero | ((value >= old.reached - 1e-11 * (1 + old.reached)) & (started | curvature.regular))
-        retreat = old._replace(step=jnp.where(started | (count == 0), old.step / 2, 0.0))
-        new = select(good, Multiplier(lam, step, value, decrement, curvature.factor, status), retreat)
-        spent = (new.status == code.RUNNING) & (count + 1 >= _ITERATIONS)
-        return new._replace(status=jnp.where(spent, code.OUTSIDE_HULL, new.status)), count + 1, started | good
+        rises = new.reached >= old.reached - 1e-11 * (1 + old.reached)
+        accepted = (lam == 0).all(axis=-1) | (rises & (started | new.curvature.regular))
+        retreat = old._replace(step=(started | (count[:, None] == 0))[..., None] * old.step / 2)
+        best = pick(old.status == code.RUNNING, pick(accepted, new, retreat), old)
+        spent = (best.status == code.RUNNING) & (count[:, None] + 1 >= _ITERATIONS)
+        best = best._replace(status=xp.where(spent, code.OUTSIDE_HULL, best.status))
+        return _Ascent(best, count + 1, started | accepted)
 
-    q, size = len(start), weights.sum()
-    first = Multiplier(
-        np.zeros(q), start, 0.0, 0.0, np.zeros((q, q)), jnp.where(run, np.int64(code.RUNNING), code.CONVERGED)
-    )
-    return fused(lambda: loop(lambda state: state[0].status == code.RUNNING, iterate, (first, 0, False))[0])
+    zero, running = xp.zeros(n.shape), xp.full(n.shape, code.RUNNING, int)
+    others = placeholder(is_traced(start, n), lambda: evaluate(ALL, start).others)
+    curvature = Whitener(xp.zeros((*start.shape, start.shape[-1])), zero)
+    first = Multiplier(xp.zeros_like(start), start, zero, zero, curvature, running, others)
+    ascent = _Ascent(first, xp.zeros(len(n), int), xp.zeros(n.shape, bool))
+    return iterate(step, ascent, lambda ascent: (ascent.best.status == code.RUNNING).any(axis=1)).best
 
 
-def supremum(rho: Concave, inner: Multiplier) -> Array:
-    """Outside the hull it is approached but not attained. That is a rejection, not a failure."""
-    beyond = np.inf if rho.limit == np.inf else inner.reached
-    solved, outside = inner.status == code.CONVERGED, inner.status == code.OUTSIDE_HULL
-    return jnp.where(solved, inner.value, jnp.where(outside, beyond, np.nan))
+def _newton_step(lam: Array, sums: Concave, n: Array, limit: float | None, tolerance: Array) -> Multiplier:
+    xp, value = namespace(lam, sums.value), sums.value
+    curvature = whiten(sums.curvature)
+    step = curvature.solve(sums.gradient)
+    decrement = (sums.gradient * step).sum(axis=-1)
+
+    status = xp.where(decrement < tolerance, code.CONVERGED, code.RUNNING)
+    status = xp.where(curvature.regular, status, code.SINGULAR if limit is None else code.OUTSIDE_HULL)
+    if limit is not None:
+        # Every row on one side of a plane through zero: the supremum is the limit, and is not attained.
+        separated = ~sums.not_below
+        value = xp.where(separated, limit * n, value)
+        status = xp.where(separated, code.OUTSIDE_HULL, status)
+    at_zero = (lam == 0).all(axis=-1)
+    status = xp.where(at_zero & ~curvature.regular, code.SINGULAR, status)
+    status = xp.where(at_zero & ~xp.isfinite(decrement), code.NON_FINITE, status)
+    return Multiplier(lam, step, value, decrement, curvature, status.astype(int), sums.others)

@@ -1,32 +1,38 @@
 """Curvature learnt from gradients (BFGS), for a criterion whose second derivatives are too dear to compile."""
 
-import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array
+from gelkit._arrays import Array, Members, join, namespace, pick
+from gelkit._solvers.criterion import Criterion, Evaluate
 from gelkit._solvers.linalg import apply
-from gelkit._solvers.newton import Evaluate, Local
 
 
-def no_memory(p: int) -> np.ndarray:
-    return np.zeros((p + 2) * p)
+def no_memory(count: int, p: int) -> np.ndarray:
+    return np.zeros((count, p + 2, p))
 
 
 def with_secant_hessian(evaluate: Evaluate) -> Evaluate:
-    """The first Hessian is the criterion's own guess. The last point, gradient and Hessian travel as the dual."""
+    """The first Hessian is the criterion's own guess. The last point, gradient and Hessian travel as the multiplier."""
 
-    def wrapped(x: Array, memory: Array) -> Local:
-        local = evaluate(x, np.zeros(0))
-        rows = memory.reshape(len(x) + 2, len(x))
-        step, change, old = x - rows[0], local.gradient - rows[1], rows[2:]
+    def wrapped(members: Members, x: Array, memory: Array) -> Criterion:
+        criterion = evaluate(members, x, None)
+        step, change, old = x - memory[:, 0], criterion.gradient - memory[:, 1], memory[:, 2:]
         expected = apply(old, step)
+        seen, assumed = _dot(step, change), _dot(step, expected)
         # Powell's blend keeps the matrix positive definite where the criterion is concave.
-        seen, assumed = step @ change, step @ expected
-        share = jnp.where(seen < 0.2 * assumed, 0.8 * assumed / (assumed - seen), 1.0)
+        share = namespace(seen).where(seen < 0.2 * assumed, 0.8 * assumed / (assumed - seen), 1.0)
         change = share * change + (1 - share) * expected
-        updated = old + jnp.outer(change, change) / (step @ change) - jnp.outer(expected, expected) / assumed
-        hessian = jnp.where(assumed > 0, updated, local.hessian)
-        memory = jnp.concatenate([x, local.gradient, hessian.ravel()])
-        return local._replace(hessian=hessian, dual=memory, dual_slope=np.zeros((len(memory), len(x))))
+        updated = old + _outer(change, change / _dot(step, change)) - _outer(expected, expected / assumed)
+        hessian = pick(assumed[:, 0] > 0, updated, criterion.hessian)
+        memory = join([x[:, None], criterion.gradient[:, None], hessian], axis=1)
+        return criterion._replace(hessian=hessian, multiplier=memory)
 
     return wrapped
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return (a * b).sum(axis=1, keepdims=True)
+
+
+def _outer(a: Array, b: Array) -> Array:
+    return a[:, :, None] * b[:, None]

@@ -15,8 +15,8 @@ import numpy as np
 from gelkit._arrays import Array, pick, take
 from gelkit._errors import warn
 from gelkit._precision import in_float64
-from gelkit._solvers.batching import in_parallel
 from gelkit._solvers.status import CONVERGED
+from gelkit._sums.batching import in_parallel
 
 _TOLERANCE = 4e-4  # times one plus the statistic; well inside what is promised
 _ESTIMATE_TOLERANCE = 0.02  # standard errors
@@ -33,8 +33,9 @@ class Scanned(NamedTuple):
     paths: dict[str, Array]
 
 
-def pays(splits: np.ndarray, rows: int) -> bool:
-    return rows >= 3000 and len(splits) >= 1000 and len(splits) * rows >= 1e7
+def pays(splits: np.ndarray, rows: int, has_multiplier: bool) -> bool:
+    """A series in GEL's multiplier holds over a shorter range, so it needs more anchors."""
+    return rows >= 3000 and len(splits) >= 1000 and len(splits) * rows >= (2.5e7 if has_multiplier else 1e7)
 
 
 def approximate(

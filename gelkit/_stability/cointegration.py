@@ -8,10 +8,10 @@ from gelkit._arrays import Array, blank, namespace
 from gelkit._estimation.cointegrating import estimate
 from gelkit._model.contract import Regression
 from gelkit._solvers import status as code
-from gelkit._solvers.batching import in_blocks
 from gelkit._solvers.linalg import apply
 from gelkit._stability.end_of_sample import Compared
 from gelkit._stability.windows import Windows
+from gelkit._sums.batching import in_blocks
 
 
 def compare(regression: Regression, windows: Windows, estimator: Any) -> Compared:

@@ -20,7 +20,7 @@ class Evidence(NamedTuple):
     """What the data say about one break's date."""
 
     split: int
-    drifts: np.ndarray  # (2,) before and after it
+    drifts: np.ndarray | None  # (2,) before and after it; None if only the objective can tell, as when a fit failed
     variances: np.ndarray  # (2,)
     rivals: np.ndarray  # (S,) the splits where it could be
     shortfall: np.ndarray  # (S,) how much worse the objective is there
@@ -44,9 +44,10 @@ def at_wald_peak(path: np.ndarray, shares: np.ndarray, splits: np.ndarray, begin
 def interval(evidence: Evidence, rows: int, level: float) -> tuple[np.ndarray, bool]:
     """The first and last split, and whether they were clipped to the sample."""
     split, drifts, variances, rivals, shortfall, misfit = evidence
-    later, earlier = np.ceil(_reach(drifts, variances, level))
+    later, earlier = (0, 0) if drifts is None else np.ceil(_reach(drifts, variances, level))
+    noise = (variances if drifts is None else variances / drifts).max()
     # The likelihood ratio for a threshold exceeds x with a chance below 2 exp(-x / 2), in units of the variance.
-    accepted = shortfall <= -2 * math.log((1 - level) / 2) * (variances / drifts).max()
+    accepted = shortfall <= -2 * math.log((1 - level) / 2) * noise
     if misfit is not None:
         critical = NullDistribution("bridge", "sup", 1, Support((0.05, 0.95), continuous=True)).isf(1 - level)
         # A model that fits nowhere, as with a second break, is judged against its best split.

@@ -1,23 +1,23 @@
 """The S and P tests for a break that lasts only m rows (Andrews, 2003)."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, blank, namespace, shield
+from gelkit._arrays import Array, blank, namespace, shield, take
 from gelkit._estimation.full_sample import FullSample
 from gelkit._estimation.least_squares import least_squares, leave_out
-from gelkit._estimation.many.sets import fit_sets
+from gelkit._estimation.many import fit_sets
+from gelkit._estimators.cue import CUE
+from gelkit._estimators.gmm import GMM
 from gelkit._model.contract import Regression
 from gelkit._model.moments import Arrays, Moments, factors
 from gelkit._solvers import status as code
-from gelkit._solvers.batching import chunk_width, in_blocks, map_items
 from gelkit._solvers.linalg import apply, orthonormalize, whiten
-from gelkit._solvers.sums import gram
 from gelkit._stability.windows import Windows
+from gelkit._sums.batching import chunk_width, in_blocks, map_items
 
 
 class Compared(NamedTuple):
@@ -45,28 +45,29 @@ def of_regression(regression: Regression, windows: Windows) -> Compared:
 
 
 def of_moments(full: FullSample, windows: Windows, window_cov: str) -> Compared:
-    spec, inputs = full.problem.spec, full.inputs._replace(base=full.inputs.reference, compare=np.False_)
-    moments = spec.moments
+    theta, moments = full.compared.reference, full.sample.moments
+    estimation = full.for_subsamples.replace(start=theta)
     # GMM and CUE keep the full sample's weight matrix; GEL solves its own problem on the rows kept.
-    if spec.is_gmm and moments.kind != "loglike":
-        spec = dataclasses.replace(spec, steps=1, first_weight="given", pooled=True)
-        inputs = inputs._replace(weight=shield(full.ok, full.estimate.solution.weight[0]))
+    if estimation.steps and moments.kind != "loglike":
+        weight = shield(full.ok, full.estimate.solution.weight[0])
+        estimation = estimation.replace(estimator=GMM(1), first_weight="given", weight=weight).with_sample(pooled=True)
     elif full.problem.options.method.name == "cue":
-        spec = dataclasses.replace(spec, rho=None, updating=True, pooled=True)
-    thetas, status = fit_sets(spec, inputs, windows.kept[:, None], lambda found: (found.solution.x, found.status))
+        estimation = estimation.replace(estimator=CUE()).with_sample(pooled=True)
+    sets, arrays = take(windows.kept, np.s_[:, None]), estimation.sample.arrays
+    thetas, status = fit_sets(estimation, sets, lambda found: (found.solution.x, found.status))
     xp = namespace(thetas, full.theta)
     status = xp.where(full.ok, status, full.estimate.status)
     ok = xp.append(code.usable(status), full.ok)
-    thetas = xp.where(ok[:, None], xp.concatenate([thetas, full.theta[None]]), inputs.reference)
+    thetas = xp.where(ok[:, None], xp.concatenate([thetas, full.theta[None]]), theta)
 
-    width = min(chunk_width(24 * moments.rows * moments.q, loops=False), 256)
+    width = min(chunk_width(24 * moments.rows * moments.q), 256)
     if moments.kind == "residual":
-        residual, instruments = factors(moments, inputs.reference, inputs.arrays)
-        shared = inputs.arrays, instruments, _whiten_errors(residual, windows)
+        residual, _, instruments = factors(moments, theta, arrays)
+        shared = arrays, instruments, _whiten_errors(residual, windows)
         values = map_items(_residual_window, (moments, windows.m), shared, (windows.all_starts, thetas), width=width)
     else:
         settings = moments, windows.m, window_cov
-        values = map_items(_moment_window, settings, inputs.arrays, (windows.all_starts, thetas), width=width)
+        values = map_items(_moment_window, settings, arrays, (windows.all_starts, thetas), width=width)
     return Compared(blank(full.ok, full.theta), {name: blank(ok, x) for name, x in values.items()}, status)
 
 
@@ -110,4 +111,4 @@ def _moment_window(settings: tuple[Moments, int, str], arrays: Arrays, item: tup
         return {"s": total @ total}
     if window_cov == "window":
         return {"s": jnp.sum(orthonormalize(inside, total[:, None])[1] ** 2)}
-    return {"s": whiten(gram(g, g) / moments.rows).norm2(total)}
+    return {"s": whiten(g @ g.T / moments.rows).norm2(total)}

@@ -7,20 +7,20 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gelkit._arrays import blank, take
-from gelkit._estimation.covariance import HAC
+from gelkit._arrays import blank, join, take
 from gelkit._estimation.full_sample import FullSample, fit_all_rows, pose
 from gelkit._estimation.inference import Estimate
 from gelkit._estimation.least_squares import is_rounding
-from gelkit._estimation.many.sets import fit_sets
+from gelkit._estimation.many import fit_sets
 from gelkit._estimation.options import parse_over_time
-from gelkit._estimation.sample import interval
 from gelkit._model.model import Model, contract_of
 from gelkit._solvers.linalg import basis_of, quadratic, whiten
 from gelkit._solvers.status import Status, usable
 from gelkit._stability import dating, trending
 from gelkit._stability.break_scan import wald
 from gelkit._stability.partitions import Likelihood, Partition, Squares
+from gelkit._sums.covariance import HAC
+from gelkit._sums.sets import Sets
 
 _ROUNDS = 10
 
@@ -29,7 +29,6 @@ class Found(NamedTuple):
     partitions: list[Partition]  # with their two ends, for no break and more
     sup_f: np.ndarray  # (most,) for one break and more
     sequential: np.ndarray  # (most,) for one more break than 0, 1, ...
-    dating: list[list[dating.Evidence]]  # for each break of each partition
     pairs: list[tuple[int, int]]  # the ends of every regime of any partition
     fits: Estimate  # for each of them
 
@@ -45,7 +44,7 @@ def dating_fit(full: FullSample, breaks: tuple[int, ...]) -> FullSample:
     basis = basis_of(model.regression.z)
     model = contract_of(Model.ols(model.regression.y, basis.T @ (basis @ model.regression.x)))
     # For least squares, smoothing is a Bartlett covariance.
-    cov = HAC(bandwidth=float(full.inputs.span)) if method.smooth != 0 else method.cov
+    cov = HAC(bandwidth=float(full.sample.span)) if method.smooth != 0 else method.cov
     return fit_all_rows(pose(model, parse_over_time(model, "twostep", cov=cov, center=method.center), breaks))
 
 
@@ -66,7 +65,7 @@ def bic(loss: Squares | Likelihood | None, totals: np.ndarray, rows: int, p: int
 
 
 def regimes(full: FullSample, pairs: list[tuple[int, int]]) -> Estimate:
-    found = fit_sets(full.spec, full.inputs._replace(compare=np.False_), interval(*np.array(pairs).T)[:, None])
+    found = fit_sets(full.for_subsamples, Sets.of(*np.array(pairs).T[..., None]))
     model = full.problem.model
     if model.regression is None or model.bounded:
         return found
@@ -86,30 +85,53 @@ def regimes(full: FullSample, pairs: list[tuple[int, int]]) -> Estimate:
     return found
 
 
+def _of_regimes(fits: Estimate, pairs: list[tuple[int, int]], edges: Partition) -> Estimate:
+    return take(fits, np.array([pairs.index(pair) for pair in itertools.pairwise(edges)]))
+
+
 class Search:
     """With a loss the dates minimise it. Without one, they are the peaks of Wald between their neighbours."""
 
     def __init__(self, full: FullSample, loss: Squares | Likelihood | None, shortest: int, debias: bool) -> None:
         self.full, self.loss, self.shortest, self.debias, self.failed = full, loss, shortest, debias, 0
-        self._split = functools.cache(self._best_split)
         self._scan = functools.cache(self._scan_between)
         # Bai and Perron's F has one error variance for all regimes.
-        self._pooled = isinstance(loss, Squares) and full.spec.covariance == "homoskedastic"
+        self._pooled = isinstance(loss, Squares) and full.sample.covariance == "homoskedastic"
 
     def run(self, most: int, partitions: list[Partition] | None) -> Found:
         """`partitions` are the best by the loss, if there is one."""
         partitions = partitions or self._one_by_one(most)
         pairs = sorted({pair for edges in partitions for pair in itertools.pairwise(edges)})
         fits = regimes(self.full, pairs)
-        sup_f, sequential, evidence = np.full(most, np.nan), np.full(most, np.nan), []
+        one_more = self._one_more({pair for edges in partitions[:most] for pair in itertools.pairwise(edges)})
+        sup_f, sequential = np.full(most, np.nan), np.full(most, np.nan)
         for k, edges in enumerate(partitions):
-            own = take(fits, np.array([pairs.index(pair) for pair in itertools.pairwise(edges)]))
-            evidence.append([self._evidence(take(own, slice(i, i + 2)), *edges[i : i + 3]) for i in range(k)])
             if k:
-                sup_f[k - 1] = self._equality(own, edges) / k
+                sup_f[k - 1] = self._equality(_of_regimes(fits, pairs, edges), edges) / k
             if k < most:
-                sequential[k] = np.fmax.reduce([self._split(*pair)[0] for pair in itertools.pairwise(edges)])
-        return Found(partitions, sup_f, sequential, evidence, pairs, fits)
+                sequential[k] = np.fmax.reduce([one_more.get(pair, np.nan) for pair in itertools.pairwise(edges)])
+        return Found(partitions, sup_f, sequential, pairs, fits)
+
+    def evidence(self, found: Found) -> list[list[dating.Evidence]]:
+        """For each break of each partition."""
+
+        @functools.cache
+        def between(*edges: int) -> dating.Evidence:
+            return self._evidence(_of_regimes(found.fits, found.pairs, edges), *edges)
+
+        return [[between(*edges[i : i + 3]) for i in range(len(edges) - 2)] for edges in found.partitions]
+
+    def _one_more(self, pairs: set[tuple[int, int]]) -> dict[tuple[int, int], float]:
+        """The statistic for a break within each regime that has room for one."""
+        if self.loss is None:
+            return {pair: self._peak(*pair)[0] for pair in pairs}
+        broken = []
+        for begin, end in sorted(pairs):
+            if len(splits := self._splits_between(begin, end)):
+                broken.append((begin, int(splits[self._losses(begin, splits, end).argmin()]), end))
+        sides = sorted({side for edges in broken for side in itertools.pairwise(edges)})
+        fits = regimes(self.full, sides)
+        return {(edges[0], edges[2]): self._equality(_of_regimes(fits, sides, edges), edges) for edges in broken}
 
     def _expected_share(self, rows: np.ndarray) -> np.ndarray:
         """Of the true long-run variance, what the kernel finds in this many independent rows less their mean.
@@ -118,9 +140,9 @@ class Search:
         """
         if not self.debias:
             return np.ones(np.shape(rows))
-        inputs = self.full.inputs
-        lags = np.arange(self.full.spec.moments.rows)
-        taps = np.maximum(1 - lags / inputs.span, 0) if inputs.window is None else inputs.window.taps
+        sample = self.full.sample
+        lags = np.arange(sample.moments.rows)
+        taps = np.maximum(1 - lags / sample.span, 0) if sample.window is None else sample.window.taps
         weights = np.where(lags == 0, 1, 2) * taps
         return 1 - (rows * weights.cumsum()[rows - 1] - (lags * weights).cumsum()[rows - 1]) / rows**2
 
@@ -152,23 +174,19 @@ class Search:
         assert self.loss is not None
         return self.loss.loss(np.full_like(splits, begin), splits) + self.loss.loss(splits, np.full_like(splits, end))
 
-    def _best_split(self, begin: int, end: int) -> tuple[float, int]:
-        """The statistic for one more break in these rows, NaN if there is no room, and its split."""
+    def _peak(self, begin: int, end: int) -> tuple[float, int]:
+        """Wald's in these rows, NaN if there is no room, and its split."""
         splits = self._splits_between(begin, end)
         if not len(splits):
             return np.nan, 0
-        if self.loss is not None:
-            split = int(splits[self._losses(begin, splits, end).argmin()])
-            return self._equality(regimes(self.full, [(begin, split), (split, end)]), (begin, split, end)), split
         path = self._scan(begin, end)[1]
         return np.fmax.reduce(path), int(splits[np.nan_to_num(path, nan=-np.inf).argmax()])
 
     def _scan_between(self, begin: int, end: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """At each split: both sides' estimates, Wald, and the first side's share of its variance."""
         splits = self._splits_between(begin, end)
-        rows = np.concatenate([interval(begin, splits[::-1]), interval(splits, end)])[:, None]
-        inputs = self.full.inputs._replace(compare=np.False_)
-        found = fit_sets(self.full.spec, inputs, rows, lambda fits: (fits.solution.x, fits.cov, usable(fits.status)))
+        sets = join([Sets.of(begin, splits[::-1, None]), Sets.of(splits[:, None], end)])
+        found = fit_sets(self.full.for_subsamples, sets, lambda fits: (fits.solution.x, fits.cov, usable(fits.status)))
         theta, cov, sides_ok = (np.stack([x[: len(splits)][::-1], x[len(splits) :]], axis=1) for x in found)
         ok = np.asarray(sides_ok.all(axis=1))
         self.failed += int((~ok).sum())
@@ -177,16 +195,16 @@ class Search:
         return blank(ok, theta), blank(ok, path), share
 
     def _one_by_one(self, most: int) -> list[Partition]:
-        partitions: list[Partition] = [(0, self.full.spec.moments.rows)]
+        partitions: list[Partition] = [(0, self.full.sample.moments.rows)]
         while len(partitions) <= most:
-            options = [self._split(*pair) for pair in itertools.pairwise(partitions[-1])]
+            options = [self._peak(*pair) for pair in itertools.pairwise(partitions[-1])]
             if not (options := [option for option in options if not np.isnan(option[0])]):
                 break
             edges = sorted([*partitions[-1], max(options)[1]])
             for _ in range(_ROUNDS):
                 before = list(edges)
                 for i in range(1, len(edges) - 1):
-                    statistic, split = self._split(edges[i - 1], edges[i + 1])
+                    statistic, split = self._peak(edges[i - 1], edges[i + 1])
                     edges[i] = edges[i] if np.isnan(statistic) else split
                 if edges == before:
                     break
@@ -195,7 +213,10 @@ class Search:
 
     def _evidence(self, sides: Estimate, begin: int, split: int, end: int) -> dating.Evidence:
         splits, unknown = self._splits_between(begin, end), np.full(2, np.nan)
-        if not usable(sides.status).all() or np.isnan(self._split(begin, end)[0] if self.loss is None else 0):
+        if not usable(sides.status).all() and isinstance(self.loss, Squares):  # a regressor is constant in a regime
+            variances = np.array([self.loss.total(pair) / np.ptp(pair) for pair in ((begin, split), (split, end))])
+            return self._with_rivals(dating.Evidence(split, None, variances, splits, splits), begin, end)
+        if not usable(sides.status).all() or np.isnan(self._peak(begin, end)[0] if self.loss is None else 0):
             return dating.Evidence(split, unknown, unknown, splits[:0], unknown[:0])
         if self.loss is None:
             theta, path, share = self._scan(begin, end)
@@ -204,8 +225,14 @@ class Search:
         theta, parts = sides.solution.x, sides.parts
         omegas = parts.omega[:, 0] / self._expected_share(np.diff([begin, split, end]))[:, None, None]
         drifts, variances = dating.of_loss(theta[1] - theta[0], -parts.jacobian[:, 0], omegas)
-        if not (trending.has_trend(self.full, begin, end) or trending.is_faint(self.full, theta, begin, split, end)):
-            return dating.Evidence(split, drifts, variances, splits[:0], unknown[:0])
-        rivals = np.append(splits[:: max(int(len(splits) / self.loss.most_rivals), 1)], split)
+        evidence = dating.Evidence(split, drifts, variances, splits[:0], unknown[:0])
+        if trending.has_trend(self.full, begin, end) or trending.is_faint(self.full, theta, begin, split, end):
+            return self._with_rivals(evidence, begin, end)
+        return evidence
+
+    def _with_rivals(self, evidence: dating.Evidence, begin: int, end: int) -> dating.Evidence:
+        assert self.loss is not None
+        splits = self._splits_between(begin, end)
+        rivals = np.append(splits[:: max(int(len(splits) / self.loss.most_rivals), 1)], evidence.split)
         losses = self._losses(begin, rivals, end)
-        return dating.Evidence(split, drifts, variances, rivals, losses - losses[-1])
+        return evidence._replace(rivals=rivals, shortfall=losses - losses[-1])

@@ -1,6 +1,5 @@
 """The best dates for each number of breaks, by dynamic programming over a loss (Bai and Perron, 2003)."""
 
-import dataclasses
 import itertools
 from collections.abc import Callable
 
@@ -12,11 +11,12 @@ from gelkit._arrays import Array, namespace
 from gelkit._compile import kernel
 from gelkit._estimation.full_sample import FullSample
 from gelkit._estimation.least_squares import is_rounding, least_squares
-from gelkit._estimation.many.sets import fit_sets
-from gelkit._estimation.sample import interval
+from gelkit._estimation.many import fit_sets
+from gelkit._estimators.gmm import GMM
 from gelkit._model.contract import Regression
 from gelkit._progress import progress
 from gelkit._solvers.status import usable
+from gelkit._sums.sets import Sets
 
 Partition = tuple[int, ...]
 _ENDS_AT_ONCE = 2e7  # segments in one call, after which Ctrl-C is heard
@@ -102,8 +102,8 @@ class Likelihood:
     most_rivals = 150
 
     def __init__(self, full: FullSample, exact: bool) -> None:
-        self.spec = dataclasses.replace(full.spec, rho=None, etel=False, updating=False, covariance="robust", steps=2)
-        self.inputs = full.inputs._replace(smoother=None, span=np.ones(()), window=None, clusters=None)
+        plain = {"covariance": "robust", "smoother": None, "span": np.ones(()), "window": None, "clusters": None}
+        self.estimation = full.for_subsamples.replace(estimator=GMM(2)).with_sample(**plain)
         self.exact = exact
         self._known: dict[tuple[int, int], float] = {}
 
@@ -114,8 +114,8 @@ class Likelihood:
     def loss(self, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
         pairs = list(zip(*(x.tolist() for x in np.broadcast_arrays(begins, ends)), strict=True))
         if new := sorted(set(pairs) - self._known.keys(), key=lambda pair: (pair[0], -pair[1])):
-            rows = interval(*np.array(new).T)[:, None]
-            rank, status = fit_sets(self.spec, self.inputs, rows, lambda found: (found.solution.rank, found.status))
+            sets = Sets.of(*np.array(new).T[..., None])
+            rank, status = fit_sets(self.estimation, sets, lambda found: (found.solution.rank, found.status))
             self._known.update(zip(new, np.where(usable(status), rank, np.inf), strict=True))
         return np.array([self._known[pair] for pair in pairs])
 
@@ -124,7 +124,7 @@ class Likelihood:
 
     def best(self, shortest: int, most: int) -> list[Partition]:
         """Over all dates if that takes few enough fits; else over a grid, and then over all dates near the best."""
-        total = self.spec.moments.rows
+        total = self.estimation.moments.rows
         inner = max(total - 3 * shortest, 0) ** 2 / 2 * (most > 1)
         step = 1 if self.exact else int(np.ceil(np.sqrt(max(inner / _MOST_FITS, 1))))
         self.exact, dates = step == 1, np.arange(shortest, total - shortest + 1)

@@ -11,8 +11,8 @@ from gelkit._estimation.least_squares import least_squares, outer_products, pref
 from gelkit._model.contract import Regression
 from gelkit._nulls.functionals import Functional, reduce_path
 from gelkit._solvers import status as code
-from gelkit._solvers.batching import chunk_width, map_items
 from gelkit._solvers.linalg import MAX_INFLATION, Whitener, apply, product, whiten
+from gelkit._sums.batching import chunk_width, map_items
 
 
 class Design(NamedTuple):
@@ -41,7 +41,8 @@ def bridge_whitener(before: Array, after: Array, r: int) -> Whitener:
     """
     variance = product(before[:, :r], after[:, :, :r])
     whitener = whiten((variance + variance.mT) / 2)
-    return whitener._replace(regular=whitener.regular & ((whitener.factor**2).sum((-2, -1)) < 10 * MAX_INFLATION))
+    has_variance = (whitener.factor**2).sum((-2, -1)) < 10 * MAX_INFLATION
+    return whitener._replace(inflation=namespace(whitener).where(has_variance, whitener.inflation, np.inf))
 
 
 def scan(regression: Regression, splits: np.ndarray, changing: tuple[int, ...]) -> Scanned:
@@ -82,7 +83,7 @@ def _statistics(design: Design, residual: Array) -> tuple[Array, Array, Array]:
 
 def bootstrap(design: Design, scale: Array, functionals: tuple[Functional, ...], reps: int, seed: Array) -> Array:
     """(reps, functionals + 1): F's functionals, then L, when y is `scale` (T,) times normal draws."""
-    width = min(chunk_width(24 * design.basis.size, loops=False), 1024)
+    width = min(chunk_width(24 * design.basis.size), 1024)
     shared = jax.lax.stop_gradient((design, scale, seed)) if namespace(design, scale) is jnp else (design, scale, seed)
     return map_items(_draw, functionals, shared, np.arange(reps), width=width, label="Bootstrap")
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gelkit._arrays import Array, blank, namespace, shield
-from gelkit._estimation.covariance import prewhitened
 from gelkit._estimation.full_sample import FullSample
 from gelkit._estimation.least_squares import outer_products, prefix_sums, suffix_sums
 from gelkit._model.moments import factors
 from gelkit._solvers.linalg import apply, whiten
 from gelkit._stability.regression_scan import bridge_whitener
+from gelkit._sums.covariance import prewhitened
 
 
 class Scores(NamedTuple):
@@ -35,32 +35,32 @@ def score_loading(full: FullSample) -> Array:
     With as many moments as parameters every weight gives the same estimate. A regression then takes (Z'Z)^-1 and a
     likelihood its own scores, as in the paper's Appendix A.
     """
-    spec, inputs = full.problem.spec, full.inputs
-    moments, estimate = spec.moments, shield(full.ok, full.estimate)
-    weight = estimate.solution.weight[0] if spec.is_gmm else whiten(estimate.parts.omega).inverse
+    sample, theta = full.compared.sample, full.compared.reference
+    moments, estimate = sample.moments, shield(full.ok, full.estimate)
+    weight = estimate.solution.weight[0] if full.estimation.steps else whiten(estimate.parts.omega).inverse
     if moments.kind == "residual":
-        instruments = factors(moments, inputs.reference, inputs.arrays)[1]
+        instruments = factors(moments, theta, sample.arrays)[2]
         weight = whiten(instruments @ instruments.T).inverse if moments.q == moments.p else weight
     return np.eye(moments.p) if moments.kind == "loglike" else estimate.parts.jacobian @ weight
 
 
 def scores_of(full: FullSample) -> Scores:
-    spec, inputs, loading = full.problem.spec, full.inputs, score_loading(full)
+    sample, theta, loading = full.compared.sample, full.compared.reference, score_loading(full)
     values = blank(full.ok, loading @ full.rows)
-    g = full.rows - full.rows.mean(axis=1, keepdims=True) if spec.center else full.rows
-    if spec.covariance == "homoskedastic":
-        residual, instruments = factors(spec.moments, inputs.reference, inputs.arrays)
-        rows = loading @ instruments * (residual.var() if spec.center else (residual**2).mean()) ** 0.5
-    elif spec.covariance == "prewhitened":
-        innovations, recolour = prewhitened(g, np.ones(spec.moments.rows, bool))
+    g = full.rows - full.rows.mean(axis=1, keepdims=True) if sample.center else full.rows
+    if sample.covariance == "homoskedastic":
+        residual, _, instruments = factors(sample.moments, theta, sample.arrays)
+        rows = loading @ instruments * (residual.var() if sample.center else (residual**2).mean()) ** 0.5
+    elif sample.covariance == "prewhitened":
+        innovations, recolour = prewhitened(g, np.ones(sample.moments.rows, bool))
         rows = loading @ recolour @ innovations
     else:
         rows = blank(full.ok, loading @ g)
-    if inputs.clusters is not None:
+    if sample.clusters is not None:
         running = prefix_sums(rows.T).T
-        first = namespace(inputs.clusters).searchsorted(inputs.clusters, inputs.clusters)
+        first = namespace(sample.clusters).searchsorted(sample.clusters, sample.clusters)
         return Scores(values, rows, running[:, :-1] - running[:, first] + rows / 2)
-    return Scores(values, rows, inputs.span / 2 * rows if inputs.window is None else inputs.window.behind(rows))
+    return Scores(values, rows, sample.span / 2 * rows if sample.window is None else sample.window.behind(rows))
 
 
 def fluctuation(scores: Scores, changing: tuple[int, ...]) -> Fluctuation:

@@ -4,16 +4,15 @@ At a fixed theta the CUE forms of both weak-identification criteria are function
 the rows values a point for all splits. Points that are lower than their neighbours become starts.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, namespace
+from gelkit._arrays import Array, namespace
+from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.least_squares import outer_products, prefix_sums
-from gelkit._estimation.spec import Inputs, Spec
-from gelkit._model.moments import with_slopes
-from gelkit._solvers.batching import chunk_width, map_items
 from gelkit._solvers.linalg import apply, product, whiten
+from gelkit._sums.batching import chunk_width, map_items
+from gelkit._sums.sample import Sample
 
 _SPLITS = 256  # at most this many are screened; the others borrow from the nearest
 
@@ -28,15 +27,14 @@ def spread_points(count: int, p: int) -> np.ndarray:
     return np.clip(points * (1 + 2 * margin) - margin, 0, 1)
 
 
-def promising_starts(spec: Spec, inputs: Inputs, splits: np.ndarray, count: int, most: int) -> Array:
+def promising_starts(estimation: Estimation, splits: np.ndarray, count: int, most: int) -> Array:
     """(2, S, most, p) for the two criteria, best first. Places that are not worth a descent hold NaN."""
-    p, q = spec.moments.p, spec.moments.q
-    inputs = jax.lax.stop_gradient(inputs) if is_traced(inputs) else inputs
+    sample, p, q = estimation.sample, estimation.moments.p, estimation.moments.q
     unit = spread_points(count, p)
-    points = inputs.lower + unit * (inputs.upper - inputs.lower)
+    points = estimation.lower + unit * (estimation.upper - estimation.lower)
     chosen = np.linspace(0, len(splits) - 1, min(len(splits), _SPLITS)).round().astype(int)
-    width = min(chunk_width(16 * spec.moments.rows * q * q * (p + 1), loops=False), 64)
-    values = map_items(_screen, spec, (inputs, splits[chosen]), points, width=width, label="Screening")
+    width = min(chunk_width(16 * sample.moments.rows * q * q * (p + 1)), 64)
+    values = map_items(_screen, None, (sample, splits[chosen]), points, width=width, label="Screening")
     xp = namespace(values)
     values = xp.where(xp.isfinite(values), values, np.inf)
 
@@ -51,12 +49,12 @@ def promising_starts(spec: Spec, inputs: Inputs, splits: np.ndarray, count: int,
     return xp.moveaxis(starts, 0, 2)[:, nearest]
 
 
-def _screen(spec: Spec, shared: tuple[Inputs, Array], theta: Array) -> Array:
+def _screen(_: None, shared: tuple[Sample, Array], theta: Array) -> Array:
     """(2, S)."""
-    inputs, splits = shared
-    p, q, total = spec.moments.p, spec.moments.q, spec.moments.rows
-    g, slopes = with_slopes(lambda t: spec.moments(t, inputs.arrays), theta)
-    stacked = inputs.smooth(jnp.concatenate([g, slopes.reshape(p * q, total)]))
+    sample, splits = shared
+    p, q, total = sample.moments.p, sample.moments.q, sample.moments.rows
+    g, slopes = sample.at(theta)
+    stacked = sample.smooth(jnp.concatenate([g, slopes.reshape(p * q, total)]))
     running = prefix_sums(outer_products(stacked, jnp.concatenate([stacked[:q], np.ones((1, total))])))
     sums = jnp.stack([running[splits], running[-1] - running[splits]])  # (2, S, q + p q, q + 1)
 
@@ -67,4 +65,4 @@ def _screen(spec: Spec, shared: tuple[Inputs, Array], theta: Array) -> Array:
     tilted = product(tilted, whitener.factor.mT)
     k = whiten(product(tilted, tilted.mT)).norm2(apply(tilted, mean))
     both = jnp.stack([(mean**2).sum(axis=-1), k])
-    return jnp.where(whitener.regular, both, np.inf).sum(axis=1) / inputs.span
+    return jnp.where(whitener.regular, both, np.inf).sum(axis=1) / sample.span

@@ -45,8 +45,8 @@ def trimmed_rows(fraction: float, rows: int) -> int:
 def rows_needed(problem: Problem) -> int:
     """More rows than moments, and more than one smoothed row covers."""
     half_width = 0 if is_traced(problem.half_width) else problem.half_width
-    spare = 2 if problem.spec.covariance == "prewhitened" else 1
-    return int(max(spare * problem.spec.moments.q + spare, 2 * half_width + 2))
+    spare = 2 if problem.options.method.covariance == "prewhitened" else 1
+    return int(max(spare * problem.model.moments.q + spare, 2 * half_width + 2))
 
 
 def choose_splits(labels: Labels, least: int, trim: Any = DEFAULT_TRIM, at: Any = None, date: Any = None) -> Splits:

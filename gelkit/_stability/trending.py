@@ -6,22 +6,21 @@ is then tested as the true date instead, after Elliott and Mueller (2007): if it
 
 import numpy as np
 
-from gelkit._estimation.covariance import long_run
 from gelkit._estimation.full_sample import Fitted
-from gelkit._model.moments import evaluate
 from gelkit._solvers.linalg import whiten
+from gelkit._sums.sets import Sets
 
 _MOST_SPLITS = 150  # that are tested; those between are interpolated
 
 
 def is_faint(full: Fitted, theta: np.ndarray, begin: int, split: int, end: int) -> bool:
-    """Whether the rows beside the split say much less about the regimes' estimates (2, p) than the others do."""
-    return any(side.fades_near_split() for side in _sides(full, theta, begin, split, end))
+    """Whether the rows beside the split tell the regimes' estimates (2, p) apart much less than the others do."""
+    return any(side.fades_near_split() or side.rests_on_a_row() for side in _sides(full, theta, begin, split, end))
 
 
 def has_trend(full: Fitted, begin: int, end: int) -> bool:
     """Whether some derivative of the moments moves closely with time in these rows, as a trending regressor's does."""
-    slopes = evaluate(full.spec.moments, full.theta, full.own_inputs.arrays)[1][..., begin:end]
+    slopes = full.sample.at(full.theta)[1][..., begin:end]
     varying = slopes[np.ptp(slopes, axis=-1) > 1e-10 * np.abs(slopes).max(axis=-1)]
     correlations = np.corrcoef(np.arange(begin, end), varying)[0, 1:] if len(varying) else np.zeros(0)
     return bool((np.abs(correlations) > 0.6).any())
@@ -57,13 +56,18 @@ class _Side:
     """One regime's rows, from the split outwards, with their scores towards the other regime's parameters."""
 
     def __init__(self, full: Fitted, rows: np.ndarray, own: np.ndarray, other: np.ndarray) -> None:
-        g, slopes = (x[..., rows] for x in evaluate(full.spec.moments, own, full.own_inputs.arrays))
+        g, slopes = (x[..., rows] for x in full.sample.at(own))
         loading = slopes.sum(axis=-1) @ whiten(g @ g.T).inverse  # G' Omega^-1
         self.full, self.rows, self.change = full, rows, other - own
         self.scores = loading @ g  # (p, n)
         self.towards = -self.change @ self.scores  # (n,) positive where a row prefers the other regime
         self.towards_slopes = -self.change @ loading @ slopes  # (p, n)
         self.curvature = loading @ slopes.sum(axis=-1).T
+        self.leverage = np.einsum("kq,kqt->t", whiten(self.curvature).inverse @ loading, slopes)
+
+    def rests_on_a_row(self) -> bool:
+        """Whether a row next to the split alone settles a parameter, and so fits this side wherever it belongs."""
+        return bool(self.leverage[:3].max() > 0.4)
 
     def fades_near_split(self) -> bool:
         """Whether the nearest quarter of the rows tells the regimes apart by clearly less than half the average."""
@@ -83,13 +87,8 @@ class _Side:
 
     def long_run_ratio(self) -> float:
         """How much the dependence that the fit allows for adds to the variance of a sum."""
-        inputs, inside = self.full.own_inputs, np.isin(np.arange(self.full.spec.moments.rows), self.rows)
-        series = np.zeros((1, len(inside)))
-        series[0, self.rows] = self.towards
-        if inputs.clusters is not None:
-            variance = (np.bincount(inputs.clusters, series[0]) ** 2).sum()
-        elif inputs.window is not None:
-            variance = long_run(series, inside, inputs.window, self.full.spec.covariance == "prewhitened").item()
-        else:
-            variance = inputs.span * (inputs.smooth(series) ** 2).sum()
-        return max(variance / (series**2).sum(), 1.0)
+        sample = self.full.sample
+        series = np.zeros((1, 1, sample.moments.rows))
+        series[..., self.rows] = self.towards
+        everything = sample.on(Sets.of([0], sample.moments.rows), self.full.theta[None])
+        return max(everything.covariance_of(sample.smooth(series)).item() / (series**2).sum(), 1.0)

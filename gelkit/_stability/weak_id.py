@@ -4,28 +4,32 @@ Theta is common to both sides, each of which has its own multiplier. The minimum
 """
 
 import dataclasses
-import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, blank, is_traced, namespace, select, shield
-from gelkit._estimation import criteria, robust
-from gelkit._estimation.groups import Groups
-from gelkit._estimation.sample import Sample, interval, weights_of
-from gelkit._estimation.spec import Inputs, Spec, staged
-from gelkit._model.moments import with_slopes
+from gelkit._arrays import Array, Members, blank, is_traced, join, loop, namespace, only, pick, shield, take
+from gelkit._estimation import robust
+from gelkit._estimation.estimation import Estimation
+from gelkit._estimators.divergences import Divergence
+from gelkit._estimators.estimator import short_step, stationary
+from gelkit._estimators.gel import GEL
+from gelkit._estimators.problems import Layout, Problems
+from gelkit._progress import progress
 from gelkit._solvers import status as code
-from gelkit._solvers.batching import chunk_width, map_items
-from gelkit._solvers.implicit import root
-from gelkit._solvers.newton import Local, Policy, minimize
+from gelkit._solvers.criterion import Criterion, Rules
+from gelkit._solvers.linalg import whiten
+from gelkit._solvers.newton import minimize
 from gelkit._solvers.secant import no_memory, with_secant_hessian
 from gelkit._stability.screening import promising_starts
+from gelkit._sums.batching import check_not_sharded, map_items
+from gelkit._sums.row_sums import with_batch_slopes
+from gelkit._sums.sample import Tile
+from gelkit._sums.sets import Sets
 
-_LANE = 16
-_CRITERIA = (robust.all_moments, robust.k_moments)
+_WORK_AT_ONCE = 2e7  # numbers in the rows of the splits that are searched together
 
 
 class Searched(NamedTuple):
@@ -34,94 +38,125 @@ class Searched(NamedTuple):
     paths: dict[str, Array]
 
 
-def scan(spec: Spec, inputs: Inputs, splits: np.ndarray, points: int, tilted: bool) -> Searched:
-    """`inputs` has a finite box, and as its base a guess that joins the starts."""
-    p, total = spec.moments.p, spec.moments.rows
-    spec = dataclasses.replace(spec, layout=(tuple(range(p)),) * 2)
-    screened = promising_starts(spec, inputs, splits, points, most=4 + 2 * p)
-    xp = namespace(screened)
-    rows = np.stack([interval(0, splits), interval(splits, total)], axis=1)
-    padded = np.minimum(np.arange(-(-len(splits) // _LANE) * _LANE), len(splits) - 1).reshape(-1, _LANE)
-    real = np.arange(padded.size).reshape(padded.shape) < len(splits)
-    width = chunk_width(200 * total * spec.moments.q * (p + 1) ** 2, loops=True)
+@dataclasses.dataclass(frozen=True)
+class _Ratio:
+    """GELR or KGEL, on one side."""
 
-    found, guess = [], xp.broadcast_to(inputs.base, (len(splits), p))
-    for kind in range(1 if spec.moments.q == p else 2):  # with q = p the K moments are the moments themselves
-        starts = xp.concatenate([guess[:, None], screened[kind]], axis=1)
-        items = rows[padded], blank(real, starts[padded]), real
-        frozen = jax.lax.stop_gradient((inputs, items)) if is_traced(inputs, items) else (inputs, items)
-        lanes = map_items(_search, (spec, kind), *frozen, width=width, label="Searching")
-        guess = lanes.reshape(-1, p)[: len(splits)]
-        found.append(
-            map_items(_statistics, (spec, kind, tilted, is_traced(inputs)), inputs, (rows, guess), width=width)
-        )
+    rho: Divergence
+    of: Callable[[Divergence, Tile], robust.Ratio]
+    tilted: bool
+
+    def statistics(self, tile: Tile) -> tuple[Array, Array]:
+        found = self.of(self.rho, tile)
+        return found.value, robust.multiplier_statistic(self.rho, tile, found, self.tilted)
+
+    def with_gradient(self, tile: Tile) -> tuple[Array, Array, Array]:
+        """Its value and gradient, and the information."""
+        value, gradient = with_batch_slopes(lambda t: self.of(self.rho, tile.sample.on(tile.sets, t)).value, tile.theta)
+        return value, gradient, whiten(tile.raw.outer(tile.weights)).sandwich(tile.rows.jacobian(tile.weights))
+
+
+def scan(estimation: Estimation, gel: GEL, splits: np.ndarray, points: int, tilted: bool) -> Searched:
+    """`estimation` has a finite box, and as its start a guess that joins the screened ones."""
+    moments, traced = estimation.moments, is_traced(estimation)
+    if traced:
+        check_not_sharded()
+    estimation = estimation.replace(layout=Layout((tuple(range(moments.p)),) * 2))
+    fixed = jax.lax.stop_gradient(estimation) if traced else estimation
+    screened = promising_starts(fixed, splits, points, most=4 + 2 * moments.p)
+    xp = namespace(screened)
+    sets = Sets.of(np.outer(splits, [0, 1]), np.outer(splits, [1, 0]) + np.array([0, moments.rows]))
+    parts = np.array_split(
+        np.arange(len(splits)), 1 if traced else -(-len(splits) * fixed.sample.numbers // int(_WORK_AT_ONCE))
+    )
+
+    found, guess = [], xp.broadcast_to(fixed.start, (len(splits), moments.p))
+    ratios = [robust.all_moments] + [robust.k_moments] * (moments.q > moments.p)  # with q = p they are the same
+    for of, candidates in zip(ratios, screened, strict=False):
+        ratio, starts = _Ratio(gel.rho, of, tilted), xp.concatenate([guess[:, None], candidates], axis=1)
+        searches = (_search(fixed.problems(take(sets, part)), gel, ratio, starts[part]) for part in parts if len(part))
+        guess = join(list(progress(searches, len(parts), "Searching")))
+        if traced:  # only then can a derivative be asked for
+            found.append(map_items(_differentiable, ratio, estimation, (sets, guess)))
+        else:
+            found.append((guess, *_statistics(estimation.problems(sets), ratio, guess)))
     (theta, gelr, lm_r), (k_theta, kgel, klm_r) = found[0], found[-1]
-    on_bound = ((theta <= inputs.lower) | (theta >= inputs.upper)).any(axis=1)
+    on_bound = ((theta <= estimation.lower) | (theta >= estimation.upper)).any(axis=1)
     status = xp.where(xp.isnan(gelr + kgel), code.SINGULAR, xp.where(on_bound, code.AT_BOUND, code.CONVERGED))
     ok = code.usable(status)
     paths = {"gelr": gelr, "lm_r": lm_r, "kgel": kgel, "klm_r": klm_r}
     return Searched(blank(ok, xp.stack([theta, k_theta], axis=1)), status, {k: blank(ok, x) for k, x in paths.items()})
 
 
-def _gelr_local(sample: Sample, theta: Array, lam: Array) -> Local:
+def _gelr(problems: Problems, gel: GEL, theta: Array, lam: Array) -> Criterion:
     """A side that is outside the hull adds its supremum, which for ET is finite and flat."""
-    local = criteria.gel(sample, theta, lam)
-    limit = sample.spec.rho.limit if sample.spec.rho else None
-    if limit is None or limit == np.inf:
-        return local
-    flat = jax.tree.map(jnp.zeros_like, local)._replace(value=local.value, reach=local.reach)
-    return select(local.status == code.OUTSIDE_HULL, flat, local)
+    criterion = gel.criterion(problems, theta, lam)
+    if gel.rho.limit in (None, np.inf):
+        return criterion
+    flat = jax.tree.map(namespace(theta).zeros_like, criterion)
+    flat = flat._replace(value=criterion.value, longest_step=criterion.longest_step)
+    return pick(criterion.status == code.OUTSIDE_HULL, flat, criterion)
 
 
-def _kgel_local(sample: Sample, theta: Array, dual: Array) -> Local:
-    value, gradient = with_slopes(lambda t: robust.k_moments(sample, t).value, theta)
-    metric = criteria.yardstick(sample, theta, with_slopes(sample.total, theta)[1])
-    return criteria.without_dual(value, gradient, 2 * metric, 2 * metric, criteria.short_reach(value), metric)
+def _kgel(problems: Problems, ratio: _Ratio, theta: Array) -> Criterion:
+    value, gradient, information = problems.sums.of(ratio.with_gradient, theta, autodiff=True)
+    status = np.full(value.shape, code.CONVERGED)
+    return Criterion(value, gradient, 2 * information, 2 * information, information, short_step(value), status)
 
 
-def _search(settings: tuple[Spec, int], inputs: Inputs, lane: tuple[Array, Array, Array]) -> Array:
-    """(L, p): for each split the lowest point reached from its starts and from the split before."""
-    (spec, kind), (rows, starts, real) = settings, lane
-    spec, inputs = staged(spec, inputs)
-    box = jnp.diag((4 / (inputs.upper - inputs.lower)) ** 2)
-    dual = no_memory(spec.moments.p) if kind else np.zeros(2 * spec.moments.q)
+def _descend(problems: Problems, gel: GEL, ratio: _Ratio, start: Array) -> tuple[Array, Array]:
+    """Where each descent ends, and the criterion there."""
+    is_kgel = ratio.of is robust.k_moments
+    box = np.eye(start.shape[1]) * (4 / (problems.upper[0] - problems.lower[0])) ** 2
 
-    def at_split(previous: Array, item: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        groups = Groups(spec, inputs, weights_of(item[0], spec.moments.rows))
-        criterion = groups.criterion(_kgel_local if kind else _gelr_local)
-        candidates = jnp.concatenate([blank(item[2], previous)[None], item[1]])
+    def on_each_side(own: Problems, theta: Array, lam: Array) -> Criterion:
+        return _kgel(own, ratio, theta) if is_kgel else _gelr(own, gel, theta, lam)
 
-        def evaluate(theta: Array, dual: Array) -> Local:
-            # Where standard errors are huge, the box gives the scale.
-            local = criterion(theta, dual)
-            return local._replace(damping=local.damping + box, hessian=local.hessian + kind * box)
+    def evaluate(members: Members, x: Array, lam: Array | None) -> Criterion:
+        both = problems.summed(on_each_side)(members, x, lam)
+        # Where standard errors are huge, the box gives the scale.
+        return both._replace(gauss_newton=both.gauss_newton + box, hessian=both.hessian + is_kgel * box)
 
-        def descend(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            waiting, best, lowest = state
-            i = jnp.argmax(waiting)
-            method = with_secant_hessian(evaluate) if kind else evaluate
-            found = minimize(method, candidates[i], dual, inputs.lower, inputs.upper, Policy(iterations=60))
-            better = (found.value < lowest) | jnp.isnan(best).any()
-            return waiting.at[i].set(False), jnp.where(better, found.x, best), jnp.minimum(found.value, lowest)
-
-        state = jnp.isfinite(candidates).all(axis=1), jnp.full_like(previous, np.nan), np.inf
-        best = jax.lax.while_loop(lambda state: state[0].any(), descend, state)[1]
-        return best, best
-
-    return jax.lax.scan(at_split, jnp.full(spec.moments.p, np.nan), (rows, starts, real))[1]
+    method = with_secant_hessian(evaluate) if is_kgel else evaluate
+    carried = no_memory(*start.shape) if is_kgel else problems.no_multipliers().reshape(len(start), -1)
+    cold = np.zeros(len(start), bool)
+    found = minimize(method, start, carried, problems.lower, problems.upper, Rules(iterations=60), cold)
+    return found.x, found.value
 
 
-def _statistics(settings: tuple[Spec, int, bool, bool], inputs: Inputs, item: tuple[Array, Array]) -> tuple[Array, ...]:
-    (spec, kind, tilted, traced), (rows, theta) = settings, item
-    groups = Groups(spec, shield(jnp.isfinite(theta).all(), inputs), weights_of(rows, spec.moments.rows))
+class _Search(NamedTuple):
+    waiting: Array  # (S, C + 1) each split's starts that are still to be tried; the last is the split before's best
+    best: Array  # (S, p)
+    lowest: Array
 
-    def side(theta: Array, sample: Sample) -> tuple[Array, Array]:
-        found = _CRITERIA[kind](sample, theta)
-        return found.value, robust.multiplier_statistic(sample, found, tilted)
 
-    def both(theta: Array) -> list[Array]:
-        return [part.sum() for part in groups.each(functools.partial(side, theta))]
+def _search(problems: Problems, gel: GEL, ratio: _Ratio, starts: Array) -> Array:
+    """(S, p): for each split the lowest point reached from its starts (S, C, p) and from the split before."""
+    xp, index = namespace(starts), np.arange(len(starts))
 
-    if traced:  # only then can a derivative be asked for
-        theta = root(jax.jacfwd(lambda t: both(t)[0]), theta, (theta <= inputs.lower) | (theta >= inputs.upper))
-    return theta, *both(theta)
+    def one_start_each(search: _Search) -> _Search:
+        candidates = join([starts, search.best[index - 1, None]], axis=1)
+        chosen, busy = search.waiting.argmax(axis=1), search.waiting.any(axis=1)
+        start, nothing = blank(busy, candidates[index, chosen]), (search.best, xp.full(len(index), np.inf))
+        x, value = only(busy, lambda members: _descend(problems[members], gel, ratio, start[members]), nothing)
+        is_first = xp.isnan(search.best).any(axis=1)
+        is_news = busy & (is_first | (value < search.lowest - 1e-6))
+        slots = np.arange(candidates.shape[1])
+        offered = (is_news[index - 1] & (index > 0))[:, None] & (slots == slots[-1])
+        best = pick(busy & (is_first | (value < search.lowest)), x, search.best)
+        return _Search((search.waiting & (slots != chosen[:, None])) | offered, best, xp.fmin(value, search.lowest))
+
+    waiting = join([xp.isfinite(starts).all(axis=2), np.zeros((len(index), 1), bool)], axis=1)
+    first = _Search(waiting, xp.full_like(starts[:, 0], np.nan), xp.full(len(index), np.inf))
+    return loop(lambda search: search.waiting.any(), one_start_each, first).best
+
+
+def _statistics(problems: Problems, ratio: _Ratio, x: Array) -> list[Array]:
+    return [side.sum(axis=1) for side in problems.sums.of(ratio.statistics, problems.layout.thetas(x), autodiff=True)]
+
+
+def _differentiable(ratio: _Ratio, estimation: Estimation, item: tuple[Sets, Array]) -> tuple[Array, ...]:
+    sets, x = take(item, None)
+    problems = shield(jax.numpy.isfinite(x).all(), estimation).problems(sets)
+    x = stationary(problems, lambda theta: problems.sums.of(ratio.with_gradient, theta)[1], x)
+    return take((x, *_statistics(problems, ratio, x)), 0)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from gelkit._errors import InputError, whole_number
-from gelkit._estimation.sample import interval
 from gelkit._model.labels import Labels
+from gelkit._sums.sets import Sets
 
 MAX_WORK = 1e11  # T m^2: each window is multiplied by an m by m matrix
 
@@ -31,9 +31,9 @@ class Windows:
         return np.append(self.starts, self.begin)
 
     @property
-    def kept(self) -> np.ndarray:
+    def kept(self) -> Sets:
         """The rows behind each comparison's estimate: not those under test, nor the first half of its own window."""
-        return interval(0, self.rows, self.begin, self.begin + self.m, self.starts, self.starts + (self.m + 1) // 2)
+        return Sets.of(0, self.rows, (self.begin, self.begin + self.m), (self.starts, self.starts + (self.m + 1) // 2))
 
     def members(self, starts: np.ndarray) -> np.ndarray:
         return starts[:, None] + np.arange(self.m)

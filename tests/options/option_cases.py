@@ -205,11 +205,5 @@ RARE = [
 SETTINGS = LINEAR + SMOOTHED + COMMON + OTHER + RARE
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
-def each_setting(wanted=lambda setting: True, quick=(*LINEAR, *SMOOTHED, *COMMON, *OTHER)):
-    """Those that are not `quick` run only under `pytest -m slow`."""
-    chosen = [one if one in quick else slow(one) for one in SETTINGS if wanted(one)]
-    return pytest.mark.parametrize("setting", chosen, ids=str)
+def each_setting(wanted=lambda setting: True):
+    return pytest.mark.parametrize("setting", [one for one in SETTINGS if wanted(one)], ids=str)

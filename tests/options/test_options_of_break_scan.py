@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from option_cases import LINEAR, ROWS, SAMPLES, SMOOTHED, each_setting, solved
+from option_cases import ROWS, SAMPLES, each_setting, solved
 from textbook import Estimator, multiplier_statistic
 
 import gelkit as gk
@@ -77,7 +77,7 @@ def partial_change(estimator, split):
     return groups, *estimator.solve(groups, np.full(3, 0.5))
 
 
-@each_setting(lambda setting: not setting.is_automatic, quick=LINEAR + SMOOTHED)
+@each_setting(lambda setting: not setting.is_automatic)
 def test_partial_change(setting):
     estimator, full = solved(setting)
     scan = setting.call(gk.break_scan, at=SPLITS, changing=[1])
@@ -95,7 +95,6 @@ def test_partial_change(setting):
         assert statistics_at(scan, 0) == pytest.approx(want, rel=1e-5)
 
 
-@pytest.mark.xfail(strict=True, reason="Wald takes the efficient covariance, which is too small for this estimate.")
 @pytest.mark.parametrize("kind", ["ols", "iv"])
 def test_one_step_wald_for_partial_change_takes_the_sandwich(kind):
     estimator, contrast = Estimator(SAMPLES[kind], "onestep"), np.array([0, 1, -1])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from option_cases import DATES, OTHER, ROWS, SAMPLES, SMOOTHED, each_setting, solved
+from option_cases import DATES, ROWS, SAMPLES, each_setting, solved
 from scipy import stats
 from textbook import Estimator, dual
 
@@ -25,7 +25,7 @@ def test_a_fit(setting):
     assert_allclose(fit.sensitivity(), -lever, rtol=1e-5, atol=1e-7)
 
 
-@each_setting(lambda setting: (setting.kind, setting.method) != ("ols", "onestep"), quick=[*SMOOTHED, *OTHER[:1]])
+@each_setting(lambda setting: (setting.kind, setting.method) != ("ols", "onestep"))
 def test_a_fit_with_a_fixed_parameter(setting):
     fit = setting.call(gk.fit, fixed={1: 0.6})
     estimator = Estimator(setting.sample, setting.method, **setting.options, fixed={1: 0.6})
@@ -34,7 +34,6 @@ def test_a_fit_with_a_fixed_parameter(setting):
     assert_allclose(fit.pvalue, np.nan if setting.method == "onestep" else stats.chi2.sf(want.criterion, df), rtol=1e-5)
 
 
-@pytest.mark.xfail(strict=True, reason="The efficient covariance is taken whenever q = p, even if some are fixed.")
 def test_least_squares_with_a_fixed_coefficient_takes_the_sandwich():
     y, x = SAMPLES["ols"].y - 0.4, SAMPLES["ols"].x[:, 1]
     u = y - x * (x @ y) / (x @ x)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from option_cases import CLUSTER, ROWS, SAMPLES, Sample, X, slow
+from option_cases import CLUSTER, ROWS, SAMPLES, Sample, X
 from scipy import optimize
 from textbook import Estimator
 
@@ -30,9 +30,9 @@ def maximum(rows):
     ("method", "options"),
     [
         ("twostep", {"cov": gk.HAC("parzen", bandwidth="andrews"), "center": True}),
-        slow("onestep", {"cov": CLUSTER, "weight": np.diag([1.0, 9])}),
-        slow("cue", {"cov": gk.HAC(lags=2, prewhiten=True)}),
-        slow("el", {}),
+        ("onestep", {"cov": CLUSTER, "weight": np.diag([1.0, 9])}),
+        ("cue", {"cov": gk.HAC(lags=2, prewhiten=True)}),
+        ("el", {}),
     ],
     ids=["twostep", "onestep", "cue", "el"],
 )

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from option_cases import DATES, ROWS, SAMPLES, linear_moments, linear_residual, slow
+from option_cases import DATES, ROWS, SAMPLES, linear_moments, linear_residual
 
 import gelkit as gk
 
@@ -45,7 +45,7 @@ def test_names_and_dates_label_the_estimates(kind):
     assert_allclose(frame.loc["2019Q4", "slope estimate"], np.linalg.lstsq(X[50:], Y[50:])[0][1], rtol=1e-7)
 
 
-@pytest.mark.parametrize("kind", [*map(slow, KINDS[:-1]), KINDS[-1]])
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_bound_that_binds_leaves_the_other_parameter_free(kind):
     with pytest.warns(gk.GelkitWarning, match="slope is at a bound"):
         fit = gk.fit(with_names_and_dates(kind, bounds=(-1, 0.5)), "onestep")

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from option_cases import COMMON, LINEAR, LINEAR_CUE, ROWS, SAMPLES, SMOOTHED, each_setting, slow, solved
+from option_cases import ROWS, SAMPLES, each_setting, solved
 from scipy import stats
 from textbook import Estimator, argmin
 
@@ -28,7 +28,7 @@ def three_tests(estimator, fit):
     return {"wald": (contrast @ fit.theta - 1.6) ** 2 / (contrast @ fit.cov @ contrast), "lm": lm, "lr": lr}
 
 
-@each_setting(lambda setting: setting.method != "onestep", quick=SMOOTHED + COMMON[:1] + LINEAR_CUE[:1])
+@each_setting(lambda setting: setting.method != "onestep")
 def test_restrictions_and_the_interval_that_inverts_lr(setting):
     fit, (estimator, want) = setting.call(gk.fit), solved(setting)
     for kind, statistic in three_tests(estimator, want).items():
@@ -51,7 +51,7 @@ def test_a_restriction_may_be_a_function_or_a_dict(kind):
     assert (both.statistic, both.df) == (pytest.approx(gap @ np.linalg.solve(want.cov, gap)), 2)
 
 
-@each_setting(lambda setting: setting.method != "onestep" and setting.kind != "ols", quick=LINEAR)
+@each_setting(lambda setting: setting.method != "onestep" and setting.kind != "ols")
 def test_one_moment_given_the_others(setting):
     (estimator, fit), others = solved(setting), [0, 1, 3]
     smaller = dataclasses.replace(setting.sample, z=setting.sample.z[:, others])
@@ -66,7 +66,7 @@ def test_one_moment_given_the_others(setting):
     assert (test.statistic, test.df) == (pytest.approx(fit.criterion - without.fit().criterion, rel=1e-5), 1)
 
 
-@pytest.mark.parametrize("method", ["twostep", slow("el")])
+@pytest.mark.parametrize("method", ["twostep", "el"])
 def test_a_fixed_parameter_stays_fixed_in_every_test(method):
     estimator, fit = Estimator(SAMPLES["iv"], method), gk.fit(SAMPLES["iv"].model(), method, fixed={0: 0.4})
     want = estimator.fit(fixed={0: 0.4})
@@ -79,7 +79,6 @@ def test_a_fixed_parameter_stays_fixed_in_every_test(method):
     assert_allclose([*limits[0], *map(lr, limits[1])], [0.4, 0.4, *[stats.chi2.ppf(0.9, 1)] * 2], rtol=1e-6)
 
 
-@pytest.mark.xfail(strict=True, raises=gk.InputError, reason="A fixed parameter is counted as one to identify.")
 def test_a_fixed_parameter_leaves_one_more_moment_to_test():
     want = Estimator(SAMPLES["iv"], "twostep").fit(fixed={0: 0.4})
     fit = gk.fit(SAMPLES["iv"].model(), "twostep", fixed={0: 0.4})

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from option_cases import LINEAR, LINEAR_CUE, ROWS, SAMPLES, SLOPE, SLOPE_BOX, SMOOTHED, each_setting, slow, solved
+from option_cases import ROWS, SAMPLES, SLOPE, SLOPE_BOX, each_setting, solved
 from scipy import ndimage, optimize, stats
 from textbook import Estimator, dual, multiplier_statistic, slopes
 
@@ -57,7 +57,7 @@ def test_a_set_refuses_the_other_settings_or_says_that_they_are_idle():
     assert_allclose([found.statistic(test)[0, 0] for test in "sk"], want, rtol=1e-6)
 
 
-@each_setting(has_a_set, quick=LINEAR + SMOOTHED)
+@each_setting(has_a_set)
 def test_a_set_on_a_full_grid(setting):
     levels, slopes = [0.35, 0.45], [0.55, 0.6, 0.7]
     found = setting.call(gk.confidence_set, grid={1: slopes, 0: levels})
@@ -67,7 +67,7 @@ def test_a_set_on_a_full_grid(setting):
         assert_allclose(found.pvalue(test), stats.chi2.sf(want[..., i], df), rtol=1e-5)
 
 
-@each_setting(has_a_set, quick=LINEAR_CUE[:1])
+@each_setting(has_a_set)
 def test_a_set_estimates_the_parameter_off_its_grid(setting):
     estimator, slopes = solved(setting)[0], [0.55, 0.7]
     found = setting.call(gk.confidence_set, grid={1: slopes})
@@ -93,7 +93,6 @@ def test_the_shape_of_a_set(level):
             assert found.intervals(test, parameter).tolist() == [axes[k][run][[0, -1]].tolist() for run in runs]
 
 
-@pytest.mark.slow
 def test_the_default_grid_is_the_bounds_or_ten_standard_errors():
     want = Estimator(SAMPLES["iv"], "cue").fit()
     levels, slopes = gk.confidence_set(SAMPLES["iv"].model(bounds=([-1, None], [2, None]))).grid
@@ -130,13 +129,13 @@ def robust_statistics(estimator, split, tilted):
     [
         ("et", "auto", "tilted", None),
         ("et", 2, "tilted", 16),
-        slow("et", 1, "plain", None),
+        ("et", 1, "plain", None),
         *(("et", gk.Smooth(kernel, 2.5), "tilted", None) for kernel in ("bartlett", "parzen")),
-        slow("et", gk.Smooth("quadratic-spectral", 2.5), "tilted", None),
-        slow("el", 0, "plain", 16),
-        slow("cue", 1, "tilted", None),
-        slow("hd", 0, "tilted", None),
-        slow(gk.CressieRead(0.5), 0, "tilted", None),
+        ("et", gk.Smooth("quadratic-spectral", 2.5), "tilted", None),
+        ("el", 0, "plain", 16),
+        ("cue", 1, "tilted", None),
+        ("hd", 0, "tilted", None),
+        (gk.CressieRead(0.5), 0, "tilted", None),
     ],
     ids=str,
 )

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
-from option_cases import ROWS, SAMPLES, SLOPE, SLOPE_BOX, slow
+from option_cases import ROWS, SAMPLES, SLOPE, SLOPE_BOX
 from textbook import Estimator
 
 import gelkit as gk
@@ -40,7 +40,7 @@ def test_an_optimizer_is_used_even_where_there_is_a_closed_form(name):
         )
 
 
-@pytest.mark.parametrize("name", [*list(TAKE_AN_OPTIMIZER)[:5], *map(slow, list(TAKE_AN_OPTIMIZER)[5:])])
+@pytest.mark.parametrize("name", TAKE_AN_OPTIMIZER)
 def test_an_optimizer_finds_the_closed_form(name):
     run, model = TAKE_AN_OPTIMIZER[name], SAMPLES["iv"].model()
     assert_allclose(run(model, optimizer=ADAM), run(model), rtol=1e-5, atol=1e-6)
@@ -86,7 +86,6 @@ TAKE_DEVICES = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", TAKE_DEVICES)
 def test_devices_change_nothing(name):
     assert_allclose(TAKE_DEVICES[name](jax.devices()), TAKE_DEVICES[name](None), rtol=1e-8)

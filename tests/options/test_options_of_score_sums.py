@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from option_cases import COMMON, DATES, LINEAR, ROWS, SAMPLES, SMOOTHED, each_setting, solved
+from option_cases import DATES, ROWS, SAMPLES, each_setting, solved
 from scipy import linalg, optimize, stats
 from textbook import Estimator, autoregression
 
@@ -101,7 +101,7 @@ def detector(sample, method, **options):
     return sums / (1 + np.arange(1, len(sums) + 1)[:, None] / HISTORY)
 
 
-@each_setting(lambda setting: not isinstance(setting.cov, gk.Cluster), quick=LINEAR + SMOOTHED + COMMON)
+@each_setting(lambda setting: not isinstance(setting.cov, gk.Cluster))
 def test_a_monitor(setting):
     want = detector(setting.sample, setting.method, **setting.options)
     assert_allclose(setting.call(gk.monitor, HISTORY).process, want, atol=1e-5)

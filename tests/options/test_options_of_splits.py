@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from option_cases import DATES, ROWS, SAMPLES, SLOPE, SLOPE_BOX, slow
+from option_cases import DATES, ROWS, SAMPLES, SLOPE, SLOPE_BOX
 from scipy import special, stats
 
 import gelkit as gk
@@ -111,7 +111,7 @@ def wald_for_a_mean(y, split):
 
 @pytest.mark.parametrize(
     ("options", "length"),
-    [slow({}, 1), ({"block": 12}, 12), slow({"cov": gk.HAC(lags=0)}, 5), slow({"cov": gk.HAC(lags=0), "block": 2}, 2)],
+    [({}, 1), ({"block": 12}, 12), ({"cov": gk.HAC(lags=0)}, 5), ({"cov": gk.HAC(lags=0), "block": 2}, 2)],
     ids=str,
 )
 def test_the_bootstrap_draws_circular_blocks(options, length):

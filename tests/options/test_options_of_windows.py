@@ -5,7 +5,7 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from option_cases import COMMON, DATES, KERNELS, LINEAR, ROWS, SAMPLES, SMOOTHED, each_setting, solved
+from option_cases import DATES, KERNELS, ROWS, SAMPLES, each_setting, solved
 from textbook import KERNELS as WEIGHTS
 from textbook import Estimator, argmin, bandwidth_of
 
@@ -53,7 +53,7 @@ def andrews(estimator, full, window_cov="full"):
     return found
 
 
-@each_setting(quick=LINEAR + SMOOTHED + COMMON)
+@each_setting()
 def test_end_of_sample(setting):
     idle = setting.method in ("onestep", "el") and setting.options.get("center")
     with pytest.warns(gk.GelkitWarning, match="cov and center do not change") if idle else nullcontext():

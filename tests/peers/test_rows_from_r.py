@@ -20,20 +20,19 @@ def figures(fit):
 @pytest.mark.parametrize(
     ("name", "method", "options"),
     [
-        pytest.param("gmm bandwidth 3.5", "twostep", DEFAULT_HAC | {"weight": np.eye(5)}, marks=pytest.mark.slow),
+        ("gmm bandwidth 3.5", "twostep", DEFAULT_HAC | {"weight": np.eye(5)}),
         ("gmm mds", "twostep", {"center": True, "weight": np.eye(5)}),
         ("gmm formula mds", "twostep", {"center": True}),
         ("gmm formula iid", "twostep", {"cov": "homoskedastic", "center": True}),
         ("gmm iterative", "iterated", {"center": True}),
         ("gmm cue", "cue", {"center": True}),
-        pytest.param("gmm cue bandwidth 3.5", "cue", DEFAULT_HAC, marks=pytest.mark.slow),
+        ("gmm cue bandwidth 3.5", "cue", DEFAULT_HAC),
     ],
 )
 def test_gmm(name, method, options):
     assert_allclose(figures(gk.fit(cases.phillips(), method, **options)), R[name], **OPTIMISED)
 
 
-@pytest.mark.slow
 def test_gmm_with_an_equality_constraint():
     fit = gk.fit(cases.phillips(), "twostep", center=True, fixed={1: 1.0})
     assert_allclose(np.delete(figures(fit), [1, 4]), R["gmm fixed"], rtol=1e-8)
@@ -48,7 +47,6 @@ def test_the_k_test_centres(name, cov, columns):
     assert_allclose([found.statistic(test).item() * (199 - columns) / 199 for test in "ks"], R[name])
 
 
-@pytest.mark.slow
 def test_gel_differs_only_in_the_weights_behind_its_standard_errors():
     fit, (_, x, z) = gk.fit(cases.phillips(), "el"), cases.phillips_data().values()
     slope, omega = z.T * fit.probabilities @ x, fit.moments.T * fit.probabilities @ fit.moments
@@ -61,7 +59,6 @@ def test_gel_differs_only_in_the_weights_behind_its_standard_errors():
 @pytest.mark.parametrize(
     ("name", "smooth", "factor"), [("gel truncated 2", 2, 5 / 4), ("gel bartlett 3", gk.Smooth("bartlett", 3), 1)]
 )
-@pytest.mark.slow
 def test_smoothed_gel(name, smooth, factor):
     fit = gk.fit(cases.phillips(), "et", smooth=smooth)
     assert_allclose([*fit.theta, factor * fit.criterion], [*R[name][:3], R[name][6]], **OPTIMISED)

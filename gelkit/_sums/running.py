@@ -3,10 +3,12 @@
 import functools
 import itertools
 
+import jax
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, join, namespace
-from gelkit._estimation.filters import Filter
+from gelkit._arrays import Array, is_traced, join, namespace, take
+from gelkit._sums.filters import Filter
+from gelkit._sums.sets import Sets
 
 _CHECKPOINT = 2048  # rows between stored sums; they also keep rounding errors from piling up
 _FEW = 32  # sets, whose sums are faster as matrix products than as running sums
@@ -14,27 +16,15 @@ _BLOCK_BYTES = 2**23
 _TRACED_BLOCK_BYTES = 2**28
 
 
-def blocks(rows: np.ndarray, numbers: int, traced: bool = False) -> list[slice]:
-    """Runs of the sets (S, R, 6) whose edges lie close together, for sums of this many numbers for each row."""
-    if len(rows) <= _FEW:
-        return [slice(0, len(rows))]
+def blocks(sets: Sets, numbers: int, traced: bool = False) -> list[slice]:
+    """Runs of the sets (S, R) whose edges lie close together, for sums of this many numbers for each row."""
+    count = len(sets.begin)
+    if count <= _FEW:
+        return [slice(0, count)]
     width = max((_TRACED_BLOCK_BYTES if traced else _BLOCK_BYTES) // (8 * numbers), 4)
-    moved = np.maximum(np.abs(rows[1:] - rows[:-1]).reshape(len(rows) - 1, rows[0].size).max(axis=1), 1)
-    cuts = [0, *(np.flatnonzero(np.diff(np.append(0, moved.cumsum()) // width)) + 1).tolist(), len(rows)]
+    moved = np.max([np.abs(np.diff(edge, axis=0)).max(axis=1) for edge in jax.tree.leaves(sets)], axis=0)
+    cuts = [0, *(np.flatnonzero(np.diff(np.append(0, np.maximum(moved, 1).cumsum()) // width)) + 1).tolist(), count]
     return [slice(a, b) for a, b in itertools.pairwise(cuts)]
-
-
-def from_an_end(rows: np.ndarray, total: int) -> np.ndarray:
-    """The sets that need no subtraction, and so lose no digits to rows outside them."""
-    return ((rows[..., 0] == 0) | (rows[..., 1] == total)) & ~has_gaps(rows)
-
-
-def has_gaps(rows: np.ndarray) -> np.ndarray:
-    return (rows[..., 3] > rows[..., 2]) | (rows[..., 5] > rows[..., 4])
-
-
-def sizes(rows: np.ndarray) -> np.ndarray:
-    return (rows[..., 1::2] - rows[..., ::2]) @ np.array([1.0, -1.0, -1.0])
 
 
 class _Prefixes:
@@ -97,20 +87,22 @@ class Running:
     def whole(self) -> Array:
         return self._forward(np.array([self._total]))[0]
 
-    def __call__(self, rows: np.ndarray) -> Array:
-        """(S, j, k) for sets (S, 6)."""
-        if len(rows) == 1 and sizes(rows)[0] == self._total:
-            return self.whole[None]
-        kinds = np.where(from_an_end(rows, self._total), rows[:, 0] > 0, 2)
-        runs = np.split(np.arange(len(rows)), np.flatnonzero(np.diff(kinds)) + 1)
-        return join([self._of_kind(kinds[run[0]], rows[run]) for run in runs])
+    def by_group(self, sets: Sets) -> Array:
+        """(S, R, j, k) for sets (S, R)."""
+        return join([self(take(sets, np.s_[:, r]))[:, None] for r in range(sets.begin.shape[1])], axis=1)
 
-    def _of_kind(self, kind: int, rows: np.ndarray) -> Array:
-        if kind == 0:
-            return self._forward(rows[:, 1])
-        if kind == 1:
-            return self._backward(self._total - rows[:, 0])
+    def __call__(self, sets: Sets) -> Array:
+        """(S, j, k) for sets (S,). Those that reach an end need no subtraction, and lose no digits to other rows."""
+        kinds = np.where(sets.reach_an_end(self._total), np.where(sets.begin == 0, "first", "last"), "inner")
+        cuts = [0, *(np.flatnonzero(kinds[1:] != kinds[:-1]) + 1), len(kinds)]
+        return join([self._of_kind(kinds[a], take(sets, slice(a, b))) for a, b in itertools.pairwise(cuts)])
+
+    def _of_kind(self, kind: str, sets: Sets) -> Array:
+        if kind == "first":
+            return self._forward(sets.end)
+        if kind == "last":
+            return self._backward(self._total - sets.begin)
         if self._window is not None:
-            return self._forward(rows[:, 1]) + self._backward(self._total - rows[:, 0]) - self.whole
-        inside, gap, other_gap = (self._forward(rows[:, i + 1]) - self._forward(rows[:, i]) for i in (0, 2, 4))
-        return inside - gap - other_gap
+            return self._forward(sets.end) + self._backward(self._total - sets.begin) - self.whole
+        left_out = sum(self._forward(end) - self._forward(begin) for begin, end in sets.gaps)
+        return self._forward(sets.end) - self._forward(sets.begin) - left_out

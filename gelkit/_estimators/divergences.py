@@ -1,30 +1,57 @@
 """The functions rho of generalized empirical likelihood, less rho(0) (Guay and Lamarche, Definition 2.3)."""
 
+import abc
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 
-from gelkit._arrays import Array, namespace
+from gelkit._arrays import Array, is_traced, namespace
 from gelkit._errors import InputError, is_number
-from gelkit._solvers.logarithm import log1p
+
+
+class Divergence(abc.ABC):
+    """A concave rho, with rho(0) = 0 and rho'(0) = rho''(0) = -1."""
+
+    @property
+    @abc.abstractmethod
+    def limit(self) -> float | None:
+        """rho at minus infinity if rho falls everywhere, so that the multiplier may not exist; else None."""
+
+    @abc.abstractmethod
+    def value(self, v: Array) -> Array:
+        """NaN or minus infinity outside the domain."""
+
+    @abc.abstractmethod
+    def slopes(self, v: Array) -> tuple[Array, Array]:
+        """rho' and rho''."""
+
+    def total(self, v: Array, w: Array) -> Array:
+        """The sum of w rho(v) over the last axis. v is zero wherever w is."""
+        return (w * self.value(v)).sum(axis=-1)
 
 
 @dataclasses.dataclass(frozen=True)
-class EmpiricalLikelihood:
+class EmpiricalLikelihood(Divergence):
     limit = math.inf
 
     def value(self, v: Array) -> Array:
-        return log1p(-v)
+        return namespace(v).log1p(-v)
 
     def slopes(self, v: Array) -> tuple[Array, Array]:
         first = 1 / (v - 1)
         return first, -first * first
 
+    def total(self, v: Array, w: Array) -> Array:
+        if is_traced(v, w) or v.shape[-1] < 100:
+            return super().total(v, w)
+        # Known weights are zero or one, and a logarithm costs as much as twenty products.
+        products = np.multiply.reduceat(1 - v, np.arange(0, v.shape[-1], 8), axis=-1)
+        return np.where(v.max(axis=-1) < 1, np.log(products).sum(axis=-1), np.nan)
+
 
 @dataclasses.dataclass(frozen=True)
-class ExponentialTilting:
+class ExponentialTilting(Divergence):
     limit = 1.0
 
     def value(self, v: Array) -> Array:
@@ -36,7 +63,7 @@ class ExponentialTilting:
 
 
 @dataclasses.dataclass(frozen=True)
-class Quadratic:
+class Quadratic(Divergence):
     limit = None
 
     def value(self, v: Array) -> Array:
@@ -47,7 +74,7 @@ class Quadratic:
 
 
 @dataclasses.dataclass(frozen=True)
-class Power:
+class Power(Divergence):
     """rho(v) = (1 - (1 + gamma v)^(1 + 1 / gamma)) / (1 + gamma). For gamma > 0 a row's probability stops at zero."""
 
     gamma: float
@@ -58,7 +85,7 @@ class Power:
 
     def _power(self, v: Array, exponent: float) -> Array:
         xp, inside = namespace(v), self.gamma * v > -1
-        power = xp.exp(exponent * log1p(xp.where(inside, self.gamma * v, 0.0)))
+        power = xp.exp(exponent * xp.log1p(xp.where(inside, self.gamma * v, 0.0)))
         return xp.where(inside, power, 0.0 if self.gamma > 0 else np.nan)
 
     def value(self, v: Array) -> Array:
@@ -80,12 +107,8 @@ class CressieRead:
         object.__setattr__(self, "gamma", float(self.gamma))
 
     @property
-    def _rho(self) -> Any:
+    def _rho(self) -> Divergence:
         if abs(self.gamma + 1) < 1e-6:  # where the formula has no digits left, and its limit has them all
             return EmpiricalLikelihood()
-        return {0.0: ExponentialTilting(), 1.0: Quadratic()}.get(self.gamma) or Power(self.gamma)
-
-
-def tilted_likelihood(n: Array, mass: Array, shift: Array) -> Array:
-    """Minus the sum of log(n pi) for ET's probabilities (Schennach, 2007), from the sums of exp(v) and of v."""
-    return n * namespace(mass).log(mass / n) - shift
+        named: dict[float, Divergence] = {0.0: ExponentialTilting(), 1.0: Quadratic()}
+        return named.get(self.gamma) or Power(self.gamma)

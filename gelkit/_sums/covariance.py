@@ -1,6 +1,6 @@
 """Estimators of the long-run covariance of the moments.
 
-Each returns n Omega, the covariance of the moments' sum, from rows (q, T) that are zero outside the set.
+Each returns n Omega, the covariance of the moments' sum, from rows (..., q, T) that are zero outside the set.
 """
 
 import dataclasses
@@ -10,9 +10,8 @@ import numpy as np
 
 from gelkit._arrays import Array, is_traced, namespace
 from gelkit._errors import InputError, choose, flag, is_number, positive_number, whole_number
-from gelkit._estimation.filters import KERNELS, Filter
-from gelkit._solvers.linalg import diagonal, whiten
-from gelkit._solvers.sums import gram
+from gelkit._solvers.linalg import inverse, whiten
+from gelkit._sums.filters import KERNELS, Filter
 
 RULES = ("newey-west", "andrews")
 
@@ -57,28 +56,38 @@ class HAC:
 
 def long_run(g: Array, inside: Array, window: Filter, prewhiten: bool) -> Array:
     if not prewhiten:
-        total = gram(g, window(g))
-        return (total + total.T) / 2
+        total = g @ window(g).mT
+        return (total + total.mT) / 2
     innovations, recolour = prewhitened(g, inside)
-    return recolour @ long_run(innovations, inside, window, False) @ recolour.T
+    return recolour @ long_run(innovations, inside, window, False) @ recolour.mT
 
 
 def prewhitened(g: Array, inside: Array) -> tuple[Array, Array]:
     """The innovations, and the matrix that gives them the long-run covariance of g."""
     xp = namespace(g, inside)
     innovations, slope = autoregression(g, inside)
-    size = xp.sqrt(diagonal(gram(g, g)))
+    size = xp.sqrt((g * g).sum(axis=-1, keepdims=True))
     size = xp.where(size > 0, size, 1.0)
-    return innovations, size[:, None] * xp.linalg.inv(np.eye(len(g)) - slope * size / size[:, None]) / size
+    return innovations, size * inverse(np.eye(g.shape[-2]) - slope * size.mT / size) / size.mT
 
 
 def autoregression(g: Array, inside: Array) -> tuple[Array, Array]:
     """The residuals (q, T) and the slope of a VAR(1) with no constant, on the rows whose lag is in the set too."""
     xp = namespace(g, inside)
-    paired = inside[1:] & inside[:-1]
-    now, before = xp.where(paired, g[:, 1:], 0.0), xp.where(paired, g[:, :-1], 0.0)
-    slope = gram(now, before) @ whiten(gram(before, before)).inverse
-    return xp.pad(now - slope @ before, ((0, 0), (1, 0))), slope
+    paired = (inside[..., 1:] & inside[..., :-1])[..., None, :]
+    now, before = xp.where(paired, g[..., 1:], 0.0), xp.where(paired, g[..., :-1], 0.0)
+    slope = now @ before.mT @ whiten(before @ before.mT).inverse
+    return xp.concatenate([xp.zeros_like(g[..., :1]), now - slope @ before], axis=-1), slope
+
+
+def clustered(g: Array, clusters: Array) -> Array:
+    """From the sums within the clusters (T,)."""
+    if is_traced(g, clusters):
+        sums = namespace(g, clusters).zeros_like(g).at[..., clusters].add(g)
+    else:
+        order = np.argsort(clusters, kind="stable")
+        sums = np.add.reduceat(g[..., order], np.unique(clusters[order], return_index=True)[1], axis=-1)
+    return sums @ sums.mT
 
 
 class Cluster:

@@ -49,6 +49,11 @@ class Filter:
     taps: Array  # (T,) the weight of lags and leads 0, 1, 2, ...
     endless: bool = False
 
+    @property
+    def reach(self) -> Array:
+        """The last lag with any weight."""
+        return ((self.taps != 0) * np.arange(len(self.taps))).max()
+
     def __call__(self, x: Array) -> Array:
         """sum_j taps[|j|] x[..., t - j], with zeros beyond the ends."""
         if self.endless:
@@ -56,7 +61,7 @@ class Filter:
         if namespace(x, self.taps) is jnp:
             return _by_lags(x, self.taps)
         total = self.taps[0] * x
-        for lag in np.flatnonzero(self.taps[1:]) + 1:
+        for lag in np.flatnonzero(self.taps[1 : x.shape[-1]]) + 1:
             total[..., lag:] += self.taps[lag] * x[..., :-lag]
             total[..., :-lag] += self.taps[lag] * x[..., lag:]
         return total
@@ -87,7 +92,7 @@ def _by_transform(x: Array, taps: Array, one_sided: bool = False) -> Array:
     xp = namespace(x, taps)
     rows = x.shape[-1]
     size = 1 << (2 * rows - 1).bit_length()
-    response = xp.fft.rfft(taps, size) - taps[0] / 2
+    response = xp.fft.rfft(taps[:rows], size) - taps[0] / 2
     response = response if one_sided else 2 * response.real
     return xp.fft.irfft(xp.fft.rfft(x, size) * response, size)[..., :rows]
 

@@ -1,0 +1,133 @@
+"""Estimate on many sets of rows: the one entry to the estimators, for known and for traced data."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from gelkit._arrays import Array, is_traced, join, take
+from gelkit._compile import on_cpu
+from gelkit._estimation import affine
+from gelkit._estimation.derivatives import differentiable
+from gelkit._estimation.estimation import Estimation
+from gelkit._estimation.inference import Estimate, estimate
+from gelkit._estimation.levels import fit_by_levels
+from gelkit._estimators.problems import Start
+from gelkit._precision import in_float64
+from gelkit._sums.batching import check_not_sharded, in_parallel, map_items
+from gelkit._sums.sets import Sets
+
+_AT_ONCE = 16_384  # sets whose whole estimates are held together
+_WORK_AT_ONCE = 2e8  # numbers in the rows of one batch: a few seconds, so that a progress bar moves
+_WORTH_COMPILING = 3e7  # numbers in the rows of all the sets
+_FEW = 200  # sets, whose sums are never worth compiling
+_TRACED_WIDTH = 32  # on a CPU, where a traced batch waits for its slowest member
+
+Keep = Callable[[Estimate], Any]
+
+
+def fit_sets(estimation: Estimation, sets: Sets, keep: Keep = lambda found: found) -> Any:
+    """keep(estimates) for known sets (S, R). Neighbours should be adjacent, with the larger sets first."""
+    if not is_traced(estimation):
+        return _fit(estimation, sets, keep)
+    check_not_sharded()
+    return keep(_traced(_Static(sets), estimation))
+
+
+def fit_batch(estimation: Estimation, sets: Sets, start: Start, restricted_lam: Array) -> Estimate:
+    """For a prepared estimation. An optax optimizer is JAX code, which takes one problem at a time."""
+    if estimation.optimizer is not None:
+        return map_items(_fit_one, None, estimation, (sets, start, restricted_lam))
+    return (_compiled_batch if is_traced(estimation) else _batch)(estimation, sets, start, restricted_lam)
+
+
+def _batch(estimation: Estimation, sets: Sets, start: Start, restricted_lam: Array) -> Estimate:
+    return estimate(estimation, estimation.problems(sets), start, restricted_lam)
+
+
+_compiled_batch = jax.jit(_batch)  # so that it is traced once
+
+
+def _fit_one(_: None, estimation: Estimation, item: tuple) -> Estimate:
+    return take(_batch(estimation, *take(item, None)), 0)
+
+
+def _fit(estimation: Estimation, sets: Sets, keep: Keep) -> Any:
+    count = len(sets.begin)
+    if count == 1 and estimation.reference is None:
+        start = estimation.cold_start(1)
+        return keep(fit_batch(estimation.prepared(), sets, start, start.lam))
+    if not affine.applies(estimation, sets):
+        work = sets.begin.size * estimation.sample.numbers * (2 if estimation.moments.has_recursion else 1)
+        prepared = estimation.with_sample(
+            is_scanned=count > 4, is_compiled=count > _FEW and work > _WORTH_COMPILING
+        ).prepared()
+        parts = (take(sets, slice(i, i + _AT_ONCE)) for i in range(0, count, _AT_ONCE))
+        return join([_copied(keep(_from_rows(prepared, part))) for part in parts])
+
+    running, prepare = affine.Affine(estimation), functools.cache(estimation.prepared)
+
+    def from_sums(part: Sets) -> Any:
+        found, trusted = running.estimate(part)
+        if is_traced(found) or estimation.steps is None or not trusted.all():
+            found = _from_rows(prepare(), part, (found, trusted))
+        return _copied(keep(found))
+
+    blocks = running.blocks(sets)
+    return join([*map(from_sums, blocks)] if is_traced(estimation) else in_parallel(from_sums, blocks, "Fitting"))
+
+
+def _copied(kept: Any) -> Any:
+    """So that a view does not keep a whole batch of estimates in memory."""
+    return jax.tree.map(lambda x: x.copy(order="K") if isinstance(x, np.ndarray) else x, kept)
+
+
+def _from_rows(estimation: Estimation, sets: Sets, known: tuple[Estimate, Array] | None = None) -> Estimate:
+    numbers = estimation.sample.numbers * len(estimation.layout.groups)
+    width = max(int(_WORK_AT_ONCE / numbers), 64)
+    if is_traced(estimation):
+        width = int(np.clip(2e7 / numbers, 1, _TRACED_WIDTH if on_cpu() else 1024))
+    fit = functools.partial(fit_batch, estimation)
+    return fit_by_levels(estimation, sets, fit, min(width, len(sets.begin)), known)
+
+
+class _Static:
+    """Sets of rows as a static argument, so that a second call with the same sets traces and compiles nothing."""
+
+    def __init__(self, sets: Sets) -> None:
+        self.sets, self._key = sets, (sets.begin.shape, *(edge.tobytes() for edge in jax.tree.leaves(sets)))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Static) and self._key == other._key
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled_fit(static: _Static, estimation: Estimation) -> Estimate:
+    return _fit(estimation, static.sets, lambda found: found)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@in_float64
+def _traced(static: _Static, estimation: Estimation) -> Estimate:
+    return _compiled_fit(static, estimation)
+
+
+@_traced.defjvp
+@in_float64
+def _implicitly(static: _Static, primals: tuple[Estimation], tangents: tuple[Estimation]) -> tuple[Estimate, Estimate]:
+    found = _traced(static, jax.lax.stop_gradient(primals[0]))
+    return jax.jvp(functools.partial(_again, static.sets, found), primals, tangents)
+
+
+@jax.jit
+def _again(sets: Sets, found: Estimate, estimation: Estimation) -> Estimate:
+    @jax.checkpoint  # so that reverse mode holds one set's rows at a time
+    def one(item: tuple[Sets, Estimate]) -> Estimate:
+        return differentiable(estimation, *item)
+
+    return jax.lax.map(one, (sets, found))

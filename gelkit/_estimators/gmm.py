@@ -1,0 +1,267 @@
+"""One-step, two-step and iterated GMM (Hansen, 1982; Guay and Lamarche, Definition 2.1).
+
+A weight W is held as L with W = L'L, so that the criterion is a sum of squares.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gelkit._arrays import ALL, Array, Members, is_traced, iterate, namespace, only, pick, take
+from gelkit._estimators import likelihood
+from gelkit._estimators.estimator import AtEstimate, Restricted, stationary, totals_at, whiten_in
+from gelkit._estimators.problems import Problems, Solution, Start
+from gelkit._solvers import implicit, qr
+from gelkit._solvers import status as code
+from gelkit._solvers.criterion import Criterion, Minimum, Rules, Squares
+from gelkit._solvers.linalg import apply, combine, diagonal, product, whiten
+
+ITERATED = 1000  # the most steps that iterated GMM takes
+_SETTLED = 1e-15  # squared standard errors between two of them
+_PATIENCE = 40  # steps, after which those of a scan are compiled
+DESCENT = Rules(iterations=100, may_diverge=True)  # from the two-step estimate to that of CUE or GEL
+Descent = Callable[[Problems, Array, Array, Array], Solution]  # from x and lam, which may be warm
+
+
+def criterion(problems: Problems, theta: Array, _: None, root: Array) -> Criterion:
+    """n gbar' W gbar = |r|^2, where r = L sum g / sqrt(n)."""
+    root = root / problems.sums.n[..., None, None] ** 0.5
+    # With as many moments as unknowns r ends at zero, and so does the term with its second derivatives.
+    has_second = not (problems.exactly_identified or problems.moments.is_affine)
+    sums = problems.sums.moments(theta, product(root.mT, root) if has_second else None, outer=True)
+    residual, jacobian = apply(root, sums.total), product(sums.jacobian, root.mT)
+    value, gauss_newton = (residual**2).sum(axis=-1), 2 * product(jacobian, jacobian.mT)
+    second = 2 * sums.second if has_second else np.zeros(gauss_newton.shape)
+    information = whiten_in(problems, sums.outer, sums.jacobian, theta).sandwich(sums.jacobian)
+    squares = None
+    if problems.first_weight == "given" or problems.moments.is_affine:
+        needed = ~(whiten(gauss_newton).inflation <= qr.WELL_CONDITIONED)
+        if not problems.moments.is_affine and (is_traced(needed) or needed.any()):
+            # Where the model itself is nearly singular, the long steps that factoring allows would do harm.
+            needed &= ~(whiten(gauss_newton).inflation <= 1e4 * whiten(information).inflation)
+        squares = Squares(jacobian, residual, second, needed)
+    return Criterion(
+        value=value,
+        gradient=2 * apply(jacobian, residual),
+        hessian=gauss_newton + second,
+        gauss_newton=gauss_newton,
+        information=information,
+        longest_step=2 * value**0.5,
+        status=np.full(value.shape, code.CONVERGED),
+        squares=squares,
+    )
+
+
+def minimum(problems: Problems, root: Array, x: Array, warm: Array) -> Minimum:
+    """One GMM step, from x."""
+
+    def by_newton(chosen: Members) -> Minimum:
+        rules = Rules(sum_of_squares=True)
+        return problems[chosen].minimize(criterion, x[chosen], None, rules, warm[chosen], root[chosen])
+
+    if not problems.moments.is_affine or problems.optimizer is not None:
+        return by_newton(ALL)
+    found = _least_squares(problems, root, x)
+    outside = ((found.x < problems.lower) | (found.x > problems.upper)).any(axis=1)
+    return only(outside, by_newton, found) if problems.bounded else found
+
+
+def _least_squares(problems: Problems, root: Array, start: Array) -> Minimum:
+    """The closed form for affine moments. From a distant start it loses digits, which a second step restores."""
+    xp, layout, root = namespace(start, root), problems.layout, root / problems.sums.n[..., None, None] ** 0.5
+    sums = problems.sums.moments(layout.thetas(start), None, outer=False)
+    jacobian = layout.side_by_side(product(sums.jacobian, root.mT))
+    factored = qr.factor(jacobian, problems.lower < problems.upper)
+
+    def step(x: Array, total: Array) -> tuple[Array, Array]:
+        """The new x, and the residual that it leaves."""
+        residual = apply(root, total).reshape(len(x), -1)
+        explained = apply(factored.orthonormal, residual)
+        return x - combine(explained, factored.basis), residual - combine(explained, factored.orthonormal)
+
+    x = step(start, sums.total)[0]
+    x, residual = step(x, problems.sums.moments(layout.thetas(x), None, outer=False).total)
+    value = (residual**2).sum(axis=1)
+    status = xp.where(xp.isfinite(value), xp.where(factored.regular, code.CONVERGED, code.SINGULAR), code.NON_FINITE)
+    travelled = (combine(x - start, jacobian) ** 2).sum(axis=1)  # in standard errors under an efficient weight
+    return Minimum(x, None, value, status.astype(int), xp.ones(len(x), int), travelled, xp.ones(len(x)))
+
+
+def _differentiable_step(problems: Problems, root: Array, x: Array) -> Array:
+    """For a batch of one. Its conditions are taken in coordinates u where the weighted Jacobian is orthonormal."""
+    layout, free = problems.layout, (x > problems.lower) & (x < problems.upper)
+    anchor = jnp.where(free, x, jnp.where(x <= problems.lower, problems.lower, problems.upper))
+
+    def weighted(x: Array) -> tuple[Array, Array]:
+        sums = problems.sums.moments(layout.thetas(x), None, outer=False)
+        return layout.side_by_side(product(sums.jacobian, root.mT)), apply(root, sums.total).reshape(1, -1)
+
+    jacobian, residual = jax.lax.stop_gradient(weighted(x))
+    factored = qr.pivoted(jacobian, free)
+    basis = factored.basis[0]
+    # At the minimum this part of the residual is zero. Its rounding would swamp the small moments' derivatives.
+    rounding = combine(apply(factored.orthonormal, residual), factored.orthonormal)
+
+    def conditions(u: Array) -> Array:
+        jacobian, residual = weighted(anchor + u @ basis)
+        return (basis @ jacobian[0]) @ (residual - rounding)[0]
+
+    return anchor + implicit.root(conditions, jnp.zeros(len(basis)), held=~basis.any(axis=1)) @ basis
+
+
+def first_root(problems: Problems) -> Array:
+    """Of the weight given; of (Z'Z / n)^-1; or of one from the moments at the start, so that units do not matter."""
+    n, identity = problems.sums.n[..., None, None], np.eye(problems.moments.q)
+    if problems.given_weight is not None:
+        return namespace(problems.given_weight).linalg.cholesky(problems.given_weight).T + 0 * n
+    products = problems.sums.first_products() / n
+    if problems.first_weight == "instruments":
+        return whiten(products).factor
+    scale = identity * diagonal(products)[..., None]
+    # Far from the solution a few rows can dominate; the ridge keeps every moment in play.
+    return whiten(scale if problems.first_weight == "scaled" else products + 1e-11 * scale).factor
+
+
+def efficient_root(problems: Problems, x: Array) -> tuple[Array, Array]:
+    """For the inverse of Omega, and whether that exists (S,)."""
+    if problems.allows_noiseless:
+        omega = totals_at(problems, x)[1]
+    else:
+        omega = whiten(problems.sums.covariance(problems.layout.thetas(x)))
+    return omega.factor * problems.sums.n[..., None, None] ** 0.5, omega.regular.all(axis=1)
+
+
+class Steps(NamedTuple):
+    solution: Solution
+    taken: Array
+    solves_moments: Array  # the moments' sum is zero, or a likelihood's at its maximum: every method's estimate
+    finished: Array
+
+
+def take_steps(problems: Problems, start: Start, steps: int, is_estimator: bool) -> Steps:
+    """If GMM only supplies a start, or is iterated, its first step need not converge."""
+    xp, exact = namespace(start.first), problems.exactly_identified
+    none, no = xp.zeros(len(start.x), int), xp.zeros(len(start.x), bool)
+    lam = problems.no_multipliers()
+    root = xp.zeros((*lam.shape, lam.shape[-1]))
+    if problems.moments.kind != "loglike":
+        state = Steps(Solution(start.first, start.first, lam, root, 0.0 * none, none, none, no), none, no, no)
+    else:
+        solution = Solution.at(likelihood.maximum(problems, start.first, start.warm), lam, root)
+        if exact:
+            return Steps(solution, none + 1, ~no, ~no)
+        solution = solution._replace(weight_root=likelihood.weight_root(problems, solution.x))
+        state = Steps(solution, none + 1, no, (solution.status != code.CONVERGED) | (steps == 1))
+    return problems.run(_advance, (steps, is_estimator and steps <= 2), (start, state), _PATIENCE)[1]
+
+
+def _advance(
+    settings: tuple[int, bool], problems: Problems, given: tuple[Start, Steps], until: float
+) -> tuple[tuple[Start, Steps], Array]:
+    (steps, first_counts), (start, state) = settings, given
+    xp, exact = namespace(start.first), problems.exactly_identified
+
+    def step(members: Members, state: Steps) -> Steps:
+        own, old, first = problems[members], state.solution, state.taken == 0
+        root = only(first, lambda chosen: first_root(own[chosen]), old.weight_root)
+        root, regular = only(~first, lambda chosen: efficient_root(own[chosen], old.x[chosen]), (root, first))
+        warm = start.warm[members] & (state.taken < 2)
+        found = minimum(own, root, pick(warm & ~first, start.x[members], old.x), warm)
+
+        status = xp.where(regular, found.status, code.SINGULAR)
+        solves_moments = first & exact & (status == code.CONVERGED) & own.inside(found.x)
+        if not first_counts:
+            status = xp.where(first & (status != code.NON_FINITE), code.CONVERGED, status)
+        settled = (state.taken > 1) & (found.travelled < _SETTLED)
+        finished = (status != code.CONVERGED) | solves_moments | settled
+        if steps == ITERATED:
+            status = xp.where(~finished & (state.taken + 1 == steps), code.OUT_OF_ITERATIONS, status)
+        new = Solution.at(found, old.lam, root)
+        new = new._replace(
+            first=pick(first, new.x, old.first),
+            rank=xp.where(first | (not first_counts), new.rank, old.rank),
+            status=status,
+            iterations=old.iterations + new.iterations,
+            doubtful=old.doubtful | (new.doubtful & warm),
+        )
+        return Steps(new, state.taken + 1, solves_moments, finished | (state.taken + 1 >= steps))
+
+    state = iterate(step, state, lambda state: ~state.finished & (state.taken < until))
+    return (start, state), ~state.finished
+
+
+def after_two_steps(problems: Problems, start: Start, descent: Descent) -> Solution:
+    """CUE and GEL are the local minimum that bounded steps reach from the two-step estimate, or from a neighbour's."""
+    xp = namespace(start.first)
+
+    def two_steps(members: Members) -> tuple[Solution, Array]:
+        found = take_steps(problems[members], take(start, members), 2, is_estimator=False)
+        return found.solution._replace(first=found.solution.x, weight_root=None), found.solves_moments
+
+    none, no = xp.zeros(len(start.x), int), xp.zeros(len(start.x), bool)
+    given = Solution(start.x, start.x, start.lam, None, 0.0 * none, none, none, no)
+    begun, finished = only(~start.warm | problems.exactly_identified, two_steps, (given, no))
+
+    def descend(members: Members) -> Solution:
+        own = take(begun, members)
+        found = descent(problems[members], own.x, own.lam, start.warm[members])
+        return found._replace(iterations=own.iterations + found.iterations)
+
+    if problems.exactly_identified and (problems.moments.kind == "loglike" or not problems.bounded):
+        # With no root inside the bounds the Jacobian is singular at any minimum, so there is no estimate.
+        return begun._replace(status=xp.where(finished | (begun.status > 0), begun.status, code.SINGULAR))
+    return only((begun.status == code.CONVERGED) & ~finished, descend, begun)
+
+
+@dataclasses.dataclass(frozen=True)
+class GMM:
+    steps: int
+
+    def solve(self, problems: Problems, start: Start) -> Solution:
+        return take_steps(problems, start, self.steps, is_estimator=True).solution
+
+    def at_estimate(self, problems: Problems, solution: Solution) -> AtEstimate:
+        (totals, omega), root, n = totals_at(problems, solution.x), solution.weight_root, problems.sums.n
+        is_likelihood = problems.moments.kind == "loglike"
+        if problems.exactly_identified and (self.steps > 1 or is_likelihood):
+            # Where the first step solved the moments, the steps that it spared would have ended with this weight.
+            root = pick(problems.inside(solution.x) | is_likelihood, omega.factor * n[..., None, None] ** 0.5, root)
+        residual = apply(root, totals.total)
+        lam = -combine(residual, root) / n[..., None]
+        return AtEstimate(totals, omega, lam, (residual**2).sum(axis=-1) / n, weight_root=root)
+
+    def restricted(self, problems: Problems, solution: Solution, theta: Array, lam: Array) -> Restricted:
+        """It keeps the last weight."""
+        residual = apply(solution.weight_root, problems.sums.total_at_reference())
+        return Restricted((residual**2).sum(axis=-1) / problems.sums.n, lam)
+
+    def differentiable(self, problems: Problems, solution: Solution) -> Solution:
+        def iterated_gradient(theta: Array) -> Array:
+            total, jacobian, covariance = problems.sums.totals(theta)
+            return apply(jacobian, whiten(covariance).solve(total))
+
+        is_likelihood = problems.moments.kind == "loglike"
+        if is_likelihood and problems.exactly_identified:
+            return solution._replace(x=likelihood.differentiable(problems, solution.x))
+        if self.steps == ITERATED:
+            x = stationary(problems, iterated_gradient, solution.x)
+            return solution._replace(x=x, weight_root=efficient_root(problems, x)[0])
+        if is_likelihood:
+            x = likelihood.differentiable(problems, solution.first)
+            root = likelihood.weight_root(problems, x)
+        else:
+            root = first_root(problems)
+            x = _differentiable_step(problems, root, solution.first)
+        if self.steps == 2:
+            last = efficient_root(problems, x)[0]
+            return solution._replace(x=_differentiable_step(problems, last, solution.x), weight_root=last)
+        return solution._replace(x=x, weight_root=root)
+
+    def differentiable_restricted(
+        self, problems: Problems, solution: Solution, theta: Array, found: Restricted
+    ) -> Restricted:
+        return self.restricted(problems, solution, theta, found.lam)

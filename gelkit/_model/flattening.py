@@ -1,0 +1,63 @@
+"""A traced program with its calls written out, and with its own copy of every array that it closes over.
+
+A trace refers to the user's NumPy arrays, and a later write to one would change a model, or a program in JAX's cache.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.extend.core as core
+import numpy as np
+
+from gelkit._arrays import Array
+
+
+def flattened(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    jaxpr = closed.jaxpr
+    if any(equation.primitive.name == "jit" for equation in jaxpr.eqns):
+        closed = jax.make_jaxpr(lambda *inputs: _run(closed, inputs))(*(var.aval for var in jaxpr.invars))
+    return with_own_arrays(closed)
+
+
+def _run(closed: core.ClosedJaxpr, inputs: Sequence[Array]) -> list[Array]:
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Array]:
+        return [atom.val if isinstance(atom, core.Literal) else values[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "jit":
+            results = _run(equation.params["jaxpr"], read(equation.invars))
+        else:
+            operands = list(dict.fromkeys(atom for atom in equation.invars if not isinstance(atom, core.Literal)))
+            alone = jaxpr.replace(
+                constvars=[], invars=operands, eqns=[equation], outvars=equation.outvars, effects=equation.effects
+            )
+            results = jax.core.eval_jaxpr(alone, (), *read(operands))
+        values.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+def with_own_arrays(value: Any) -> Any:
+    """For a program, or any parameter of its operations. What holds no array comes back as it is."""
+    if type(value) in (tuple, list):
+        items = [with_own_arrays(item) for item in value]
+        return value if all(a is b for a, b in zip(items, value, strict=True)) else type(value)(items)
+    if not isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        return value
+    # Before JAX 0.11 a program and its constants were two objects.
+    jaxpr: Any = getattr(value, "jaxpr", value)
+    constants = list(getattr(value, "consts", ()))
+    equations, changed = [], False
+    for equation in jaxpr.eqns:
+        params = {key: with_own_arrays(item) for key, item in equation.params.items()}
+        is_new = any(params[key] is not item for key, item in equation.params.items())
+        equations.append(equation.replace(params=params) if is_new else equation)
+        changed |= is_new
+    if not changed and not constants:
+        return value
+    jaxpr = jaxpr.replace(eqns=equations)
+    copies = [x if isinstance(x, jax.Array) else np.array(x) for x in constants]
+    return core.ClosedJaxpr(jaxpr, copies) if isinstance(value, core.ClosedJaxpr) else jaxpr

@@ -1,0 +1,117 @@
+"""Run one function over many items, in chunks of bounded memory, on threads or on devices."""
+
+import concurrent.futures
+import dataclasses
+import functools
+import os
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from gelkit._arrays import is_traced, join, take
+from gelkit._compile import kernel, on_cpu, on_device
+from gelkit._errors import InputError
+from gelkit._precision import in_float64
+from gelkit._progress import progress
+from gelkit._sums.devices import AXIS, current_mesh, place, using
+
+_CPU_CHUNK_BYTES = 2**22  # what stays in a core's cache
+_ACCELERATOR_CHUNK_BYTES = 2**31
+_worker = threading.local()
+
+
+def chunk_width(item_bytes: float, count: float = np.inf) -> int:
+    """How many of `count` items one call takes. The widths are few, since each is a program to compile."""
+    most = np.clip(np.log2((_CPU_CHUNK_BYTES if on_cpu() else _ACCELERATOR_CHUNK_BYTES) / item_bytes), 0, 12)
+    enough = 0 if count == 1 else 6 if count <= 64 else 12
+    return 2 ** int(min(most, enough))
+
+
+@kernel
+def _chunk(static: tuple[Callable, Any, Mesh | None], shared: Any, items: Any) -> Any:
+    function, settings, mesh = static
+    if mesh is None:
+        return function(settings, shared, items)
+    everywhere, split = PartitionSpec(), PartitionSpec(AXIS)
+    return jax.shard_map(
+        lambda *arguments: jax.lax.all_gather(function(settings, *arguments), AXIS, tiled=True),
+        mesh=mesh,
+        in_specs=(everywhere, split),
+        out_specs=everywhere,
+        check_vma=False,
+    )(shared, items)
+
+
+def map_batches(function: Callable, settings: Any, shared: Any, items: Any, *, width: int, label: str = "") -> Any:
+    """Join the compiled function(settings, shared, batch) over batches of known items. `settings` is static."""
+    count, mesh = len(jax.tree.leaves(items)[0]), current_mesh()
+    with jax.core.eval_context():
+        shared = on_device(shared) if mesh is None else place(mesh, shared, split=False)
+    step = width * (1 if mesh is None else mesh.size)
+
+    def run(begin: int) -> Any:
+        chosen = take(items, np.minimum(np.arange(begin, begin + step), count - 1))  # one shape, so one program
+        with using(None), jax.core.eval_context():
+            chosen = chosen if mesh is None else place(mesh, chosen, split=True)
+            return _chunk((function, settings, mesh), shared, chosen)
+
+    jobs = range(0, count, step)
+    # Processes must reach their collectives in the same order.
+    chunks = in_parallel(run, jobs, label) if mesh is None else list(progress(map(run, jobs), len(jobs), label))
+    return take(join(chunks), slice(count))
+
+
+@dataclasses.dataclass(frozen=True)
+class _OnEach:
+    function: Callable
+
+    def __call__(self, settings: Any, shared: Any, items: Any) -> Any:
+        if len(jax.tree.leaves(items)[0]) > 1:
+            return jax.vmap(lambda item: self.function(settings, shared, item))(items)
+        return jax.tree.map(lambda x: jnp.asarray(x)[None], self.function(settings, shared, take(items, 0)))
+
+
+def map_items(function: Callable, settings: Any, shared: Any, items: Any, *, width: int = 1, label: str = "") -> Any:
+    """Stack function(settings, shared, item) over the first axis of `items`, known or traced."""
+    if not is_traced(shared, items):
+        return map_batches(_OnEach(function), settings, shared, items, width=width, label=label)
+    check_not_sharded()
+    return jax.lax.map(lambda item: function(settings, shared, item), items, batch_size=width if width > 1 else None)
+
+
+def check_not_sharded() -> None:
+    if current_mesh() is not None:
+        raise InputError("devices applies to known data. Under jit, vmap or grad, shard your own arguments.")
+
+
+def in_blocks(function: Callable[[Any], Any], items: Any, item_bytes: float) -> Any:
+    """For array code that is already vectorised over its first axis: NumPy takes a few megabytes at a time."""
+    count, width = len(jax.tree.leaves(items)[0]), max(int(2**23 / item_bytes), 1)
+    if count <= width:
+        return function(items)
+    return join([function(take(items, slice(i, i + width))) for i in range(0, count, width)])
+
+
+@functools.cache
+def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
+    """One for each process, since threads do not survive a fork."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return concurrent.futures.ThreadPoolExecutor(cores, initializer=lambda: setattr(_worker, "is_one", True))
+
+
+def in_parallel(run: Callable[[Any], Any], jobs: Sequence, label: str = "") -> list:
+    """NumPy and compiled code release the interpreter, so threads use every core. Ctrl-C reaches the one that waits."""
+    if len(jobs) <= 1 or hasattr(_worker, "is_one") or not on_cpu() or current_mesh() is not None:
+        return list(progress(map(run, jobs), len(jobs), label))
+    run = in_float64(run)
+    futures = [_pool(os.getpid()).submit(run, job) for job in jobs]
+    try:
+        return list(progress((future.result() for future in futures), len(jobs), label))
+    finally:
+        for future in futures:
+            future.cancel()

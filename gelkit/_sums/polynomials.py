@@ -1,0 +1,135 @@
+"""The moments' sum and covariance on many sets of rows, as polynomials in theta around one point.
+
+They are exact for affine moments, and give the estimators their sums without reading a row.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from gelkit._arrays import Array, Members, join, namespace, take
+from gelkit._model.moments import factors
+from gelkit._solvers.linalg import apply, combine, diagonal, product, whiten
+from gelkit._sums.row_sums import CovarianceSlopes, MomentSums, Totals
+from gelkit._sums.running import Running
+from gelkit._sums.sample import Sample
+from gelkit._sums.sets import Sets
+
+
+class Coefficients(NamedTuple):
+    """Of the powers (1, theta - point), for sets (S, R)."""
+
+    n: Array
+    linear: Array  # (1 + p, q) of the sum
+    products: Array  # (1 + p, q, 1 + p, q) of a matrix that gives n Omega when its transpose is added
+    magnitude: Array  # (1 + p, q) of the numbers that were added and subtracted on the way
+
+
+@dataclasses.dataclass(frozen=True)
+class Polynomials:
+    coefficients: Coefficients
+    first: Array | None  # (S, R, q, q) for `first_products`
+    point: Array  # (p,), which is the reference if there is one
+
+    @property
+    def n(self) -> Array:
+        return self.coefficients.n
+
+    def __getitem__(self, members: Members) -> "Polynomials":
+        return Polynomials(*take((self.coefficients, self.first), members), self.point)
+
+    def _powers(self, theta: Array) -> Array:
+        return join([np.ones((*theta.shape[:-1], 1)), theta - self.point], axis=-1)
+
+    def moments(self, theta: Array, weight: Array | None, outer: bool) -> MomentSums:
+        linear = self.coefficients.linear
+        total = combine(self._powers(theta), linear)
+        return MomentSums(total, linear[..., 1:, :], self.covariance(theta) if outer else None, None)
+
+    def covariance(self, theta: Array) -> Array:
+        powers, (*batch, k, q) = self._powers(theta), self.coefficients.linear.shape
+        half = combine(powers, self.coefficients.products.reshape(*batch, k, -1)).reshape(*batch, q, k, q)
+        half = combine(powers[..., None, :], half)
+        return half + half.mT
+
+    def totals(self, theta: Array) -> Totals:
+        return Totals(*self.moments(theta, None, outer=True)[:3])
+
+    def covariance_slopes(self, theta: Array, lam: Array) -> CovarianceSlopes:
+        powers, (*batch, k, q) = self._powers(theta)[..., None, :], self.coefficients.linear.shape
+        half = self.coefficients.products.reshape(*batch, k * q, k * q)
+        times_lam = product((half + half.mT).reshape(*batch, k * q * k, q), lam[..., None]).reshape(*batch, k, q, k)
+        slopes = apply(times_lam, powers) + combine(powers, times_lam.swapaxes(-3, -2)).mT
+        in_powers = combine(lam[..., None, :], times_lam)  # lam' n Omega lam is this quadratic form in the powers
+        return CovarianceSlopes(slopes[..., 1:, :], 2 * in_powers[..., 1:, 1:])
+
+    def first_products(self) -> Array:
+        return self.first
+
+    def total_at_reference(self) -> Array:
+        return self.coefficients.linear[..., 0, :]
+
+    def keeps_digits(self, theta: Array, covariance: Array) -> Array:
+        """Whether cancellation in the polynomial leaves the covariance's inverse six digits or as many as it had."""
+        bound = combine(abs(self._powers(theta)), self.coefficients.magnitude) ** 2
+        mild = (bound <= 100 * diagonal(covariance)).all(axis=-1)
+        if namespace(mild) is np and mild.all():
+            return mild
+        whitener = whiten(covariance)
+        return mild | (whitener.regular & ((whitener.factor**2).sum(axis=-2) * bound < 1e9).all(axis=-1))
+
+
+class Expansion:
+    """Running sums of the rows and their slopes at one point, and of their products."""
+
+    def __init__(self, sample: Sample, point: Array) -> None:
+        self.sample = sample
+        moments, ones = sample.moments, np.ones((1, sample.moments.rows))
+        g, slopes = sample.at(point)
+        series = sample.smooth(join([g, slopes.reshape(-1, moments.rows)]))
+        self.numbers_per_row = (len(series) + 1) ** 2
+        self._linear = self._means = Running(series, ones)
+        if sample.covariance == "homoskedastic":
+            residual, slopes, instruments = factors(moments, point, sample.arrays)
+            series = join([residual[None], slopes])
+            self._means, self._instruments = Running(series, ones), Running(instruments, instruments)
+        series = join([series, ones]) if sample.center else series
+        right = series if sample.window is not None else series * (sample.span / 2)
+        self._products = Running(series, right, sample.window)
+
+    def over(self, sets: Sets) -> Coefficients:
+        return join([self._of_group(take(sets, np.s_[:, r])) for r in range(sets.begin.shape[1])], axis=1)
+
+    def _of_group(self, sets: Sets) -> Coefficients:
+        moments, n = self.sample.moments, sets.sizes
+        count, k, q = len(n), moments.p + 1, moments.q
+        if self.sample.pooled:
+            products, magnitude = self._covariances(Sets.of([0], moments.rows))
+            share = n[:, None] / moments.rows
+            products, magnitude = products * share[..., None], magnitude * share
+        else:
+            products, magnitude = self._covariances(sets)
+        return Coefficients(
+            n=n[:, None],
+            linear=self._linear(sets).reshape(count, 1, k, q),
+            products=products.reshape(count, 1, k, q, k, q),
+            magnitude=abs(2 * magnitude).reshape(count, 1, k, q) ** 0.5,
+        )
+
+    def _covariances(self, sets: Sets) -> tuple[Array, Array]:
+        products, n = self._products(sets), sets.sizes[:, None, None]
+        xp, direct = namespace(products), sets.reach_an_end(self.sample.moments.rows)[:, None]
+        magnitude = diagonal(products)
+        if not direct.all():
+            magnitude = xp.where(direct, magnitude, diagonal(self._products.whole))
+        if self.sample.center:
+            mean, magnitude = self._means(sets) / n, magnitude[:, :-1]
+            products = products[:, :-1] - mean * products[:, -1:]
+            products = products[..., :-1] - products[..., -1:] * mean.mT
+        if self.sample.covariance == "homoskedastic":
+            instruments = self._instruments(sets) / n
+            size = xp.where(direct, diagonal(instruments), diagonal(self._instruments.whole) / n[:, 0])
+            magnitude = (magnitude[:, :, None] * size[:, None]).reshape(len(n), -1)
+            products = products[:, :, None, :, None] * instruments[:, None, :, None, :]
+        return products.reshape(len(n), magnitude.shape[1], -1), magnitude

@@ -1,0 +1,172 @@
+"""The sums that estimators ask for, computed from the rows themselves.
+
+A batch is S problems with R sets of rows each, so every array here has (S, R) as its leading axes.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, Self
+
+import jax
+import numpy as np
+
+from gelkit._arrays import Array, Members, take
+from gelkit._solvers.linalg import apply, quadratic
+from gelkit._sums.rows import total
+from gelkit._sums.sample import Sample, Tile
+from gelkit._sums.sets import Sets
+from gelkit._sums.tiling import over_sets
+
+
+class MomentSums(NamedTuple):
+    total: Array  # (q,) of g
+    jacobian: Array  # (p, q) of G'
+    outer: Array | None  # (q, q) of g g', unsmoothed: the plainest covariance, to measure steps in standard errors
+    second: Array | None  # (p, p) second derivatives of m' total, for the m = weight @ total at this theta
+
+
+class LikelihoodSums(NamedTuple):
+    loglike: Array
+    score: Array  # (p,)
+    hessian: Array  # (p, p)
+    outer: Array  # (p, p) of the scores
+
+
+class Totals(NamedTuple):
+    total: Array  # (q,)
+    jacobian: Array  # (p, q)
+    covariance: Array  # (q, q) n Omega
+
+
+class CovarianceSlopes(NamedTuple):
+    """With lam held fixed."""
+
+    slopes: Array  # (p, q) derivatives of n Omega lam
+    second: Array  # (p, p) second derivatives of 2 lam' total + n lam' Omega lam
+
+
+class Sums(Protocol):
+    """What GMM, CUE and a likelihood need. `Polynomials` gives the same without reading rows."""
+
+    @property
+    def n(self) -> Array: ...
+
+    def __getitem__(self, members: Members) -> Self: ...
+
+    def moments(self, theta: Array, weight: Array | None, outer: bool) -> MomentSums:
+        """`second` is computed only for a weight (q, q)."""
+
+    def likelihood(self, theta: Array) -> LikelihoodSums: ...
+
+    def covariance(self, theta: Array) -> Array: ...
+
+    def totals(self, theta: Array) -> Totals: ...
+
+    def covariance_slopes(self, theta: Array, lam: Array) -> CovarianceSlopes: ...
+
+    def first_products(self) -> Array:
+        """(q, q) the sum of outer products that the first GMM step's weight comes from."""
+
+    def total_at_reference(self) -> Array: ...
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class RowSums:
+    sample: Sample
+    sets: Sets  # (S, R)
+    first_rows: Sample | None = None  # held at the rows behind `first_products`
+    reference_rows: Sample | None = None  # held at the smoothed moments of the restricted estimate
+
+    @property
+    def n(self) -> Array:
+        weights = self.sample.row_weights
+        return self.sets.sizes if weights is None else self.sets.contain(np.arange(len(weights))) @ weights
+
+    def __getitem__(self, members: Members) -> "RowSums":
+        return dataclasses.replace(self, sets=take(self.sets, members))
+
+    def of(self, function: Callable[..., Any], theta: Array, *arguments: Array, autodiff: bool = False) -> Any:
+        """function(tile, *arguments) for every set. It is hashable, and with `autodiff` it runs only under JAX."""
+        count, groups = self.sets.begin.shape
+        # Neighbours within a group have nearly the same rows, so they should share a tile.
+        batch = jax.tree.map(_by_group, (self.sets, theta, arguments))
+        found = over_sets(function, self.sample, batch, compiled=autodiff or self.sample.is_compiled)
+        return jax.tree.map(lambda x: x.reshape(groups, count, *x.shape[1:]).swapaxes(0, 1), found)
+
+    def at_reference(self, function: Callable[..., Any], *arguments: Array) -> Any:
+        """The same as `of`, with every set at the restricted estimate."""
+        assert self.reference_rows is not None
+        return RowSums(self.reference_rows, self.sets).of(function, self.sets.begin, *arguments)
+
+    def moments(self, theta: Array, weight: Array | None, outer: bool) -> MomentSums:
+        return self.of(_moments_and_outer if outer else _moments, theta, weight)
+
+    def likelihood(self, theta: Array) -> LikelihoodSums:
+        return self.of(_likelihood, theta)
+
+    def covariance(self, theta: Array) -> Array:
+        return self.of(Tile.covariance, theta)
+
+    def totals(self, theta: Array) -> Totals:
+        return self.of(totals_of, theta)
+
+    def covariance_slopes(self, theta: Array, lam: Array) -> CovarianceSlopes:
+        return self.of(_covariance_slopes, theta, lam, autodiff=True)
+
+    def first_products(self) -> Array:
+        assert self.first_rows is not None
+        return RowSums(self.first_rows, self.sets).of(_outer, self.sets.begin)
+
+    def total_at_reference(self) -> Array:
+        return self.at_reference(_total)
+
+
+def _by_group(x: Array) -> Array:
+    return x.swapaxes(0, 1).reshape(x.shape[0] * x.shape[1], *x.shape[2:])
+
+
+def _total(tile: Tile) -> Array:
+    return total(tile.rows, tile.weights)
+
+
+def _outer(tile: Tile) -> Array:
+    return tile.raw.outer(tile.weights)
+
+
+def _moments(tile: Tile, weight: Array | None) -> MomentSums:
+    rows, w = tile.rows, tile.weights
+    sum_of_g = total(rows, w)
+    second = None if weight is None else rows.second_derivatives(apply(weight, sum_of_g), w)
+    return MomentSums(sum_of_g, rows.jacobian(w), None, second)
+
+
+def _moments_and_outer(tile: Tile, weight: Array | None) -> MomentSums:
+    return _moments(tile, weight)._replace(outer=_outer(tile))
+
+
+def _likelihood(tile: Tile) -> LikelihoodSums:
+    return LikelihoodSums(tile.loglike(), _total(tile), tile.rows.jacobian(tile.weights), _outer(tile))
+
+
+def totals_of(tile: Tile) -> Totals:
+    return Totals(_total(tile), tile.rows.jacobian(tile.weights), tile.covariance())
+
+
+def with_batch_slopes(function: Callable[[Array], Any], theta: Array) -> tuple[Any, Any]:
+    """For a function that treats each theta (S, p) apart: its value, and derivatives with p as their second axis."""
+
+    def along(direction: Array) -> tuple[Any, Any]:
+        return jax.jvp(function, (theta,), (jax.numpy.broadcast_to(direction, theta.shape),))
+
+    return jax.vmap(along, out_axes=(None, 1))(np.eye(theta.shape[-1]))
+
+
+def _covariance_slopes(tile: Tile, lam: Array) -> CovarianceSlopes:
+    def at(theta: Array) -> tuple[Array, Array]:
+        moved = tile.sample.on(tile.sets, theta)
+        covariance = moved.covariance()
+        return apply(covariance, lam), 2 * (lam * _total(moved)).sum(axis=-1) + quadratic(covariance, lam)
+
+    (slopes, _), (_, second) = with_batch_slopes(lambda theta: with_batch_slopes(at, theta)[1], tile.theta)
+    return CovarianceSlopes(slopes, second)
