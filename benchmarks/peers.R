@@ -16,15 +16,52 @@ both_sides <- function(moments, type, start, ...) {
   over(edge:(n - edge), function(split) for (rows in list(1:split, (split + 1):n)) gel(moments, d[rows, ], start, type = type, ...))
 }
 exponential <- function(theta, d) (d[, 1] - exp(theta[1] + theta[2] * d[, 2])) * d[, 3:6]
+# After one call that loads the package.
+repeated <- function(work, call = substitute(work)) {
+  eval(call, globalenv())
+  once <- seconds(eval(call, globalenv()))
+  if (once > 0.2) once else seconds(for (i in 1:10) eval(call, globalenv())) / 10
+}
+# melt's C++ solves for the multiplier; the envelope theorem gives the gradient.
+el_by_melt <- function(rows, start) {
+  own <- d[rows, ]
+  last <- NULL
+  at <- function(theta) {
+    if (!identical(theta, last$theta)) last <<- c(list(theta = theta), melt::el_eval(exponential(theta, own)))
+    last
+  }
+  gradient <- function(theta) {
+    tilt <- length(rows) * exp(at(theta)$logp + theta[1] + theta[2] * own[, 2]) * c(own[, 3:6] %*% last$optim$lambda)
+    -c(sum(tilt), sum(tilt * own[, 2]))
+  }
+  nlminb(start, function(theta) -at(theta)$loglr, gradient)$par
+}
+options(strucchange.use_armadillo = TRUE)
 
 cat(switch(given[1],
   scan = both_sides(exponential, "EL", c(0, 0)),
   dgp1 = both_sides(function(theta, d) (d[, 1] - theta * d[, 2]) * d[, 2:3], "ET", 0, optfct = "optimize", lower = -1, upper = 1),
-  fit = seconds(gel(function(theta, d) c(d[, 1] - exp(d[, 2:6] %*% theta)) * d[, 7:16], d, rep(0.1, 5), type = "EL")),
+  fit = seconds(gel(exponential, d, c(0, 0), type = "EL")),
+  melt_fit = repeated(el_by_melt(1:n, c(0, 0))),
+  melt_scan = {
+    full <- el_by_melt(1:n, c(0, 0))
+    splits <- floor(0.15 * n):(n - floor(0.15 * n))
+    sides <- list(lapply(rev(splits), function(split) 1:split), lapply(splits, function(split) (split + 1):n))
+    seconds(for (side in sides) Reduce(function(start, rows) el_by_melt(rows, start), side, full))
+  },
+  many = {
+    poisson <- function(theta, d) c(d[, 1] * exp(-d[, 2:16] %*% theta) - 1) * d[, 17:41]
+    slopes <- function(theta, d) -crossprod(d[, 17:41], c(d[, 1] * exp(-d[, 2:16] %*% theta)) * d[, 2:16]) / nrow(d)
+    two_step <- function(rows, start) coef(gmm(poisson, d[rows, ], start, gradv = slopes, vcov = "MDS", method = "BFGS"))
+    full <- two_step(1:n, rep(0, 15))
+    over(floor(0.15 * n):(n - floor(0.15 * n)), function(split) for (rows in list(1:split, (split + 1):n)) two_step(rows, full))
+  },
   windows = {
     full <- gmm(exponential, d, c(0, 0), vcov = "iid")
     over(1:(n - 19), function(first) gmm(exponential, d[-c(first:(first + 4), (n - 9):n), ], coef(full), vcov = "TrueFixed", weightsMatrix = solve(full$w0)))
   },
   fstats = seconds(Fstats(d[, 1] ~ d[, -1] - 1, from = 0.15)),
-  breaks = seconds(breakpoints(d[, 1] ~ d[, -1] - 1, h = 0.15, breaks = 5))
+  breaks = seconds(breakpoints(d[, 1] ~ d[, -1] - 1, h = 0.15, breaks = 5)),
+  fast_fstats = repeated(strucchangeRcpp::Fstats(d[, 1] ~ d[, -1] - 1, from = 0.15)),
+  fast_breaks = repeated(strucchangeRcpp::breakpoints(d[, 1] ~ d[, -1] - 1, h = 0.15, breaks = 5))
 ))

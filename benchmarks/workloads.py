@@ -1,7 +1,9 @@
-"""The models that the benchmarks and simulations share. As a script: one piece of work in a new process."""
+"""The models that the benchmarks and simulations share. As a script: the times and memory of one piece of work."""
 
+import importlib
 import re
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -26,12 +28,17 @@ def exponential(rows, **design):
     return gk.Model(exponential_moments, exponential_data(rows, **design), np.zeros(2))
 
 
-def wide_data(rows):
-    """Five regressors and ten instruments, with an exponential mean."""
+def poisson_iv(rows):
+    """Fifteen parameters and twenty-five moments."""
     rng = np.random.default_rng(0)
-    z = np.column_stack([np.ones(rows), rng.normal(size=(rows, 9))])
-    x = np.column_stack([z[:, 0], 0.4 * (z[:, 1:5] + z[:, 5:9])])
-    return {"y": np.exp(0.2 * x.sum(1)) + rng.normal(size=rows), "x": x, "z": z}
+    w, z, v = rng.normal(size=(rows, 13)), rng.normal(size=(rows, 11)), rng.normal(size=rows)
+    x = np.column_stack([np.ones(rows), 0.2 * z.sum(1) + 0.5 * v, w])
+    y = rng.poisson(np.exp(x @ np.linspace(0.3, -0.2, 15) + 0.4 * v))
+    return {"y": 1.0 * y, "x": x, "z": np.column_stack([np.ones(rows), w, z])}
+
+
+def poisson_moments(theta, d):
+    return (d["y"] * np.e ** -(d["x"] @ theta) - 1)[:, None] * d["z"]
 
 
 def regression_data(rows, breaks=0):
@@ -46,14 +53,60 @@ def el_scan(model, **options):
     return [scan.test(name).pvalue for name in scan.names]
 
 
+def linear_iv(rows):
+    y, x, z = exponential_data(rows).values()
+    return y, np.column_stack([z[:, 0], x]), z
+
+
+def two_sls_by_pyfixest(frame):
+    import pyfixest
+
+    return pyfixest.feols("y ~ 1 | x ~ z1 + z2 + z3", frame, vcov="hetero").se()
+
+
+def as_frame(rows):
+    import pandas as pd
+
+    return pd.DataFrame(np.column_stack(list(exponential_data(rows).values())), columns="y x one z1 z2 z3".split())
+
+
+def dgp1(_):
+    sys.path.append(str(Path(__file__).parent.parent / "examples" / "replications"))
+    from guay_lamarche import simulator
+
+    return gk.monte_carlo(simulator(1), lambda model: gk.break_scan(model, "et"), 200)
+
+
+def exponential_model(data):
+    return gk.Model(exponential_moments, data, np.zeros(2))
+
+
+# name: what makes the data from a number of rows, and the work that is timed, from building the model on.
+WORK = {
+    "el scan": (exponential_data, lambda d: el_scan(exponential_model(d))),
+    "el fit": (exponential_data, lambda d: gk.fit(exponential_model(d), "el")),
+    "many": (poisson_iv, lambda d: gk.break_scan(gk.Model(poisson_moments, d, np.zeros(15)), "twostep").test()),
+    "linear scan": (linear_iv, lambda d: gk.break_scan(gk.Model.iv(*d), "twostep", cov=gk.HAC(lags=5)).test()),
+    "2sls": (linear_iv, lambda d: gk.fit(gk.Model.iv(*d), "onestep")),
+    "pyfixest": (as_frame, two_sls_by_pyfixest),
+    "f scan": (regression_data, lambda d: gk.regression_scan(gk.Model.ols(*d), bootstrap=None).test()),
+    "breaks": (lambda rows: regression_data(rows, 5), lambda d: gk.multiple_breaks(gk.Model.ols(*d)).n_breaks),
+    "windows": (exponential_data, lambda d: gk.end_of_sample(exponential_model(d), 10).test()),
+    "dgp1": (lambda rows: None, dgp1),
+}
+
 if __name__ == "__main__":
-    work, rows, *cache = sys.argv[1:]
+    name, rows, *cache = sys.argv[1:]
     if cache:
         gk.use_disk_cache(cache[0])
-    if work == "scan":
-        el_scan(exponential(int(rows)))
-    else:
-        gk.multiple_breaks(gk.Model.ols(*regression_data(int(rows), 5))).summary()
+    make, work = WORK[name]
+    data, times = make(int(rows)), []
+    importlib.import_module("pyfixest" if name == "pyfixest" else "gelkit._public")  # imports are not timed
+    while len(times) < 2 or (len(times) < 8 and sum(times[1:]) < 2):
+        began = time.perf_counter()
+        work(data)
+        times.append(time.perf_counter() - began)
     # getrusage would report the parent's peak if that is higher.
     status = Path("/proc/self/status")
-    print(int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 2**20 if status.exists() else "nan")
+    peak = int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 2**20 if status.exists() else float("nan")
+    print(times[0], np.median(times[1:]), peak)
