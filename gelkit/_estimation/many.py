@@ -16,7 +16,7 @@ from gelkit._estimation.inference import Estimate, estimate
 from gelkit._estimation.levels import fit_by_levels
 from gelkit._estimators.problems import Start
 from gelkit._precision import in_float64
-from gelkit._sums.batching import check_not_sharded, in_parallel, map_items
+from gelkit._sums.batching import check_not_sharded, in_parallel, map_items, one_blas_thread
 from gelkit._sums.sets import Sets
 
 _AT_ONCE = 16_384  # sets whose whole estimates are held together
@@ -55,10 +55,15 @@ def _fit_one(_: None, estimation: Estimation, item: tuple) -> Estimate:
 
 
 def _fit(estimation: Estimation, sets: Sets, keep: Keep) -> Any:
-    count = len(sets.begin)
-    if count == 1 and estimation.reference is None:
+    if len(sets.begin) == 1 and estimation.reference is None:
         start = estimation.cold_start(1)
         return keep(fit_batch(estimation.prepared(), sets, start, start.lam))
+    return _fit_many(estimation, sets, keep)
+
+
+@one_blas_thread
+def _fit_many(estimation: Estimation, sets: Sets, keep: Keep) -> Any:
+    count = len(sets.begin)
     if not affine.applies(estimation, sets):
         work = sets.begin.size * estimation.sample.numbers * (2 if estimation.moments.has_recursion else 1)
         prepared = estimation.with_sample(

@@ -26,8 +26,8 @@ class Divergence(abc.ABC):
     def slopes(self, v: Array) -> tuple[Array, Array]:
         """rho' and rho''."""
 
-    def total(self, v: Array, w: Array) -> Array:
-        """The sum of w rho(v) over the last axis. v is zero wherever w is."""
+    def total(self, v: Array, w: Array, tilt: Array) -> Array:
+        """The sum of w rho(v) over the last axis, given tilt = w rho'(v). v is zero wherever w is."""
         return (w * self.value(v)).sum(axis=-1)
 
 
@@ -42,9 +42,9 @@ class EmpiricalLikelihood(Divergence):
         first = 1 / (v - 1)
         return first, -first * first
 
-    def total(self, v: Array, w: Array) -> Array:
+    def total(self, v: Array, w: Array, tilt: Array) -> Array:
         if is_traced(v, w) or v.shape[-1] < 100:
-            return super().total(v, w)
+            return super().total(v, w, tilt)
         # Known weights are zero or one, and a logarithm costs as much as twenty products.
         products = np.multiply.reduceat(1 - v, np.arange(0, v.shape[-1], 8), axis=-1)
         return np.where(v.max(axis=-1) < 1, np.log(products).sum(axis=-1), np.nan)
@@ -60,6 +60,9 @@ class ExponentialTilting(Divergence):
     def slopes(self, v: Array) -> tuple[Array, Array]:
         first = -namespace(v).exp(v)
         return first, first
+
+    def total(self, v: Array, w: Array, tilt: Array) -> Array:
+        return (w + tilt).sum(axis=-1)
 
 
 @dataclasses.dataclass(frozen=True)

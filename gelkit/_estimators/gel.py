@@ -53,7 +53,7 @@ class Tilting(NamedTuple):
         v = rows.along(lam)
         first = rho.slopes(v)[0]
         tilt = w * first
-        return cls(rho.total(v, w), tilt.sum(axis=-1), rows.outer(tilt), rows.outer(tilt * first))
+        return cls(rho.total(v, w, tilt), tilt.sum(axis=-1), rows.outer(tilt), rows.outer(tilt * first))
 
     def statistic(self, lam: Array, span: Array) -> Array:
         """n / (2K + 1) lam' A B^-1 A lam (Imbens, Spady and Johnson, 1998).
@@ -68,7 +68,7 @@ def in_lam(rho: Divergence, rows: Rows, w: Array, lam: Array, with_theta: bool =
     v = rows.along(lam)
     first, second = (w * slope for slope in rho.slopes(v))
     sums = Concave(
-        value=rho.total(v, w),
+        value=rho.total(v, w, first),
         gradient=total(rows, first),
         curvature=-rows.outer(second),
         not_below=((w > 0) & ~(v < 0)).any(axis=-1),

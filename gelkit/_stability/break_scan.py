@@ -19,6 +19,7 @@ from gelkit._solvers.status import usable
 from gelkit._stability import anchors
 from gelkit._stability.anchors import Scanned
 from gelkit._stability.outcome import Statistic
+from gelkit._sums.batching import one_blas_thread
 from gelkit._sums.sets import Sets
 
 
@@ -108,6 +109,7 @@ class Scan:
     def _exact(self, splits: np.ndarray) -> Scanned:
         return self._combine(self.fit(splits, self.families[0].sides))
 
+    @one_blas_thread
     def _approximate(self, splits: np.ndarray) -> Scanned | None:
         estimation, rows = self.estimation, self.estimation.moments.rows
         pays = anchors.pays(splits, rows, has_multiplier=isinstance(estimation.estimator, GEL))

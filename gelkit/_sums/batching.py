@@ -1,6 +1,7 @@
 """Run one function over many items, in chunks of bounded memory, on threads or on devices."""
 
 import concurrent.futures
+import contextlib
 import dataclasses
 import functools
 import os
@@ -102,6 +103,34 @@ def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
     """One for each process, since threads do not survive a fork."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return concurrent.futures.ThreadPoolExecutor(cores, initializer=lambda: setattr(_worker, "is_one", True))
+
+
+class _OneBlasThread(contextlib.ContextDecorator):
+    """While many sets are fitted the cores are busy with them, and BLAS's own threads would only wait for each other."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    @functools.cached_property
+    def _libraries(self) -> Any:
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = self._libraries.limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: Any) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+one_blas_thread = _OneBlasThread()
 
 
 def in_parallel(run: Callable[[Any], Any], jobs: Sequence, label: str = "") -> list:

@@ -109,6 +109,10 @@ class RowSums:
         return self.of(Tile.covariance, theta)
 
     def totals(self, theta: Array) -> Totals:
+        sample = self.sample
+        is_plain = sample.covariance == "robust" and sample.smoother is None and not (sample.center or sample.pooled)
+        if is_plain and sample.moments.kind == "loglike":  # the same sums, which saves compiling a recursion again
+            return Totals(*self.likelihood(theta)[1:])
         return self.of(totals_of, theta)
 
     def covariance_slopes(self, theta: Array, lam: Array) -> CovarianceSlopes:
