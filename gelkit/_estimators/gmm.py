@@ -173,7 +173,7 @@ def _advance(
         found = minimum(own, root, pick(warm & ~first, start.x[members], old.x), warm)
 
         status = xp.where(regular, found.status, code.SINGULAR)
-        solves_moments = first & exact & (status == code.CONVERGED) & own.inside(found.x)
+        solves_moments = exact & (status == code.CONVERGED) & own.inside(found.x)
         if not first_counts:
             status = xp.where(first & (status != code.NON_FINITE), code.CONVERGED, status)
         settled = (state.taken > 1) & (found.travelled < _SETTLED)
@@ -228,7 +228,7 @@ class GMM:
         (totals, omega), root, n = totals_at(problems, solution.x), solution.weight_root, problems.sums.n
         is_likelihood = problems.moments.kind == "loglike"
         if problems.exactly_identified and (self.steps > 1 or is_likelihood):
-            # Where the first step solved the moments, the steps that it spared would have ended with this weight.
+            # Where a step solved the moments, the steps that it spared would have ended with this weight.
             root = pick(problems.inside(solution.x) | is_likelihood, omega.factor * n[..., None, None] ** 0.5, root)
         residual = apply(root, totals.total)
         lam = -combine(residual, root) / n[..., None]
