@@ -27,7 +27,7 @@ el_by_melt <- function(rows, start) {
   own <- d[rows, ]
   last <- NULL
   at <- function(theta) {
-    if (!identical(theta, last$theta)) last <<- c(list(theta = theta), melt::el_eval(exponential(theta, own)))
+    if (!identical(theta, last$theta)) last <<- c(list(theta = theta), melt::el_eval(exponential(theta, own), control = control))
     last
   }
   gradient <- function(theta) {
@@ -36,6 +36,7 @@ el_by_melt <- function(rows, start) {
   }
   nlminb(start, function(theta) -at(theta)$loglr, gradient)$par
 }
+if (startsWith(given[1], "melt")) control <- melt::el_control(nthreads = 1)
 options(strucchange.use_armadillo = TRUE)
 
 cat(switch(given[1],

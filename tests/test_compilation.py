@@ -1,3 +1,4 @@
+import gc
 import signal
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 import gelkit as gk
+from gelkit._sums.sample import Tile
 
 
 @pytest.mark.parametrize(("method", "options"), [("et", {"smooth": "auto"}), ("twostep", {"cov": gk.HAC()})])
@@ -117,3 +119,15 @@ def test_the_disk_cache_is_read_and_repaired_and_never_gives_another_model_s_pro
         file.write_bytes(file.read_bytes()[:-9])
     assert [run(1.0), run(1.0)] == [(False, True), (True, False)]
     run(1.00000001)
+
+
+def test_a_scan_leaves_no_rows_for_the_collector():
+    model = cases.exponential()
+    gk.break_scan(model, "el")
+    gc.collect()
+    gc.disable()
+    try:
+        gk.break_scan(model, "el")
+        assert not [one for one in gc.get_objects() if isinstance(one, Tile)]
+    finally:
+        gc.enable()

@@ -102,6 +102,31 @@ def _known_mask(sets: Sets, span: slice) -> np.ndarray:
     return jax.tree.map(kind, sets).contain(np.arange(span.start, span.stop, dtype=kind))
 
 
+def _call(program: Any, sample: Sample, *batch: Array) -> Any:
+    """One of the model's programs. A known batch has one of two sizes, so that it needs one of two compilations."""
+    count = len(batch[0])
+    if count in (1, sample.width) or is_traced(sample, batch):
+        return program(sample.moments, *batch, sample.arrays)
+    if count * 8 <= sample.width:
+        return join([program(sample.moments, *take(batch, [i]), sample.arrays) for i in range(count)])
+    padded = take(batch, np.minimum(np.arange(sample.width), count - 1))
+    return take(program(sample.moments, *padded, sample.arrays), slice(count))
+
+
+def _second_derivatives(
+    sample: Sample, theta: Array, span: slice, by_row: Array | None, lam: Array | None, w: Array
+) -> Array:
+    """The weights w are those of the rows in `span`."""
+    moments = sample.moments
+    if moments.is_affine:
+        return np.zeros((len(w), moments.p, moments.p))
+    if by_row is not None:
+        return (by_row @ w[:, None, :, None])[..., 0]
+    if w.shape[-1] < moments.rows:
+        w = np.pad(w, ((0, 0), (span.start, moments.rows - span.stop)))
+    return _call(model.second_derivatives, sample, theta, lam, w)
+
+
 class Tile:
     """The rows of S sets, each at its own theta (S, p).
 
@@ -124,7 +149,7 @@ class Tile:
     @functools.cached_property
     def _values(self) -> model.Values:
         spans = namespace(self._near).stack([self._near.begin, self._near.end], axis=1)
-        found = take(self._call(model.values, self.theta, spans), np.s_[..., self._span])
+        found = take(_call(model.values, self.sample, self.theta, spans), np.s_[..., self._span])
         if self.sets.gaps:
             near = self._near.contain(self._t)
             found = jax.tree.map(lambda x: self._xp.where(near.reshape(len(x), *[1] * (x.ndim - 2), -1), x, 0.0), found)
@@ -134,35 +159,16 @@ class Tile:
     def _xp(self) -> Any:
         return jax.numpy if self.traced else np
 
-    def _call(self, program: Any, *batch: Array) -> Any:
-        """A known batch has one of two sizes, so that it needs one of two programs."""
-        sample, count = self.sample, len(self.theta)
-        if self.traced or count in (1, sample.width):
-            return program(sample.moments, *batch, sample.arrays)
-        if count * 8 <= sample.width:
-            return join([program(sample.moments, *take(batch, [i]), sample.arrays) for i in range(count)])
-        padded = take(batch, np.minimum(np.arange(sample.width), count - 1))
-        return take(program(sample.moments, *padded, sample.arrays), slice(count))
-
-    def _second_derivatives(self, lam: Array | None, w: Array) -> Array:
-        moments = self.sample.moments
-        if moments.is_affine:
-            return np.zeros((len(w), moments.p, moments.p))
-        if self._values.second is not None:
-            return (self._values.second @ w[:, None, :, None])[..., 0]
-        if w.shape[-1] < moments.rows:
-            w, own = np.zeros((len(w), moments.rows)), w
-            w[:, self._span] = own
-        return self._call(model.second_derivatives, self.theta, lam, w)
-
     @functools.cached_property
     def raw(self) -> Rows:
-        sample = self.sample
+        sample, known = self.sample, None if self.sample.is_held else self._values.second
+        # Not a method, since a cycle would keep the rows in memory until Python's collector came.
+        second = functools.partial(_second_derivatives, sample, self.theta, self._span, known)
         if sample.instruments is None:
-            return General(self._values.rows, self._values.slopes, self._second_derivatives)
+            return General(self._values.rows, self._values.slopes, second)
         residual, slopes = (1.0 * self.inside, None) if sample.is_held else self._values[:2]
         z, pairs = take((sample.instruments, sample.pairs), np.s_[:, self._span])
-        return Factored(residual, slopes, z, pairs, self._second_derivatives)
+        return Factored(residual, slopes, z, pairs, second)
 
     @functools.cached_property
     def rows(self) -> Rows:

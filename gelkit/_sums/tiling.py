@@ -4,7 +4,6 @@ NumPy needs only the model's own programs, so it starts at once. Compiling the s
 second for each function, and is then several times faster. An accelerator takes a whole batch in one call.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -31,7 +30,6 @@ def over_sets(function: Callable[..., Any], sample: Sample, batch: tuple, compil
     if not on_cpu() or current_mesh() is not None:
         return map_batches(_on_tile, function, sample, batch, width=chunk_width(80 * sample.numbers, count))
     if not compiled:
-        _keep_freed_memory()
         tiles = [take(batch, slice(i, i + sample.width)) for i in range(0, count, sample.width)]
         return join(in_parallel(lambda tile: _on_tile(function, sample, tile), tiles))
     width = 2 ** int(np.log2(np.clip(_CACHED_NUMBERS / sample.numbers, 1, 16)))
@@ -45,12 +43,6 @@ def over_sets(function: Callable[..., Any], sample: Sample, batch: tuple, compil
 
     calls = max(-(-count // most), 1 + (count * sample.numbers > 10 * _CACHED_NUMBERS and count > 1))
     return join(in_parallel(call, np.array_split(np.arange(count), calls)))
-
-
-@functools.cache
-def _keep_freed_memory() -> None:
-    """Once glibc has freed a large block it keeps smaller ones, and tiles stop paying for fresh pages at every sum."""
-    np.empty(30 * 2**20, np.uint8)
 
 
 def _on_tile(function: Callable[..., Any], sample: Sample, batch: tuple) -> Any:
