@@ -106,7 +106,7 @@ def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
 
 
 class _OneBlasThread(contextlib.ContextDecorator):
-    """While many sets are fitted the cores are busy with them, and BLAS's own threads would only wait for each other."""
+    """While many sets keep the cores busy, BLAS threads would only wait for each other."""
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
