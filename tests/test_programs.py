@@ -53,6 +53,11 @@ def test_a_residual_times_instruments_is_recognised_and_has_the_same_sums(x64, n
     assert_allclose(fit._jacobian.T, jax.jacfwd(lambda t: moments(t, DATA).mean(axis=0))(THETA), rtol=1e-10)
 
 
+def test_a_rounded_residual_is_not_taken_for_the_residual():
+    with pytest.raises(gk.InputError, match="only by jumps"):
+        gk.Model(lambda t, d: jnp.stack([e := error(t, d), e.astype(int) * d["x"]], axis=1), DATA, THETA)
+
+
 def test_a_changed_derivative_rule_is_not_taken_for_the_old_one():
     def standard_error(slope):
         identity = jax.custom_jvp(lambda x: x * 1.0)

@@ -38,7 +38,8 @@ _ADVICE = {
     "rows are too few. Try 'twostep' or 'cue', or fewer moments.",
     Status.SINGULAR: "The criterion has no curvature in some direction, or the moments' covariance has no inverse. "
     "Try another start; check that every parameter is identified and that the fit is not perfect; centre and "
-    "rescale variables and moments that are very large.",
+    "rescale variables and moments that are very large. Tests need that inverse, so leave out any dummy for a single "
+    "period; regression_scan can keep one that is not among `changing`.",
     Status.NON_FINITE: "The search reached values where the moments are NaN or infinite. Set bounds that keep the "
     "model defined, or try another start.",
 }

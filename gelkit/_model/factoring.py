@@ -55,6 +55,8 @@ def common_residual(jaxpr: core.Jaxpr) -> Any:
 def _operands(equation: core.JaxprEqn, axis: int, moving: set[int]) -> list[tuple[Any, int]]:
     """Those whose rows the result only rescales and rearranges, each with its axis of rows."""
     name, params, operands = equation.primitive.name, equation.params, equation.invars
+    if params.get("new_dtype", "float64") != "float64":  # it rounds
+        return []
     varying = [var for var in operands if id(var) in moving]
     if name in _SAME_AXES and len(varying) == 1 and (name == "mul" or varying[0] is operands[0]):
         return [(varying[0], axis)]
