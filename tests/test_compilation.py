@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import gelkit as gk
-from gelkit._sums.sample import Tile
+from gelkit._sums.tile import Tile
 
 
 @pytest.mark.parametrize(("method", "options"), [("et", {"smooth": "auto"}), ("twostep", {"cov": gk.HAC()})])

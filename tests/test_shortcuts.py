@@ -125,14 +125,23 @@ def test_an_anchor_that_is_beaten_ends_the_approximation(monkeypatch):
         ones = np.ones((len(splits), 2, 1))
         return anchors.Scanned(theta * ones, ones, ones, 0 * splits, ones[:, 0, 0], {"wald": 1.0 * splits})
 
+    class Scanner:
+        """Its anchors find one minimum, and its exact fits another."""
+
+        def exact(self, splits):
+            return scanned(splits, 0.0)
+
+        def anchor(self, splits, guesses):
+            return scanned(splits, 5.0), splits
+
+        def expand(self, fits):
+            return fits
+
+        def near(self, series, owners, splits):
+            return self.anchor(splits, None)
+
     def approximate():
-        return anchors.approximate(
-            np.arange(100, 300),
-            400,
-            exact=lambda splits: scanned(splits, 0.0),
-            anchor=lambda splits: (scanned(splits, 5.0), list(splits)),
-            near=lambda fits, split, splits: scanned(splits, 5.0),
-        )
+        return anchors.approximate(np.arange(100, 300), 400, Scanner())
 
     assert approximate() is None
     monkeypatch.setattr(anchors, "_AFFORDABLE", 0)

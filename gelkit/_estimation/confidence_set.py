@@ -18,7 +18,7 @@ from gelkit._solvers.linalg import apply, whiten
 from gelkit._sums.batching import check_not_sharded, map_items
 from gelkit._sums.row_sums import with_batch_slopes
 from gelkit._sums.rows import total
-from gelkit._sums.sample import Tile
+from gelkit._sums.tile import Tile
 
 _WORK_AT_ONCE = 1e8
 

@@ -64,11 +64,7 @@ class Estimation:
             return None
         if self.first_weight != "instruments":
             return sample.raw_at(self.start)
-        return (
-            factors(self.moments, self.model_start, sample.arrays)[2]
-            if sample.instruments is None
-            else sample.instruments
-        )
+        return factors(self.moments, self.model_start, sample.arrays)[2] if sample.fixed is None else sample.fixed.z
 
     def prepared(self) -> "Estimation":
         """With the rows that do not change in a fit, for `problems`."""

@@ -17,6 +17,7 @@ from gelkit._solvers.linalg import product, quadratic, restrict, whiten
 class Part(NamedTuple):
     """One group's results."""
 
+    n: Array
     theta: Array  # (p,)
     lam: Array  # (q,)
     criterion: Array  # J, or the GEL ratio
@@ -59,6 +60,7 @@ def conclude(
     (total, jacobian, covariance), theta, n = found.totals, layout.thetas(x), problems.sums.n[..., None, None]
     plain = quadratic(covariance, found.lam) / problems.span**2
     parts = Part(
+        n=problems.sums.n,
         theta=theta,
         lam=found.lam,
         criterion=found.criterion,

@@ -13,13 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, namespace, pick, placeholder, put, take
+from gelkit._arrays import Array, Tree, namespace, pick, placeholder, put, take
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.inference import Estimate
 from gelkit._estimators.problems import JUMP, Start
 from gelkit._progress import progress
 from gelkit._solvers import status as code
-from gelkit._solvers.linalg import diagonal, quadratic
+from gelkit._solvers.linalg import apply, combine, diagonal, quadratic, whiten
+from gelkit._sums.row_sums import running_totals
 from gelkit._sums.sets import Sets
 
 STRIDES = (32, 4, 1)  # sets from one to the next, at each level
@@ -92,13 +93,14 @@ def fit_by_levels(
     """
     xp, plan, count = namespace(estimation), Plan.of(sets), len(sets.begin)
     traced, cold = xp is jnp, estimation.cold_start(count)
+    totals = estimation.reference_rows and running_totals(estimation.reference_rows, sets) if plan.level.any() else None
     sets, plan = jax.tree.map(xp.asarray, (sets, plan))
 
     def run(state: _State, jobs: _Jobs, members: Array) -> _State:
         """A traced member past the end is padding, and repeats the first."""
         own = xp.where(members < count, members, members[0])
         kind = jobs.kind[own]
-        start, restricted_lam = _starts(estimation, state.best, take(jobs, own), own)
+        start, restricted_lam = _starts(estimation, state.best, take(jobs, own), own, totals)
         return _record(estimation, plan, state, members, own, kind, start, fit(take(sets, own), start, restricted_lam))
 
     def template() -> Estimate:
@@ -160,7 +162,9 @@ def _checks(estimation: Estimation, plan: Plan, state: _State) -> _Jobs:
     return _Jobs(xp.where(wants_cold, From.COLD, kind).astype(int), before, before)
 
 
-def _starts(estimation: Estimation, best: Estimate | None, jobs: _Jobs, members: Array) -> tuple[Start, Array]:
+def _starts(
+    estimation: Estimation, best: Estimate | None, jobs: _Jobs, members: Array, totals: Array | None
+) -> tuple[Start, Array]:
     """Between two neighbours that agree; else from the one with more rows; and cold if neither has an estimate."""
     xp, cold = namespace(members), estimation.cold_start(len(members))
     if best is None:
@@ -171,7 +175,11 @@ def _starts(estimation: Estimation, best: Estimate | None, jobs: _Jobs, members:
     gap = jobs.right - jobs.left
     near = _distance(estimation, best.parts.information[jobs.left], right[0] - left[0]) <= JUMP * (1 + gap / 4)
     share = (members - jobs.left) / xp.maximum(gap, 1)
-    between = jax.tree.map(lambda a, b: a + (share * (b - a).T).T, left, right)
+    between = _between(left, right, share)
+    if totals is not None:
+        surprise = totals[members] - _between(totals[jobs.left], totals[jobs.right], share)
+        corrected = _corrected(estimation, take(best, jobs.left), between, surprise)
+        between = pick(jobs.kind == From.COARSER_LEVEL, corrected, between)
     x, first, lam, restricted_lam = pick(has_left & has_right & near, between, pick(has_left, left, right))
 
     warm = ((jobs.kind == From.COARSER_LEVEL) | (jobs.kind == From.SET_BEFORE)) & (has_left | has_right)
@@ -180,6 +188,24 @@ def _starts(estimation: Estimation, best: Estimate | None, jobs: _Jobs, members:
         x = estimation.layout.collect(estimation.reference) + xp.zeros_like(cold.x)
         start = pick(jobs.kind == From.REFERENCE, Start(x, x, cold.lam, ~cold.warm), start)
     return start, pick(warm, restricted_lam, cold.lam)
+
+
+def _between(left: Tree, right: Tree, share: Array) -> Tree:
+    return jax.tree.map(lambda a, b: a + (share * (b - a).T).T, left, right)
+
+
+def _corrected(estimation: Estimation, neighbour: Estimate, guess: tuple, surprise: Array) -> tuple:
+    """One linear GMM step for the `surprise` (S, R, q): what the rows between two sets add beyond a straight line."""
+    (x, first, lam, restricted_lam), layout, parts = guess, estimation.layout, neighbour.parts
+    omega = whiten(parts.omega)
+    weighted = omega.solve(surprise)
+    step = -apply(neighbour.cov, layout.add_vectors(apply(parts.jacobian, weighted)))
+    scale = -estimation.sample.span / parts.n[..., None]
+    lam_step = scale * omega.solve(surprise + parts.n[..., None] * combine(layout.thetas(step), parts.jacobian))
+    lower, upper = layout.collect(estimation.lower), layout.collect(estimation.upper)
+    inside = ((x + step > lower) & (x + step < upper) & (first + step > lower) & (first + step < upper)) | (step == 0)
+    is_small = inside.all(axis=1) & (_distance(estimation, parts.information, step) <= JUMP)
+    return pick(is_small, (x + step, first + step, lam + lam_step, restricted_lam + scale * weighted), guess)
 
 
 def _record(

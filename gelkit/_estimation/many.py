@@ -1,5 +1,6 @@
 """Estimate on many sets of rows: the one entry to the estimators, for known and for traced data."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -65,10 +66,11 @@ def _fit(estimation: Estimation, sets: Sets, keep: Keep) -> Any:
 def _fit_many(estimation: Estimation, sets: Sets, keep: Keep) -> Any:
     count = len(sets.begin)
     if not affine.applies(estimation, sets):
-        work = sets.begin.size * estimation.sample.numbers * (2 if estimation.moments.has_recursion else 1)
-        prepared = estimation.with_sample(
-            is_scanned=count > 4, is_compiled=count > _FEW and work > _WORTH_COMPILING
-        ).prepared()
+        sample = estimation.sample.for_scan(sets) if count > 4 else estimation.sample
+        work = sets.begin.size * sample.numbers * (2 if estimation.moments.has_recursion else 1)
+        is_products = estimation.moments.index is not None  # matrix products, at which NumPy is the faster
+        sample = dataclasses.replace(sample, is_compiled=count > _FEW and work > _WORTH_COMPILING and not is_products)
+        prepared = estimation.replace(sample=sample).prepared()
         parts = (take(sets, slice(i, i + _AT_ONCE)) for i in range(0, count, _AT_ONCE))
         return join([_copied(keep(_from_rows(prepared, part))) for part in parts])
 

@@ -1,28 +1,33 @@
 """Approximate estimates for the sets near an anchor: the estimator's own steps, on Taylor series of its sums."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gelkit._arrays import Array, Members, join, take
+from gelkit._arrays import Array, Members, join, only, take
 from gelkit._estimation import affine
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.inference import Estimate, complete
-from gelkit._estimation.many import Keep
+from gelkit._estimation.many import Keep, fit_batch, fit_sets
 from gelkit._estimators.etel import ETEL
 from gelkit._estimators.gel import GEL, ThetaSums, Tilting, in_lam
 from gelkit._estimators.problems import Start
 from gelkit._solvers import status as code
 from gelkit._solvers.linalg import combine, diagonal, whiten
 from gelkit._solvers.multiplier import Concave
-from gelkit._sums.nearby import Curved, Linear, cubic, side_by_side, slopes_of
+from gelkit._sums.batching import in_parallel
+from gelkit._sums.nearby import Curved, Linear, cubic, runs, slopes_of
 from gelkit._sums.polynomials import Expansion, Polynomials
 from gelkit._sums.row_sums import RowSums, Totals
 from gelkit._sums.rows import General, total
-from gelkit._sums.running import Running, blocks
+from gelkit._sums.running import Running
+from gelkit._sums.sample import Sample
 from gelkit._sums.sets import Sets
+
+_NUMBERS_AT_ONCE = 2**19  # in the sums of the sets that are solved together
 
 
 def applies(estimation: Estimation) -> bool:
@@ -31,53 +36,99 @@ def applies(estimation: Estimation) -> bool:
     return is_gel or affine.as_polynomial(estimation) is not None
 
 
+class Guess(NamedTuple):
+    start: Start
+    restricted_lam: Array
+
+    @classmethod
+    def of(cls, found: Estimate) -> "Guess":
+        solution = found.solution
+        return cls(
+            Start(solution.x, solution.first, solution.lam, found.status == code.CONVERGED), found.restricted.lam
+        )
+
+
+class Series(NamedTuple):
+    """For each of A anchors."""
+
+    own: Sets  # (A, R)
+    estimate: Guess
+    derivatives: Any
+
+
 class Nearby:
     def __init__(self, estimation: Estimation) -> None:
-        self.estimation = estimation = estimation.prepared()
-        if not isinstance(estimation.estimator, GEL):
-            rows = estimation.rows_for_first_weight()
-            self._first = None if rows is None else Running(rows, rows)
-            self._at_reference = Expansion(estimation.sample, estimation.reference)
+        self._given = estimation
+        self.estimation = estimation.replace(sample=estimation.sample.for_scan()).prepared()
+        is_gel = isinstance(estimation.estimator, GEL)
+        self._series = (_SaddleSeries if is_gel else _MomentSeries)(self.estimation)
 
-    def __call__(self, anchor: Estimate, own: Sets, sets: Sets, keep: Keep) -> Any:
-        """keep(estimates) for sets (S, R), from the anchor's on the sets `own` (1, R). Any in doubt are stalled."""
+    def refit(self, sets: Sets, guess: Guess) -> Estimate:
+        """Exact estimates. Where a guess was no good, the fit is cold."""
+        found = fit_batch(self.estimation, sets, *guess)
+        redo = ~guess.start.warm | (found.status != code.CONVERGED) | found.solution.doubtful
+        return only(redo, lambda members: fit_sets(self._given, take(sets, members)), found)
+
+    def expand(self, own: Sets, anchors: Estimate) -> Series:
+        return Series(own, Guess.of(anchors), self._series.derivatives(self.estimation.problems(own).sums, anchors))
+
+    def estimate(self, series: Series, owners: Array, sets: Sets, keep: Keep) -> Any:
+        """keep(estimates) for sets (S, R), each from the anchor that owns it. Any in doubt are stalled."""
         estimation, estimator = self.estimation, self.estimation.estimator
-        exact = estimation.problems(own).sums
-        sums_for = _saddle_sums(estimator, exact, anchor) if isinstance(estimator, GEL) else self._curved(exact, anchor)
-        numbers = len(estimation.layout.groups) * ((estimation.moments.p + 1) * estimation.moments.q) ** 2
-        parts = []
-        for block in blocks(sets, numbers):
-            problems = estimation.problems(take(sets, block), sums_for(take(sets, block)))
-            count = len(problems.lower)
-            known, held_lam = take(take((anchor.solution, anchor.restricted.lam), None), np.zeros(count, int))
-            start = Start(known.x, known.first, known.lam, np.ones(count, bool))
+
+        def solve(members: Array) -> Any:
+            own, anchors = take(sets, members), owners[members]
+            problems = estimation.problems(own, self._series.sums(series, anchors, own))
+            start, held_lam = take(series.estimate, anchors)
             if isinstance(estimator, GEL):
                 solution = estimator.descend(problems, start.x, start.lam, start.warm)
             else:
                 solution = estimator.solve(problems, start)
             found = complete(estimation, problems, solution, held_lam)
             trusted = (found.status == code.CONVERGED) & np.isfinite(found.restricted.criterion).all(axis=1)
-            parts.append(keep(found._replace(status=np.where(trusted, found.status, code.STALLED))))
-        return join(parts)
+            return keep(found._replace(status=np.where(trusted, found.status, code.STALLED)))
 
-    def _curved(self, exact: RowSums, anchor: Estimate) -> Callable[[Sets], Curved]:
-        estimation, scales = self.estimation, diagonal(anchor.parts.information) ** -0.5
-        points = [anchor.parts.theta]
-        if (anchor.solution.first != anchor.solution.x).any() and estimation.steps:
-            points.append(estimation.layout.thetas(anchor.solution.first))
-        expansions = [[Expansion(estimation.sample, theta) for theta in point] for point in points]
-        curvatures = [Curved.curvature(exact, point, scales) for point in points]
+        order = np.argsort(owners, kind="stable")
+        numbers = sets.begin.size * ((estimation.moments.p + 1) * estimation.moments.q) ** 2
+        blocks = np.array_split(order, min(-(-numbers // _NUMBERS_AT_ONCE), len(order)))
+        return take(join(in_parallel(solve, blocks, "Expanding")), np.argsort(order))
 
-        def over(sets: Sets) -> Curved:
-            def around(groups: list[Expansion], point: Array) -> Polynomials:
-                each = [groups[r].over(take(sets, np.s_[:, r, None])) for r in range(len(point))]
-                return side_by_side([Polynomials(one, None, theta) for one, theta in zip(each, point, strict=True)])
 
-            first = self._first and self._first.by_group(sets)
-            at_reference = Polynomials(self._at_reference.over(sets), first, estimation.reference)
-            return Curved([*zip(map(around, expansions, points), curvatures, strict=True)], at_reference)
+class _MomentSeries:
+    """For GMM, CUE and likelihoods."""
 
-        return over
+    def __init__(self, estimation: Estimation) -> None:
+        self._estimation, rows = estimation, estimation.rows_for_first_weight()
+        self._first = None if rows is None else Running(rows, rows)
+        self._at_reference = Expansion(estimation.sample, estimation.reference)
+
+    def _points(self, start: Start) -> list[Array]:
+        """The estimate, and the first step's if that differs."""
+        layout, moments = self._estimation.layout, self._estimation.moments
+        differs = (self._estimation.steps or 0) > 1 and start.x.shape[1] < len(layout.groups) * moments.q
+        return [layout.thetas(x) for x in (start.x, start.first)[: 1 + differs]]
+
+    def derivatives(self, exact: RowSums, anchors: Estimate) -> list[Array]:
+        scales = diagonal(anchors.parts.information) ** -0.5
+        return [Curved.curvature(exact, point, scales) for point in self._points(Guess.of(anchors).start)]
+
+    def sums(self, series: Series, owners: Array, sets: Sets) -> Curved:
+        estimation = self._estimation
+
+        def around(points: Array, curvature: Array) -> tuple[Polynomials, Array]:
+            def of_anchor(anchor: int, run: slice) -> Any:
+                groups = [Expansion(estimation.sample, theta) for theta in points[anchor]]
+                return join([one.over(take(sets, np.s_[run, r, None])) for r, one in enumerate(groups)], axis=1)
+
+            polynomials = Polynomials(join([of_anchor(*run) for run in runs(owners)]), None, points[owners])
+            return polynomials, curvature[owners] * sets.sizes[..., None, None, None]
+
+        def by_anchor(over: Callable[[Sets], Any]) -> Any:  # running sums are for sets that lie close together
+            return join([over(take(sets, run)) for _, run in runs(owners)])
+
+        first = self._first and by_anchor(self._first.by_group)
+        at_reference = Polynomials(by_anchor(self._at_reference.over), first, estimation.reference)
+        return Curved([*map(around, self._points(series.estimate.start), series.derivatives)], at_reference)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,41 +172,54 @@ def _joint_hessian(sums: Concave) -> Array:
     return join([join([others.direct, others.cross], axis=-1), join([others.cross.mT, -sums.curvature], axis=-1)], -2)
 
 
-def _saddle_sums(gel: GEL, exact: RowSums, anchor: Estimate) -> Callable[[Sets], _SaddleSums]:
-    sample, own, p = exact.sample, take(exact.sets, 0), exact.sample.moments.p
-    theta, lam, held_lam = anchor.parts.theta, anchor.parts.lam, anchor.restricted.lam
-    exact = dataclasses.replace(exact, sample=dataclasses.replace(sample, center=False))
-    lam_scales = sample.span * diagonal(whiten(anchor.parts.omega).inverse / own.sizes[:, None, None]) ** 0.5
-    point, scales = join([theta, lam], axis=1), join([diagonal(anchor.parts.information) ** -0.5, lam_scales], axis=1)
+class _SaddleSeries:
+    """For GEL."""
 
-    def joint(points: Array) -> tuple:
-        return exact[[0] * len(points)].of(_Together(gel), points[..., :p], points[..., p:])
+    def __init__(self, estimation: Estimation) -> None:
+        assert isinstance(estimation.estimator, GEL) and estimation.reference_rows is not None
+        self._estimation, self._gel = estimation, estimation.estimator
+        self._sample: Sample = estimation.sample
+        self._at_reference: Array = estimation.reference_rows.fixed.z  # type: ignore[union-attr]
 
-    joint_at_anchor = slopes_of(joint, point, scales)
-    held_at_anchor = slopes_of(
-        lambda lams: exact[[0] * len(lams)].at_reference(gel.lam_sums, lams), held_lam, lam_scales
-    )
-    series = [[sample.smooth(x) for x in sample.at(one)] for one in theta]
+    def derivatives(self, exact: RowSums, anchors: Estimate) -> tuple:
+        """Of the sums in (theta, lam), and of those at the reference in lam."""
+        parts, gel, p = anchors.parts, self._gel, self._sample.moments.p
+        exact = dataclasses.replace(exact, sample=dataclasses.replace(self._sample, center=False))
+        lam_scales = self._sample.span * (diagonal(whiten(parts.omega).inverse) / parts.n[..., None]) ** 0.5
+        scales = join([diagonal(parts.information) ** -0.5, lam_scales], axis=-1)
 
-    def joint_terms(r: int, rows: slice) -> tuple:
-        """Each row is a set of its own. The few rows' second derivatives of the moments are left out."""
-        g, slopes = (np.moveaxis(x[..., rows], -1, 0)[..., None] for x in series[r])
-        each = General(g, slopes, lambda *_: 0.0)
-        ones, lams = np.ones((len(each.g), 1)), lam[r] + np.zeros((len(each.g), 1))
-        totals = Totals(total(each, ones), each.jacobian(ones), sample.span * each.outer(ones))
-        return in_lam(gel.rho, each, ones, lams, with_theta=True), totals, Tilting.of(gel.rho, each, ones, lams)
+        def joint(numbers: Array, points: Array) -> tuple:
+            return exact[numbers].of(_Together(gel), points[..., :p], points[..., p:])
 
-    def held_terms(r: int, rows: slice) -> Concave:
-        assert exact.reference_rows is not None and exact.reference_rows.instruments is not None
-        each = General(exact.reference_rows.instruments[:, rows].T[..., None])
-        return in_lam(gel.rho, each, np.ones((len(each.g), 1)), held_lam[r] + np.zeros((len(each.g), 1)))
+        def held(numbers: Array, lams: Array) -> Concave:
+            return exact[numbers].at_reference(gel.lam_sums, lams)
 
-    def over(sets: Sets) -> _SaddleSums:
-        in_both = Linear.of(own, sets, point, joint_at_anchor, joint_terms)
-        in_held = Linear.of(own, sets, held_lam, held_at_anchor, held_terms)
-        return _SaddleSums(gel, in_both, in_held, sample.span * sample.center)
+        in_both = slopes_of(joint, join([parts.theta, parts.lam], axis=-1), scales)
+        return in_both, slopes_of(held, anchors.restricted.lam, lam_scales)
 
-    return over
+    def sums(self, series: Series, owners: Array, sets: Sets) -> _SaddleSums:
+        sample, gel, (start, held_lam) = self._sample, self._gel, series.estimate
+        theta = self._estimation.layout.thetas(start.x)
+
+        @functools.lru_cache(1)
+        def rows_at(anchor: int, r: int) -> list[Array]:
+            return [sample.smooth(x) for x in sample.at(theta[anchor, r])]
+
+        def joint_terms(anchor: int, r: int, rows: Array, w: Array) -> tuple:
+            """The few rows' second derivatives of the moments are left out."""
+            each = General(*(np.moveaxis(x[..., rows] * w, -2, 0) for x in rows_at(anchor, r)), lambda *_: 0.0)
+            lams = np.tile(start.lam[anchor, r], (len(w), 1))
+            totals = Totals(total(each, w), each.jacobian(w), sample.span * each.outer(w))
+            return in_lam(gel.rho, each, w, lams, with_theta=True), totals, Tilting.of(gel.rho, each, w, lams)
+
+        def held_terms(anchor: int, r: int, rows: Array, w: Array) -> Concave:
+            each = General(np.moveaxis(self._at_reference[:, rows] * w, -2, 0))
+            return in_lam(gel.rho, each, w, np.tile(held_lam[anchor, r], (len(w), 1)))
+
+        in_both, in_held = series.derivatives
+        joint = Linear.of(series.own, join([theta, start.lam], axis=-1), in_both, joint_terms, owners, sets)
+        held = Linear.of(series.own, held_lam, in_held, held_terms, owners, sets)
+        return _SaddleSums(gel, joint, held, sample.span * sample.center)
 
 
 @dataclasses.dataclass(frozen=True)

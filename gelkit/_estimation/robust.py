@@ -18,7 +18,7 @@ from gelkit._solvers.implicit import root
 from gelkit._solvers.linalg import whiten
 from gelkit._solvers.multiplier import Concave, maximize
 from gelkit._sums.rows import General
-from gelkit._sums.sample import Tile
+from gelkit._sums.tile import Tile
 
 
 class Ratio(NamedTuple):

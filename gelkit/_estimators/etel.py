@@ -18,7 +18,7 @@ from gelkit._solvers.criterion import Criterion
 from gelkit._solvers.linalg import Whitener
 from gelkit._sums.row_sums import with_batch_slopes
 from gelkit._sums.rows import total
-from gelkit._sums.sample import Tile
+from gelkit._sums.tile import Tile
 
 
 class _Derivatives(NamedTuple):

@@ -24,7 +24,7 @@ from gelkit._solvers.linalg import apply, diagonal, product, whiten
 from gelkit._solvers.multiplier import Concave, Multiplier, maximize
 from gelkit._sums.row_sums import Totals, totals_of
 from gelkit._sums.rows import Rows, total
-from gelkit._sums.sample import Tile
+from gelkit._sums.tile import Tile
 
 # The outer iteration finishes the inner problem as it goes, so that may stop at these decrements.
 _INNER_TOLERANCE, _WARM_INNER_TOLERANCE = 1e-4, 0.1
@@ -75,11 +75,10 @@ def in_lam(rho: Divergence, rows: Rows, w: Array, lam: Array, with_theta: bool =
     )
     if not with_theta:
         return sums
-    u = rows.slopes_along(lam)
-    weighted, tilted_jacobian = u * second[:, None], rows.jacobian(first)
-    direct = weighted @ u.mT + rows.second_derivatives(lam, first)
-    cross = tilted_jacobian + rows.cross(weighted)
-    return sums._replace(others=ThetaSums(apply(tilted_jacobian, lam), cross, direct, rows.jacobian(w)))
+    direct, cross = rows.chain_rule(lam, first, second)
+    tilted_jacobian = rows.jacobian(first)
+    gradient = apply(tilted_jacobian, lam)
+    return sums._replace(others=ThetaSums(gradient, tilted_jacobian + cross, direct, rows.jacobian(w)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -165,7 +164,7 @@ class GEL:
 
     def restricted(self, problems: Problems, solution: Solution, theta: Array, lam: Array) -> Restricted:
         """It solves lam again."""
-        inner = self.multiplier(problems, self.lam_sums, None, lam, 1e-5)
+        inner = self.multiplier(problems, self.lam_sums, None, lam, 1e-4)
         lam = namespace(inner.at).where((inner.status == code.CONVERGED)[..., None], inner.lam, 0.0)
         return Restricted(2 / problems.span * inner.supremum(self.rho.limit), lam)
 

@@ -24,16 +24,21 @@ _LINEAR_GIVEN = {
 }
 
 
-def degrees(jaxpr: core.Jaxpr, of_inputs: list[int]) -> list[int]:
-    """Of each output."""
-    known = dict(zip(map(id, jaxpr.invars), of_inputs, strict=True))
+def of_variables(jaxpr: core.Jaxpr, of_inputs: list[int] | None = None) -> dict[int, int]:
+    """The degree of each, by its id. By default theta is the first input, and the others are constants."""
+    known = dict(zip(map(id, jaxpr.invars), of_inputs or [AFFINE], strict=False))
     for equation in jaxpr.eqns:
         given = [known.get(id(var), CONSTANT) for var in equation.invars]
         if equation.primitive.name == "jit":
-            found = degrees(equation.params["jaxpr"].jaxpr, given)
+            found = of_outputs(equation.params["jaxpr"].jaxpr, given)
         else:
             found = [_degree(equation, given)] * len(equation.outvars)
         known.update(zip(map(id, equation.outvars), found, strict=True))
+    return known
+
+
+def of_outputs(jaxpr: core.Jaxpr, of_inputs: list[int] | None = None) -> list[int]:
+    known = of_variables(jaxpr, of_inputs)
     return [known.get(id(var), CONSTANT) for var in jaxpr.outvars]
 
 

@@ -9,7 +9,10 @@ from typing import Any
 
 import jax.extend.core as core
 
-_SAME_AXES = frozenset({"mul", "div", "neg", "copy", "convert_element_type"})
+from gelkit._model.row_wise import reads, shape_of
+
+_RESCALING = frozenset({"mul", "div", "neg", "copy", "convert_element_type"})
+_REARRANGING = frozenset({"broadcast_in_dim", "transpose", "concatenate", "stack", "reshape", "squeeze"})
 
 
 def depending_on_theta(jaxpr: core.Jaxpr) -> set[int]:
@@ -21,58 +24,46 @@ def depending_on_theta(jaxpr: core.Jaxpr) -> set[int]:
     return found
 
 
-def needed_for(jaxpr: core.Jaxpr, output: Any, given: Any = None) -> core.Jaxpr:
-    """The program that computes one variable. Another that is `given` becomes its last input."""
-    wanted, equations = {id(output)}, []
+def needed_for(jaxpr: core.Jaxpr, *outputs: Any, given: Any = None) -> core.Jaxpr:
+    """The program that computes these variables. Another that is `given` becomes its last input."""
+    wanted, equations = set(map(id, outputs)), []
     for equation in reversed(jaxpr.eqns):
         if any(id(var) in wanted and var is not given for var in equation.outvars):
             wanted.update(map(id, equation.invars))
             equations.append(equation)
     inputs = [*jaxpr.invars, *[given] * (given is not None)]
-    return jaxpr.replace(invars=inputs, eqns=equations[::-1], outvars=[output])
+    return jaxpr.replace(invars=inputs, eqns=equations[::-1], outvars=list(outputs))
 
 
 def common_residual(jaxpr: core.Jaxpr) -> Any:
     """The variable, of T numbers, of which every column of the (T, q) output is a multiple row by row; or None."""
     moving = depending_on_theta(jaxpr)
     makers = {id(var): equation for equation in jaxpr.eqns for var in equation.outvars}
-    rows = _shape(jaxpr.outvars[0])[0]
+    rows = shape_of(jaxpr.outvars[0])[0]
 
     def source(var: Any, axis: int) -> Any:
         """`axis` is the variable's axis of rows."""
-        if id(var) not in moving or _shape(var)[axis : axis + 1] != (rows,):
+        if id(var) not in moving or shape_of(var)[axis : axis + 1] != (rows,):
             return None
         equation = makers.get(id(var))
         earlier = [source(*operand) for operand in _operands(equation, axis, moving)] if equation else []
         if earlier and earlier[0] is not None and all(one is earlier[0] for one in earlier):
             return earlier[0]
         alone = equation is not None and len(equation.outvars) == 1
-        return var if alone and math.prod(_shape(var)) == rows and var.aval.dtype == "float64" else None
+        return var if alone and math.prod(shape_of(var)) == rows and var.aval.dtype == "float64" else None
 
     return source(jaxpr.outvars[0], 0)
 
 
 def _operands(equation: core.JaxprEqn, axis: int, moving: set[int]) -> list[tuple[Any, int]]:
     """Those whose rows the result only rescales and rearranges, each with its axis of rows."""
-    name, params, operands = equation.primitive.name, equation.params, equation.invars
-    if params.get("new_dtype", "float64") != "float64":  # it rounds
+    name, found = equation.primitive.name, reads(equation, axis)
+    if found is None or equation.params.get("new_dtype", "float64") != "float64":  # a cast rounds
         return []
-    varying = [var for var in operands if id(var) in moving]
-    if name in _SAME_AXES and len(varying) == 1 and (name == "mul" or varying[0] is operands[0]):
-        return [(varying[0], axis)]
-    if name == "broadcast_in_dim" and axis in params["broadcast_dimensions"]:
-        return [(operands[0], params["broadcast_dimensions"].index(axis))]
-    if name == "transpose":
-        return [(operands[0], params["permutation"][axis])]
-    if name == "concatenate" and params["dimension"] != axis:
-        return [(var, axis) for var in operands]
-    if name == "stack" and params["axis"] != axis:
-        return [(var, axis - (params["axis"] < axis)) for var in operands]
-    rows, before = _shape(equation.outvars[0])[axis], _shape(operands[0]) if operands else ()
-    if name in ("reshape", "squeeze") and rows in before and math.prod(before) == rows:
-        return [(operands[0], before.index(rows))]
-    return []
-
-
-def _shape(var: Any) -> tuple[int, ...]:
-    return var.aval.shape
+    operands = list(zip(equation.invars, found, strict=True))
+    if name in _RESCALING:
+        operands = [(var, read) for var, read in operands if id(var) in moving]
+    rescales = name in _RESCALING and len(operands) == 1 and (name == "mul" or operands[0][0] is equation.invars[0])
+    if not (rescales or name in _REARRANGING) or any(read.axis is None for _, read in operands):
+        return []
+    return [(var, read.axis or 0) for var, read in operands]

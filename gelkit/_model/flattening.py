@@ -11,6 +11,7 @@ import jax.extend.core as core
 import numpy as np
 
 from gelkit._arrays import Array
+from gelkit._model.row_wise import apply
 
 
 def flattened(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
@@ -31,11 +32,7 @@ def _run(closed: core.ClosedJaxpr, inputs: Sequence[Array]) -> list[Array]:
         if equation.primitive.name == "jit":
             results = _run(equation.params["jaxpr"], read(equation.invars))
         else:
-            operands = list(dict.fromkeys(atom for atom in equation.invars if not isinstance(atom, core.Literal)))
-            alone = jaxpr.replace(
-                constvars=[], invars=operands, eqns=[equation], outvars=equation.outvars, effects=equation.effects
-            )
-            results = jax.core.eval_jaxpr(alone, (), *read(operands))
+            results = apply(jaxpr, equation, read(equation.invars))
         values.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
 

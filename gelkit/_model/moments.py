@@ -13,12 +13,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, take
+from gelkit._arrays import Array, is_traced, namespace, take
 from gelkit._compile import kernel, on_cpu
-from gelkit._model.program import Program
+from gelkit._model.program import Index, Program
 
 Kind = Literal["moments", "residual", "loglike"]
 Arrays = tuple[Array, ...]
+
+
+class Window(NamedTuple):
+    """The only rows that are wanted of a row-local model."""
+
+    first: Array
+    rows: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,10 +40,10 @@ class Moments:
     columns: tuple[int, ...] | None = None  # only these moments of the program's
     resampled: bool = False  # the last two arrays are the rows to take (T,), and what to subtract from each (q,)
 
-    def __call__(self, theta: Array, arrays: Arrays) -> Array:
+    def __call__(self, theta: Array, arrays: Arrays, window: Window | None = None) -> Array:
         if self.kind == "loglike":
-            return self.loglike_and_scores(theta, arrays)[1]
-        first, *instruments = self.outputs(theta, arrays)
+            return self.loglike_and_scores(theta, arrays, window)[1]
+        first, *instruments = self.outputs(theta, arrays, window)
         g = first * instruments[0].T if instruments else first.T
         return g - arrays[-1][:, None] if self.resampled else g
 
@@ -45,42 +52,84 @@ class Moments:
         return self.kind != "loglike" and self.program.is_affine
 
     @property
+    def _residual(self) -> Program | None:
+        factored = None if self.kind == "loglike" or self.resampled else self.program.factored
+        return factored and factored.residual
+
+    @property
+    def index(self) -> Index | None:
+        """If the residual, or the log-likelihood, is a function of x_t' theta. The scores are then factored too."""
+        column = self.program if self.kind == "loglike" and not self.resampled else self._residual
+        return column and column.index
+
+    @property
     def is_factored(self) -> bool:
         """Whether g_t(theta) = e_t(theta) z_t."""
-        return self.kind != "loglike" and not self.resampled and self.program.factored is not None
+        return self._residual is not None or self.index is not None
+
+    @property
+    def is_row_local(self) -> bool:
+        """Whether `varying` can be computed on a window alone."""
+        program = self.index.shifted if self.index else self._residual or self.program
+        return not self.resampled and program.locality is not None
 
     @property
     def has_recursion(self) -> bool:
         return bool(self.program.operations & {"scan", "while"})
 
-    def outputs(self, theta: Array, arrays: Arrays) -> list[Array]:
-        results = self.program(theta, arrays[:-2] if self.resampled else arrays)
+    def outputs(self, theta: Array, arrays: Arrays, window: Window | None = None) -> list[Array]:
+        results = _run(self.program, theta, arrays[:-2] if self.resampled else arrays, window)
         if self.columns is not None:
             results[-1] = results[-1][:, np.array(self.columns)]
         return [x[arrays[-2]] for x in results] if self.resampled else results
 
-    def loglike_and_scores(self, theta: Array, arrays: Arrays) -> tuple[Array, Array]:
+    def loglike_and_scores(self, theta: Array, arrays: Arrays, window: Window | None = None) -> tuple[Array, Array]:
         def loglike(theta: Array) -> Array:
-            value = self.outputs(theta, arrays)[0]
+            value = self.outputs(theta, arrays, window)[0]
             return value - arrays[-1] @ theta if self.resampled else value
 
         value, scores = with_slopes(loglike, theta)
-        return value, scores * jnp.where(jnp.isfinite(value), 1.0, jnp.nan)
+        return value, _where_finite(value, scores)
 
     def factors(self, theta: Array, arrays: Arrays) -> tuple[Array, Array]:
         """The residual (T,) and the instruments (q, T), of a model that was given as those."""
         residual, instruments = self.outputs(theta, arrays)
         return residual, instruments.T
 
-    def varying(self, theta: Array, arrays: Arrays) -> Array:
+    def varying(self, theta: Array, arrays: Arrays, window: Window | None = None) -> Array:
         """All that depends on theta: e (T,) if the moments are factored, else g (q, T)."""
-        if self.is_factored and self.program.factored is not None:
-            return self.program.factored.residual(theta, arrays)[0].ravel()
-        return self(theta, arrays)
+        if self.index is not None:
+            return self.in_index(theta, arrays, window, order=self.kind == "loglike")
+        if self._residual is not None:
+            return _run(self._residual, theta, arrays, window)[0].ravel()
+        return self(theta, arrays, window)
+
+    def in_index(self, theta: Array, arrays: Arrays, window: Window | None, order: int) -> Array:
+        """(T,) that derivative of f_t at x_t' theta."""
+        assert self.index is not None
+        program = self.index.shifted
+
+        def derivative(order: int, shift: Array) -> Array:
+            if order == 0:
+                return _run(program, jnp.append(theta, shift), arrays, window)[0].ravel()
+            return jax.jvp(functools.partial(derivative, order - 1), (shift,), (np.ones(()),))[1]
+
+        return derivative(order, np.zeros(()))
+
+
+def _run(program: Program, theta: Array, arrays: Arrays, window: Window | None) -> list[Array]:
+    if window is None:
+        return program(theta, arrays)
+    assert program.locality is not None
+    return program.locality([theta, *arrays], *window)
+
+
+def _where_finite(loglike: Array, scores: Array) -> Array:
+    return scores * jnp.where(jnp.isfinite(loglike), 1.0, jnp.nan)
 
 
 class Values(NamedTuple):
-    """`Moments.varying` at a batch of B parameters."""
+    """`Moments.varying` at a batch of B parameters. The derivatives of an index model are in its index, (B, T)."""
 
     rows: Array  # (B, T) or (B, q, T)
     slopes: Array  # (B, p, T) or (B, p, q, T)
@@ -100,35 +149,60 @@ def _over_batch(moments: Moments, function: Callable[..., Any], *batch: Array) -
     return jax.vmap(function)(*batch)
 
 
+def _window(length: int | None, first: Array) -> Window | None:
+    return None if length is None else Window(first, length)
+
+
 @kernel
-def values(moments: Moments, thetas: Array, spans: Array, arrays: Arrays) -> Values:
-    """Each is zero outside its span of rows (B, 2), where the model may not be finite."""
+def values(static: tuple[Moments, int | None], thetas: Array, spans: Array, arrays: Arrays) -> Values:
+    """Each is zero outside its span of rows (B, 2), where the model may not be finite.
+
+    With a length beside the moments, only a window of so many rows is computed; see `first_row`.
+    """
+    moments, length = static
 
     def one(theta: Array, span: Array) -> Values:
-        def varying(theta: Array) -> tuple[Array, Array]:
-            return with_slopes(lambda t: moments.varying(t, arrays), theta)
-
-        if moments.kind == "loglike":
-            (loglike, rows), (_, slopes) = with_slopes(lambda t: moments.loglike_and_scores(t, arrays), theta)
-            found = Values(rows, slopes, loglike)
-        elif moments.is_factored and moments.p <= 3 and not moments.is_affine:
-            (rows, slopes), (_, second) = with_slopes(varying, theta)
-            found = Values(rows, slopes, second=second)
-        else:
-            found = Values(*varying(theta))
-        t = jnp.arange(moments.rows)
+        window = _window(length, first_row(span[0], moments.rows, length))
+        t = jnp.arange(moments.rows) if window is None else window.first + jnp.arange(window.rows)
+        found = _values_at(moments, theta, arrays, window)
         return jax.tree.map(lambda x: jnp.where((t >= span[0]) & (t < span[1]), x, 0.0), found)
 
     return _over_batch(moments, one, thetas, spans)
 
 
-@kernel
-def second_derivatives(moments: Moments, thetas: Array, lams: Array | None, weights: Array, arrays: Arrays) -> Array:
-    """(B, p, p) of the sum of w_t lam' g_t; or with no `lams`, of w_t e_t."""
+def first_row(begin: Array, rows: int, length: int | None) -> Array:
+    """Of the window that holds a span from `begin`, and stays inside the sample."""
+    return namespace(begin).clip(begin, 0, rows - (length or rows))
 
-    def one(theta: Array, lam: Array | None, w: Array) -> Array:
+
+def _values_at(moments: Moments, theta: Array, arrays: Arrays, window: Window | None) -> Values:
+    def varying(theta: Array) -> tuple[Array, Array]:
+        return with_slopes(lambda t: moments.varying(t, arrays, window), theta)
+
+    if moments.index is not None:
+        f = functools.partial(moments.in_index, theta, arrays, window)
+        if moments.kind == "loglike":
+            return Values(_where_finite(loglike := f(0), f(1)), f(2), loglike)
+        return Values(f(0), f(1), second=None if moments.is_affine else f(2))
+    if moments.kind == "loglike":
+        (loglike, rows), (_, slopes) = with_slopes(lambda t: moments.loglike_and_scores(t, arrays, window), theta)
+        return Values(rows, slopes, loglike)
+    if moments.is_factored and moments.p <= 3 and not moments.is_affine:
+        (rows, slopes), (_, second) = with_slopes(varying, theta)
+        return Values(rows, slopes, second=second)
+    return Values(*varying(theta))
+
+
+@kernel
+def second_derivatives(
+    static: tuple[Moments, int | None], thetas: Array, firsts: Array, lams: Array | None, weights: Array, arrays: Arrays
+) -> Array:
+    """(B, p, p) of the sum of w_t lam' g_t; or with no `lams`, of w_t e_t. The weights may be those of a window."""
+    moments, length = static
+
+    def one(theta: Array, first: Array, lam: Array | None, w: Array) -> Array:
         def total(theta: Array) -> Array:
-            rows = jnp.where(w != 0, moments.varying(theta, arrays), 0.0)
+            rows = jnp.where(w != 0, moments.varying(theta, arrays, _window(length, first)), 0.0)
             return (rows * w).sum() if lam is None else (rows * w).sum(axis=1) @ lam
 
         if moments.p <= 3 or "while" in moments.program.operations:
@@ -138,36 +212,53 @@ def second_derivatives(moments: Moments, thetas: Array, lams: Array | None, weig
         result = jax.jacfwd(jax.grad(total))(theta)
         return jnp.where(jnp.isfinite(result).all(), result, 0.0)
 
-    return _over_batch(moments, one, thetas, lams, weights)
+    return _over_batch(moments, one, thetas, firsts, lams, weights)
 
 
-def fixed_instruments(moments: Moments, arrays: Arrays) -> Array:
-    """z (q, T) of factored moments."""
-    assert moments.program.factored is not None
-    program = moments.program.factored.instruments
-    position = program.returned_input
-    z = _instruments(program, arrays) if position is None or position >= len(arrays) else arrays[position]
-    z = z.T if is_traced(z) else np.ascontiguousarray(np.asarray(z).T)
-    return z if moments.columns is None else z[np.array(moments.columns)]
+class Fixed(NamedTuple):
+    """The parts of factored moments that are the same at every theta."""
+
+    z: Array  # (q, T)
+    x: Array | None = None  # (p, T) of an index model
+
+
+def fixed_parts(moments: Moments, arrays: Arrays) -> Fixed:
+    program = moments.program.factored.instruments if moments.kind != "loglike" and moments.program.factored else None
+    position = program and program.returned_input
+    is_given = position is not None and position < len(arrays)
+    z, x = _fixed_parts((None if is_given else program, moments.index and moments.index.line), arrays)
+    if position is not None and is_given:
+        z = namespace(arrays[position]).asarray(arrays[position]).T
+    z = x if program is None else z
+    z = z if is_traced(z) else np.ascontiguousarray(z)
+    return Fixed(z if moments.columns is None else z[np.array(moments.columns)], x)
 
 
 @kernel
-def _instruments(program: Program, arrays: Arrays) -> Array:
-    theta, *residual = (np.ones(shape) for shape in program.input_shapes[:1] + program.input_shapes[1 + len(arrays) :])
-    return program(theta, (*arrays, *residual))[0]
+def _fixed_parts(programs: tuple[Program | None, Program | None], arrays: Arrays) -> tuple[Array, Array]:
+    (instruments, line), z, x = programs, None, None
+    if instruments is not None:
+        shapes = instruments.input_shapes
+        theta, *residual = (np.ones(shape) for shape in shapes[:1] + shapes[1 + len(arrays) :])
+        z = instruments(theta, (*arrays, *residual))[0].T
+    if line is not None:
+        x = with_slopes(lambda theta: line(theta, arrays)[0].ravel(), np.zeros(line.input_shapes[0]))[1]
+        x = jnp.where(jnp.isfinite(x), x, 0.0)  # the residual is not finite there either, unless it skips that row
+    return z, x
 
 
 def at_one_theta(moments: Moments, theta: Array, arrays: Arrays) -> Values:
-    return take(values(moments, theta[None], np.array([[0, moments.rows]]), arrays), 0)
+    return take(values((moments, None), theta[None], np.array([[0, moments.rows]]), arrays), 0)
 
 
-def evaluate(moments: Moments, theta: Array, arrays: Arrays, instruments: Array | None = None) -> tuple[Array, Array]:
-    """g (q, T) and G (p, q, T). `instruments` saves finding those of factored moments again."""
+def evaluate(moments: Moments, theta: Array, arrays: Arrays, fixed: Fixed | None = None) -> tuple[Array, Array]:
+    """g (q, T) and G (p, q, T). `fixed` saves finding those parts again."""
     found = at_one_theta(moments, theta, arrays)
     if not moments.is_factored:
         return found.rows, found.slopes
-    z = fixed_instruments(moments, arrays) if instruments is None else instruments
-    return found.rows * z, found.slopes[:, None] * z
+    z, x = fixed or fixed_parts(moments, arrays)
+    slopes = found.slopes if x is None else found.slopes * x
+    return found.rows * z, slopes[:, None] * z
 
 
 @kernel

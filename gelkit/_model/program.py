@@ -16,7 +16,9 @@ from gelkit._arrays import Array
 from gelkit._model import affine, factoring
 from gelkit._model.fingerprint import fingerprint
 from gelkit._model.flattening import flattened
+from gelkit._model.locality import Locality, single_index
 from gelkit._model.powers import expand_powers, is_power
+from gelkit._model.row_wise import shape_of
 
 _UNSMOOTH = frozenset(
     """
@@ -61,8 +63,7 @@ class Program:
     @functools.cached_property
     def is_affine(self) -> bool:
         """Whether the product of the outputs is affine in theta."""
-        given = [affine.AFFINE] + [affine.CONSTANT] * (len(self.jaxpr.invars) - 1)
-        first, *others = affine.degrees(self.jaxpr, given)
+        first, *others = affine.of_outputs(self.jaxpr)
         return first <= affine.AFFINE and not any(others)
 
     @functools.cached_property
@@ -79,6 +80,29 @@ class Program:
                 return None
             instruments = factoring.needed_for(jaxpr, jaxpr.outvars[0], given=residual)
         return Factored(Program(factoring.needed_for(jaxpr, residual), self._rules), Program(instruments))
+
+    @functools.cached_property
+    def index(self) -> "Index | None":
+        """For a program with one column, if row t of it is f_t(x_t' theta + c_t)."""
+        if (var := single_index(self.jaxpr)) is None:
+            return None
+        line = Program(factoring.needed_for(self.jaxpr, var))
+        curve = factoring.needed_for(self.jaxpr, self.jaxpr.outvars[0], given=var)
+
+        def shifted(both: Array, arrays: tuple[Array, ...]) -> list[Array]:
+            theta, shift = both[:-1], both[-1]
+            return jax.core.eval_jaxpr(curve, (), theta, *arrays, line(theta, arrays)[0] + shift)
+
+        theta, *arrays = (var.aval for var in self.jaxpr.invars)
+        with jax.enable_x64(True):
+            traced = jax.make_jaxpr(shifted)(jax.ShapeDtypeStruct((theta.size + 1,), np.float64), tuple(arrays))  # type: ignore[attr-defined]
+        return None if traced.consts else Index(line, Program(traced.jaxpr, self._rules))
+
+    @functools.cached_property
+    def locality(self) -> Locality | None:
+        """How to compute some of its rows alone, if that saves work."""
+        found = Locality.of(self.jaxpr)
+        return found if found is not None and found.saves_work else None
 
     @property
     def input_shapes(self) -> list[tuple[int, ...]]:
@@ -110,6 +134,11 @@ class Factored(NamedTuple):
     instruments: Program  # the moments where the residual, if it is among the inputs, is one
 
 
+class Index(NamedTuple):
+    line: Program  # x_t' theta + c_t
+    shifted: Program  # f_t; its theta has one more entry, which is added to the index
+
+
 def trace(function: Callable, size: int, arrays: list[Array]) -> tuple[Program, list[int], list[Array]]:
     """The program of function(theta, arrays), the positions of the arrays that it reads, and its constants.
 
@@ -135,10 +164,6 @@ def _derivative(program: Program) -> Any:
         return fingerprint(jax.make_jaxpr(jax.jacfwd(program))(theta, tuple(arrays)))
     except (TypeError, ValueError, NotImplementedError):  # the model's checks will explain
         return object()
-
-
-def shape_of(atom: Any) -> tuple[int, ...]:
-    return atom.aval.shape
 
 
 def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:

@@ -16,6 +16,7 @@ from gelkit._arrays import Array, is_traced, namespace
 # Past this variance inflation, fewer than four digits of an inverse are right.
 MAX_INFLATION = 1e12
 _NO_PIVOT = 1e-14
+_SMALL = 9  # rows of a matrix, up to which elimination along the batch beats LAPACK
 _FEW = 50  # matrices, up to which NumPy's cost is in its calls and not in their arithmetic
 
 
@@ -55,7 +56,21 @@ def whiten(matrix: Array) -> Whitener:
             inflation = ((factor * factor).sum(-2) * diagonal(matrix)).max(-1)
             if inflation.max(initial=0) < 1e10:
                 return Whitener(factor, inflation)
+    elif matrix.shape[-1] > _SMALL:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            found = _with_inflation(matrix, _invert_triangle(np.linalg.cholesky(matrix)))
+            if found.inflation.max() < 1e10:
+                return found
     return _with_inflation(matrix, _eliminate_known(matrix))
+
+
+def _invert_triangle(lower: np.ndarray) -> np.ndarray:
+    """By forward substitution."""
+    inverse, reciprocals = np.zeros(lower.shape), 1 / diagonal(lower)
+    for k in range(lower.shape[-1]):
+        inverse[..., k, k] = reciprocals[..., k]
+        inverse[..., k, :k] = (lower[..., k, None, :k] @ inverse[..., :k, :k])[..., 0, :] * -reciprocals[..., k, None]
+    return inverse
 
 
 def _with_inflation(matrix: Array, factor: Array) -> Whitener:

@@ -15,6 +15,7 @@ from gelkit._solvers.linalg import apply, quadratic
 from gelkit._solvers.trust_region import Proposal, propose, stay_inside
 
 _WARM_TOLERANCE = 1e-7  # near a neighbour's solution, where convergence is already quadratic
+_NEGLIGIBLE = 1e-13  # for a step that is forecast and not taken
 _RUNAWAY = 1e8  # squared standard errors
 _UPHILL = 2  # steps that a sum of squares may climb before a retreat, to follow a curved valley
 FLAT = 4
@@ -30,6 +31,7 @@ class Search(NamedTuple):
     radius: Array
     length: Array  # of the last step away from the best point
     promised: Array  # the decrease that this step predicted
+    size: Array  # of that step in squared standard errors, if it was a full Newton step; else zero
     climbs: Array  # the steps since the best point that went uphill
     start: Array
     lower: Array
@@ -61,7 +63,7 @@ def begin(
     best = placeholder(xp is not np, lambda: evaluate(ALL, start, multiplier))
     found = Minimum(start, multiplier, zero + np.inf, none + code.RUNNING, none, zero, zero)
     information = best and best.information
-    return Search(found, start, best, information, zero + np.inf, zero, zero, none, start, lower, upper, warm)
+    return Search(found, start, best, information, zero + np.inf, zero, zero, zero, none, start, lower, upper, warm)
 
 
 def advance(evaluate: Evaluate, search: Search, rules: Rules, until: float = np.inf) -> Search:
@@ -87,10 +89,9 @@ def advance(evaluate: Evaluate, search: Search, rules: Rules, until: float = np.
 
         information = pick(first, new.information, search.first_information)
         travelled = quadratic(information, following - search.start)
-        tolerance = xp.where(search.warm & (proposal.flatness < FLAT), _WARM_TOLERANCE, TOLERANCE)
-        status = _status(
-            found.iterations + 1, trial, _size(here, proposal, rules), tolerance, proposal, travelled, rules
-        )
+        size, tolerance = _size(here, proposal, rules), _tolerance(search, trial, proposal)
+        status = _status(found.iterations + 1, trial, size, tolerance, proposal, travelled, rules)
+        is_newton = trial.accepted & (proposal.shift == 0) & (fraction == 1) & (near if rules.sum_of_squares else True)
         return search._replace(
             found=Minimum(
                 x=pick(status > code.CONVERGED, best_x, following),
@@ -107,6 +108,7 @@ def advance(evaluate: Evaluate, search: Search, rules: Rules, until: float = np.
             radius=radius,
             length=xp.where(trial.tolerated, search.length, fraction * proposal.length),
             promised=xp.where(trial.tolerated, search.promised, promised),
+            size=xp.where(is_newton, size, 0.0),
             climbs=trial.tolerated * (search.climbs + 1),
         )
 
@@ -147,6 +149,13 @@ def _size(criterion: Criterion, proposal: Proposal, rules: Rules) -> Array:
     if criterion.inner_gain is not None:
         size = size + criterion.inner_gain
     return size if rules.sum_of_squares else size - proposal.slope / 2
+
+
+def _tolerance(search: Search, trial: _Trial, proposal: Proposal) -> Array:
+    """Newton steps of sizes a and b foretell one of size b^3 / a^2, which need not be computed if it is negligible."""
+    xp, is_curved = namespace(search.size), proposal.flatness < FLAT
+    foretold = xp.minimum(_NEGLIGIBLE * search.size**2, _NEGLIGIBLE) ** (1 / 3) * trial.accepted
+    return xp.where(search.warm & is_curved, xp.maximum(_WARM_TOLERANCE, foretold), TOLERANCE)
 
 
 def _status(

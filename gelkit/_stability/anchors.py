@@ -1,27 +1,27 @@
-"""A long scan from exact fits at a few splits, with the error measured at every split.
+"""A long scan from exact fits at a few splits, with its error measured between every two of them.
 
-The splits between two anchors are approximated twice, once from each. At the ends of that stretch one of the two
-answers is exact. Both could be wrong alike where the estimates stray from both anchors, so the farthest split is fitted
-exactly too. A stretch whose answers differ by more than the tolerance is cut in two.
+A split is approximated from the nearer anchor. Some splits of each stretch are approximated from both of its anchors,
+and at its ends one of the two answers is exact. Both could be wrong alike where the estimates stray from the anchors,
+so the farthest split is fitted exactly too. A stretch whose answers differ too much gets more anchors.
 """
 
 import itertools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, pick, take
+from gelkit._arrays import Array, join, take
 from gelkit._errors import warn
-from gelkit._precision import in_float64
 from gelkit._solvers.status import CONVERGED
-from gelkit._sums.batching import in_parallel
 
 _TOLERANCE = 4e-4  # times one plus the statistic; well inside what is promised
 _ESTIMATE_TOLERANCE = 0.02  # standard errors
 _AFFORDABLE = 3e8  # splits times rows: an exact scan of about a minute
 _TOO_SHORT = 16  # splits; such a stretch is fitted exactly
+_COMPARED = 13  # splits of a stretch, which include its halves, thirds and quarters
+
+Stretch = tuple[int, int]  # the places of two anchors among the splits
 
 
 class Scanned(NamedTuple):
@@ -33,80 +33,40 @@ class Scanned(NamedTuple):
     paths: dict[str, Array]
 
 
-def pays(splits: np.ndarray, rows: int, has_multiplier: bool) -> bool:
-    """A series in GEL's multiplier holds over a shorter range, so it needs more anchors."""
-    return rows >= 3000 and len(splits) >= 1000 and len(splits) * rows >= (2.5e7 if has_multiplier else 1e7)
+class Scanner(Protocol):
+    """Fits, series and guesses are pytrees with the split as their first axis."""
+
+    def exact(self, splits: np.ndarray) -> Scanned: ...
+
+    def anchor(self, splits: np.ndarray, guesses: Any) -> tuple[Scanned, Any]:
+        """The same from `guesses`, which may be None, and with the fits."""
+
+    def expand(self, fits: Any) -> Any:
+        """The series around them."""
+
+    def near(self, series: Any, owners: np.ndarray, splits: np.ndarray) -> tuple[Scanned, Any]:
+        """Each split by the series of its owner, and the guesses that this gives."""
 
 
-def approximate(
-    splits: np.ndarray,
-    rows: int,
-    exact: Callable[[np.ndarray], Scanned],
-    anchor: Callable[[np.ndarray], tuple[Scanned, list]],
-    near: Callable[[Any, int, np.ndarray], Scanned],
-) -> Scanned | None:
-    """`anchor(splits)` is `exact` with each split's fits too, and `near(fits, split, splits)` expands around them.
+def pays(splits: np.ndarray, rows: int) -> bool:
+    return rows >= 3000 and len(splits) >= 1000 and len(splits) * rows >= 1e7
 
-    None means that the criterion has several minima, among which only an exact scan can choose.
-    """
+
+def approximate(splits: np.ndarray, rows: int, scanner: Scanner) -> Scanned | None:
+    """None means that the criterion has several minima, among which only an exact scan can choose."""
     shorter = np.minimum(splits, rows - splits)[1:]
     pace = np.append(0, np.diff(splits) / (shorter * np.clip(shorter / 20_000, 0.1, 0.3))).cumsum()
-    points = np.union1d(np.unique(pace.astype(int), return_index=True)[1], len(splits) - 1).tolist()
-    found, fits = anchor(splits[points])
-    result = jax.tree.map(lambda x: np.zeros((len(splits), *x.shape[1:]), x.dtype), found)
-    solved, left_over = np.zeros((2, len(splits)), bool)
-    stretches, new = list(itertools.pairwise(points)), dict(zip(points, fits, strict=True))
-    views: dict[int, tuple[int, Scanned]] = {}  # from each anchor: the first split that it covers, and its answers
-
-    def store(where: Any, found: Scanned, exactly: bool) -> None:
-        solved[where] = exactly
-        for target, source in zip(jax.tree.leaves(result), jax.tree.leaves(found), strict=True):
-            target[where] = source
-
-    @in_float64
-    def expand(point: int) -> tuple[int, Scanned]:
-        ends = [end for stretch in stretches if point in stretch for end in stretch]
-        return min(ends), near(new[point], splits[point], splits[min(ends) : max(ends) + 1])
-
-    store(points, found, exactly=True)
-    while stretches:
-        sound = [point for point in new if result.status[point] == CONVERGED]
-        views |= dict(zip(sound, in_parallel(expand, sound, "Expanding"), strict=True))
-        probes = {}
-        for a, b in stretches:
-            both = [take(views[i][1], slice(a - views[i][0], b + 1 - views[i][0])) for i in (a, b) if i in views]
-            if not both or b - a <= _TOO_SHORT:
-                left_over[a : b + 1] = True
-            elif len(both) == 2 and _agree(*both):
-                distance = [
-                    (((one.theta - result.theta[i]) / one.se) ** 2).sum((1, 2))
-                    for one, i in zip(both, (a, b), strict=True)
-                ]
-                store(slice(a + 1, b), take(pick(distance[0] < distance[1], *both), slice(1, -1)), exactly=False)
-                probes[a + 1 + int(np.minimum(*distance)[1:-1].argmax())] = a, b, True
-            else:
-                probes[(a + b) // 2] = a, b, False
-        stretches, new = [], {}
-        if probes:
-            found, fits = anchor(splits[list(probes)])
-            for i, (point, (a, b, agreed)) in enumerate(probes.items()):
-                if not (agreed and _agree(take(found, i), take(result, point))):
-                    stretches, new[point] = [*stretches, (a, point), (point, b)], fits[i]
-            store(list(probes), found, exactly=True)
-
-    rivals: list[int] = []
-    while True:  # then every peak, until each path has its own at an exact split
-        if left_over.any():
-            found = exact(splits[left_over])
-            # These fits also start from their neighbours, and so may find a lower minimum than an anchor did.
-            moved = (np.abs(found.theta - result.theta[left_over]) > 0.1 * found.se).any(axis=(1, 2))
-            rivals += splits[left_over][moved & solved[left_over]].tolist()
-            store(left_over, found, exactly=True)
-        left_over = np.zeros(len(splits), bool)
-        left_over[[np.nan_to_num(path, nan=-np.inf).argmax() for path in result.paths.values()]] = True
-        left_over &= ~solved
-        if not left_over.any():
-            break
+    points = np.union1d(np.unique(pace.astype(int), return_index=True)[1], len(splits) - 1)
+    scan = _Approximation(splits, scanner, points)
+    stretches = list(itertools.pairwise(points.tolist()))
+    agreed: list[Stretch] = []
+    while stretches or agreed:
+        if stretches:
+            stretches, sound = scan.compare(stretches)
+            agreed += sound
+        else:
+            stretches, agreed = scan.fill(agreed), []
+    rivals = scan.finish()
     if rivals and len(splits) * rows <= _AFFORDABLE:
         return None
     if rivals:
@@ -114,14 +74,102 @@ def approximate(
             f"The criterion has more than one minimum near split {rivals[0]}. Around there this approximate scan may "
             "follow another than the exact one would. Check with exact=True, or with at= for the splits that matter."
         )
-    return result
+    return scan.result
 
 
-def _agree(one: Scanned, other: Scanned) -> bool:
-    """A failure is NaN, which agrees with nothing."""
+class _Approximation:
+    def __init__(self, splits: np.ndarray, scanner: Scanner, points: np.ndarray) -> None:
+        self._splits, self._scanner = splits, scanner
+        self._is_exact, self._left_over = np.zeros((2, len(splits)), bool)
+        self._fits: dict[int, Any] = {}
+        self._series: dict[int, Any] = {}
+        self.result: Any = None
+        self._anchor(points, None)
+
+    def compare(self, stretches: list[Stretch]) -> tuple[list[Stretch], list[Stretch]]:
+        """The stretches that need more anchors, cut at those; and the ones on which both anchors agree."""
+        is_sound, views = self.result.status == CONVERGED, []
+        for a, b in stretches:
+            if b - a <= _TOO_SHORT or not (is_sound[a] or is_sound[b]):
+                self._left_over[a : b + 1] = True
+            else:  # beside a failure, the one sound anchor gives guesses
+                views.append((a, b, *((a, b) if is_sound[a] and is_sound[b] else [a if is_sound[a] else b] * 2)))
+        if not views:
+            return [], []
+        begins, ends, *owners = np.array(views).T
+        places = np.linspace(begins, ends, _COMPARED, axis=1).round().astype(int)
+        found, guesses = self._near(np.repeat(owners, _COMPARED), np.tile(places.ravel(), 2))
+        excess = _excess(take(found, slice(places.size)), take(found, slice(places.size, None)))
+        excess = np.where(owners[0] == owners[1], np.inf, excess.reshape(places.shape).max(axis=1))
+
+        # The error grows about in proportion to a stretch's length.
+        pieces = np.where(np.isinf(excess), 2, np.clip(np.ceil(excess), 1, 4)).astype(int)
+        edges = [np.arange(0, _COMPARED, (_COMPARED - 1) // count) + i * _COMPARED for i, count in enumerate(pieces)]
+        if len(new := np.concatenate([own[1:-1] for own in edges])):
+            self._anchor(places.ravel()[new], take(guesses, new))
+        cut = [list(itertools.pairwise(places.ravel()[own].tolist())) for own in edges]
+        return [one for own in cut if own[1:] for one in own], [own[0] for own in cut if not own[1:]]
+
+    def fill(self, stretches: list[Stretch]) -> list[Stretch]:
+        """Approximate all their splits. Those whose farthest split then turns out wrong come back, cut there."""
+        places = np.concatenate([np.arange(a + 1, b) for a, b in stretches])
+        lengths = np.diff(stretches)[:, 0] - 1
+        begins, ends = np.repeat(stretches, lengths, axis=0).T
+        owners = np.where(places - begins <= ends - places, begins, ends)
+        found, guesses = self._near(owners, places)
+        self._store(places, found, exactly=False)
+        distance = (((found.theta - self.result.theta[owners]) / found.se) ** 2).sum(axis=(1, 2))
+        firsts = lengths.cumsum() - lengths
+        farthest = firsts + [own.argmax() for own in np.split(distance, firsts[1:])]  # or a failure, which is NaN
+        excess = _excess(self._anchor(places[farthest], take(guesses, farthest)), take(found, farthest))
+        probed = zip(stretches, places[farthest].tolist(), excess, strict=True)
+        return [half for (a, b), probe, wrong in probed if wrong > 1 for half in ((a, probe), (probe, b))]
+
+    def finish(self) -> list[int]:
+        """Fit what is left, then each path's peak until it is exact. The splits at which an anchor was beaten."""
+        rivals: list[int] = []
+        wanted = self._left_over.copy()
+        while True:
+            peaks = [np.nan_to_num(path, nan=-np.inf).argmax() for path in self.result.paths.values()]
+            wanted[peaks] |= ~self._is_exact[peaks]
+            if not wanted.any():
+                return rivals
+            found = self._scanner.exact(self._splits[wanted])
+            # These fits also start from their neighbours, and so may find a lower minimum than an anchor did.
+            moved = (np.abs(found.theta - self.result.theta[wanted]) > 0.1 * found.se).any(axis=(1, 2))
+            rivals += self._splits[wanted][moved & (self._is_exact | ~self._left_over)[wanted]].tolist()
+            self._store(wanted, found, exactly=True)
+            wanted = np.zeros_like(wanted)
+
+    def _anchor(self, places: np.ndarray, guesses: Any) -> Scanned:
+        found, fits = self._scanner.anchor(self._splits[places], guesses)
+        self._store(places, found, exactly=True)
+        self._fits |= {place: (fits, i) for i, place in enumerate(places.tolist())}
+        return found
+
+    def _near(self, owners: np.ndarray, places: np.ndarray) -> tuple[Scanned, Any]:
+        anchors, numbers = np.unique(owners, return_inverse=True)
+        if new := [place for place in anchors.tolist() if place not in self._series]:
+            series = self._scanner.expand(_gathered(self._fits, new))
+            self._series |= {place: (series, i) for i, place in enumerate(new)}
+        return self._scanner.near(_gathered(self._series, anchors.tolist()), numbers, self._splits[places])
+
+    def _store(self, where: np.ndarray, found: Scanned, exactly: bool) -> None:
+        if self.result is None:
+            self.result = jax.tree.map(lambda x: np.zeros((len(self._splits), *x.shape[1:]), x.dtype), found)
+        self._is_exact[where] = exactly
+        for target, source in zip(jax.tree.leaves(self.result), jax.tree.leaves(found), strict=True):
+            target[where] = source
+
+
+def _gathered(batches: dict[int, tuple[Any, int]], places: list[int]) -> Any:
+    return join([take(batch, slice(i, i + 1)) for batch, i in map(batches.__getitem__, places)])
+
+
+def _excess(one: Scanned, other: Scanned) -> Array:
+    """(S,) their largest difference, over its tolerance. A failure agrees with nothing."""
     pairs = ((path, other.paths[name]) for name, path in one.paths.items())
-    return bool(
-        all((np.abs(a - b) <= _TOLERANCE * (1 + np.minimum(a, b))).all() for a, b in pairs)
-        and (np.abs(one.theta - other.theta) <= _ESTIMATE_TOLERANCE * one.se).all()
-        and (np.abs(one.se - other.se) <= 2 * _TOLERANCE * one.se).all()
-    )
+    ratios = [np.abs(a - b) / (_TOLERANCE * (1 + np.minimum(abs(a), abs(b)))) for a, b in pairs]
+    ratios.append((np.abs(one.theta - other.theta) / (_ESTIMATE_TOLERANCE * one.se)).max(axis=(1, 2)))
+    ratios.append((np.abs(one.se - other.se) / (2 * _TOLERANCE * one.se)).max(axis=(1, 2)))
+    return np.where(np.isnan(ratios), np.inf, ratios).max(axis=0)

@@ -1,8 +1,9 @@
 """Partial-sample estimates at every split, and the six statistics of Guay and Lamarche (sections 3.1 and 3.2)."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from gelkit._arrays import Array, blank, is_traced, join, namespace, shield, take
@@ -12,7 +13,6 @@ from gelkit._estimation.full_sample import Fitted, FullSample
 from gelkit._estimation.inference import Estimate, Part
 from gelkit._estimation.many import Keep, fit_sets
 from gelkit._estimation.options import first_weight_kind
-from gelkit._estimators.gel import GEL
 from gelkit._estimators.problems import Layout
 from gelkit._solvers.linalg import quadratic, whiten
 from gelkit._solvers.status import usable
@@ -91,7 +91,7 @@ class Scan:
     def run(self, splits: np.ndarray, exact: bool) -> tuple[Scanned, bool]:
         """The scan, and whether it is exact."""
         found = None if exact else self._approximate(splits)
-        full, found, exact = self.full, found or self._exact(splits), found is None
+        full, found, exact = self.full, found or self.exact(splits), found is None
         if self.estimation.steps != 1:
             parts, weights = shield(full.ok, full.estimate.parts), np.ones(self.estimation.moments.rows)
             lm = score_path(parts, full.rows, weights, splits, self.changing)
@@ -106,33 +106,19 @@ class Scan:
         found = fit_sets(self.estimation, sets, keep)
         return [take(take(found, slice(i * count, (i + 1) * count)), order) for i, order in enumerate(orders)]
 
-    def _exact(self, splits: np.ndarray) -> Scanned:
-        return self._combine(self.fit(splits, self.families[0].sides))
+    def exact(self, splits: np.ndarray) -> Scanned:
+        return self.combine(self.fit(splits, self.families[0].sides))
 
     @one_blas_thread
     def _approximate(self, splits: np.ndarray) -> Scanned | None:
         estimation, rows = self.estimation, self.estimation.moments.rows
-        pays = anchors.pays(splits, rows, has_multiplier=isinstance(estimation.estimator, GEL))
-        if not (pays and nearby.applies(estimation)) or is_traced(estimation):
+        if not (anchors.pays(splits, rows) and nearby.applies(estimation)) or is_traced(estimation):
             return None
         if affine.applies(estimation, self.families[0].sets(splits, rows)):  # exact, and as fast
             return None
-        solver = nearby.Nearby(estimation)
+        return anchors.approximate(splits, rows, _Scanner(self))
 
-        def anchor(splits: np.ndarray) -> tuple[Scanned, list]:
-            fits = self.fit(splits, lambda found: found)
-            return self._combine([*map(self.families[0].sides, fits)]), [take(fits, i) for i in range(len(splits))]
-
-        def near(fits: list[Estimate], split: int, splits: np.ndarray) -> Scanned:
-            sides = [
-                solver(fit, family.sets(np.array([split]), rows), family.sets(splits, rows), family.sides)
-                for family, fit in zip(self.families, fits, strict=True)
-            ]
-            return self._combine(sides)
-
-        return anchors.approximate(splits, rows, self._exact, anchor, near)
-
-    def _combine(self, families: list[Sides]) -> Scanned:
+    def combine(self, families: list[Sides]) -> Scanned:
         """Every path but LM, which needs no fit."""
         full, sides = self.full, join(families, axis=1)
         xp = namespace(sides)
@@ -144,6 +130,42 @@ class Scan:
         names = [one.name for one in statistics(self.estimation, self.changing) if one.name in paths]
         wanted = {name: blank(ok, paths[name]) for name in names}
         return Scanned(blank(ok, sides.theta), blank(ok, se), blank(ok, sides.lam), status, paths["share"], wanted)
+
+
+class _Scanner:
+    """Between `anchors`, which sees one item for each split, and `Nearby`, which sees one for each of its problems."""
+
+    def __init__(self, scan: Scan) -> None:
+        self._scan, self.exact, self._count = scan, scan.exact, len(scan.families)
+        self._nearby = nearby.Nearby(scan.estimation)
+
+    def anchor(self, splits: np.ndarray, guesses: list | None) -> tuple[Scanned, list]:
+        sets = self._sets(splits)
+        if guesses is None:
+            fits = self._scan.fit(splits, lambda found: found)
+        else:
+            fits = self._by_family(self._nearby.refit(sets, join(guesses)))
+        found = self._scan.combine([*map(self._scan.families[0].sides, fits)])
+        return found, list(zip(self._by_family(sets), fits, strict=True))
+
+    def expand(self, fits: list) -> list:
+        return self._by_family(self._nearby.expand(*join(fits)))
+
+    def near(self, series: list, owners: np.ndarray, splits: np.ndarray) -> tuple[Scanned, list]:
+        owners = np.concatenate([owners + i * len(series[0].own.begin) for i in range(self._count)])
+
+        def keep(found: Estimate) -> tuple:
+            return self._scan.families[0].sides(found), nearby.Guess.of(found)
+
+        sides, guesses = self._nearby.estimate(join(series), owners, self._sets(splits), keep)
+        return self._scan.combine(self._by_family(sides)), self._by_family(guesses)
+
+    def _sets(self, splits: np.ndarray) -> Sets:
+        return join([family.sets(splits, self._scan.estimation.moments.rows) for family in self._scan.families])
+
+    def _by_family(self, tree: Any) -> list:
+        size = len(jax.tree.leaves(tree)[0]) // self._count
+        return [take(tree, slice(i * size, (i + 1) * size)) for i in range(self._count)]
 
 
 def paths_of(estimation: Estimation, sides: Sides, changing: tuple[int, ...], multiplier_cov: str) -> dict[str, Array]:

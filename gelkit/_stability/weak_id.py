@@ -26,8 +26,8 @@ from gelkit._solvers.secant import no_memory, with_secant_hessian
 from gelkit._stability.screening import promising_starts
 from gelkit._sums.batching import check_not_sharded, map_items
 from gelkit._sums.row_sums import with_batch_slopes
-from gelkit._sums.sample import Tile
 from gelkit._sums.sets import Sets
+from gelkit._sums.tile import Tile
 
 _WORK_AT_ONCE = 2e7  # numbers in the rows of the splits that are searched together
 

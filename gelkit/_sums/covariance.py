@@ -6,6 +6,8 @@ Each returns n Omega, the covariance of the moments' sum, from rows (..., q, T) 
 import dataclasses
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from gelkit._arrays import Array, is_traced, namespace
@@ -81,13 +83,22 @@ def autoregression(g: Array, inside: Array) -> tuple[Array, Array]:
 
 
 def clustered(g: Array, clusters: Array) -> Array:
-    """From the sums within the clusters (T,)."""
-    if is_traced(g, clusters):
+    """From the sums within the clusters (T,). Or each set has its own (S, T), in which they are runs of rows."""
+    if clusters.ndim > 1:
+        sums = _sums_of_runs(g, clusters - clusters[:, :1])
+    elif is_traced(g, clusters):
         sums = namespace(g, clusters).zeros_like(g).at[..., clusters].add(g)
     else:
         order = np.argsort(clusters, kind="stable")
         sums = np.add.reduceat(g[..., order], np.unique(clusters[order], return_index=True)[1], axis=-1)
     return sums @ sums.mT
+
+
+def _sums_of_runs(g: Array, clusters: Array) -> Array:
+    if is_traced(g, clusters):
+        return jax.vmap(lambda rows, own: jnp.zeros_like(rows).at[:, own].add(rows))(g, clusters)
+    places = np.arange(0, g.size, g.shape[-1]).reshape(*g.shape[:2], 1) + clusters[:, None]
+    return np.bincount(places.ravel(), g.ravel(), g.size).reshape(g.shape)
 
 
 class Cluster:

@@ -106,7 +106,7 @@ def _by_lags(x: Array, taps: Array) -> Array:
         behind, ahead = (jax.lax.dynamic_slice_in_dim(padded, rows + j, rows, -1) for j in (-lag, lag))
         return total + taps[lag] * (behind + ahead)
 
-    last = jnp.where(taps != 0, jnp.arange(rows), 0).max()
+    last = jnp.where(taps[:rows] != 0, jnp.arange(rows), 0).max()
     return jax.lax.fori_loop(1, last + 1, add, taps[0] * x)
 
 

@@ -5,6 +5,8 @@ whose highest terms come from the anchor's rows, by finite differences. The call
 """
 
 import dataclasses
+import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -21,49 +23,75 @@ from gelkit._sums.sets import Sets
 _STEP = 1e-3  # standard errors, for the differences
 
 
-def slopes_of(function: Callable[[Array], Any], point: Array, scales: Array) -> tuple[Any, Any]:
-    """At a point (R, d), for a function of a batch (S, R, d): its value (R, ...) and derivatives (R, d, ...)."""
+def slopes_of(function: Callable[[Array, Array], Any], points: Array, scales: Array) -> tuple[Any, Any]:
+    """At the anchors' points (A, R, d): the values (A, R, ...) and derivatives (A, R, d, ...).
+
+    The function takes the numbers of some anchors (S,), and a point for each (S, R, d).
+    """
+    count, groups, size = points.shape
     steps = _STEP * scales
-    found = function(point + np.eye(1 + point.shape[1], point.shape[1], -1)[:, None] * steps)
-    found = jax.tree.map(lambda x: x.astype(float), found)
-    return take(found, 0), jax.tree.map(lambda x: ((x[1:] - x[0]).swapaxes(0, 1).T / steps.T).T, found)
+    moved = points[:, None] + np.eye(1 + size, size, -1)[:, None] * steps[:, None]
+    found = function(np.repeat(np.arange(count), 1 + size), moved.reshape(-1, groups, size))
+    found = jax.tree.map(lambda x: x.reshape(count, 1 + size, *x.shape[1:]).astype(float), found)
+    slopes = jax.tree.map(lambda x: ((x[:, 1:] - x[:, :1]).swapaxes(1, 2).T / steps.T).T, found)
+    return take(found, np.s_[:, 0]), slopes
+
+
+def runs(owners: Array) -> list[tuple[int, slice]]:
+    """Each anchor's number and its sets, for sorted `owners`."""
+    cuts = [0, *(np.flatnonzero(np.diff(owners)) + 1).tolist(), len(owners)]
+    return [(owners[a], slice(a, b)) for a, b in itertools.pairwise(cuts)]
+
+
+# From an anchor, a group, and pieces (N, L) of row numbers with their weights: what each piece adds to the sums.
+Terms = Callable[[int, int, Array, Array], Any]
+
+
+def _flat_changes(terms: Callable[[Array, Array], Any], own: Sets, sets: Sets) -> Array:
+    """(S, K) how the sums over sets (S,) differ from those over the one set `own`, from the rows between their edges."""
+    signs = [-1, 1] + [1, -1] * len(sets.gaps)
+    change = 0.0
+    for sign, edge, edges in zip(signs, jax.tree.leaves(own), jax.tree.leaves(sets), strict=True):
+        if (edges != edge).any():
+            cuts = np.union1d(edges, edge)
+            cuts = np.union1d(cuts, np.arange(cuts[0], cuts[-1], -(-2 * np.ptp(cuts) // len(cuts))))  # of like length
+            rows = cuts[:-1, None] + np.arange(np.diff(cuts).max())
+            pieces = _flat(terms(np.minimum(rows, cuts[1:, None] - 1), 1.0 * (rows < cuts[1:, None])), 1)
+            running = np.concatenate([0 * pieces[:1], pieces]).cumsum(axis=0)
+            change = change + sign * (running[np.searchsorted(cuts, edges)] - running[np.searchsorted(cuts, edge)])
+    return change
 
 
 @dataclasses.dataclass(frozen=True)
 class Linear:
-    """A pytree of sums for sets (S, R), to first order in the point (R, d) that they were taken at."""
+    """A pytree of sums for sets (S, R), to first order in the point that each set's anchor has."""
 
     values: Array  # (S, R, K), flattened
-    slopes: Array  # (R, d, K) for each row of the anchor
     n: Array
-    point: Array
+    owners: Array  # (S,) sorted
+    points: Array  # (A, R, d)
+    slopes: Array  # (A, R, d, K) for each row of the anchor
     form: Any
 
     @classmethod
-    def of(cls, own: Sets, sets: Sets, point: Array, at_anchor: tuple[Any, Any], terms: Callable) -> "Linear":
-        """
-        Args:
-            own: (R,) the anchor's sets.
-            at_anchor: As from `slopes_of`.
-            terms: From a group and a slice of rows, what each of those rows adds to the sums.
-        """
-        form, values = take(at_anchor[0], 0), _flat(at_anchor[0], 1) + np.zeros((len(sets.begin), 1, 1))
-        for r in range(len(point)):
-            for edges, edge, sign in ((sets.end[:, r], own.end[r], 1), (sets.begin[:, r], own.begin[r], -1)):
-                first, last = min(edges.min(), edge), max(edges.max(), edge)
-                if first < last:
-                    running = np.pad(_flat(terms(r, slice(first, last)), 1).cumsum(axis=0), ((1, 0), (0, 0)))
-                    values[:, r] += sign * (running[edges - first] - running[edge - first])
-        return cls(values, _flat(at_anchor[1], 2) / own.sizes[:, None, None], sets.sizes, point, form)
+    def of(cls, own: Sets, points: Array, at_anchors: tuple, terms: Terms, owners: Array, sets: Sets) -> "Linear":
+        """`own` (A, R) are the anchors' sets, and `at_anchors` is from `slopes_of`."""
+        values = _flat(at_anchors[0], 2)[owners]
+        for (anchor, run), r in itertools.product(runs(owners), range(points.shape[1])):
+            own_terms = functools.partial(terms, anchor, r)
+            values[run, r] += _flat_changes(own_terms, take(own, (anchor, r)), take(sets, (run, r)))
+        slopes = _flat(at_anchors[1], 3) / own.sizes[..., None, None]
+        return cls(values, sets.sizes, owners, points, slopes, take(at_anchors[0], (0, 0)))
 
     def __getitem__(self, members: Members) -> "Linear":
-        return dataclasses.replace(self, values=self.values[members], n=self.n[members])
+        return dataclasses.replace(self, values=self.values[members], n=self.n[members], owners=self.owners[members])
 
     def __call__(self, points: Array) -> tuple[Any, Any, Array]:
-        """The sums at the anchor's point and at these (S, R, d), and the step between."""
-        step = points - self.point
-        moved = self.values + ((self.n[..., None] * step).swapaxes(0, 1) @ self.slopes).swapaxes(0, 1)
-        return self._shaped(self.values), self._shaped(moved), step
+        """The sums at the anchors' points and at these (S, R, d), and the steps between."""
+        step = points - self.points[self.owners]
+        scaled = (self.n[..., None] * step).swapaxes(0, 1)
+        change = join([scaled[:, run] @ self.slopes[anchor] for anchor, run in runs(self.owners)], axis=1)
+        return self._shaped(self.values), self._shaped(self.values + change.swapaxes(0, 1)), step
 
     def _shaped(self, flat: Array) -> Any:
         leaves, structure = jax.tree.flatten(self.form)
@@ -89,32 +117,31 @@ def cubic(value: Array, gradient: Array, hessian: Array, moved_hessian: Array, s
 class Curved:
     """`Sums` for GMM, CUE and likelihoods: polynomials around the anchor's estimates, with their sum's curvature."""
 
-    around: list[tuple[Polynomials, Array]]  # each with the second derivatives (R, p, q, p) of the moments' mean
+    around: list[tuple[Polynomials, Array]]  # each with the second derivatives (S, R, p, q, p) of the moments' sum
     at_reference: Polynomials
 
     @staticmethod
-    def curvature(anchor: RowSums, theta: Array, scales: Array) -> Array:
-        """For the anchor's sets (1, R), at theta (R, p)."""
+    def curvature(anchors: RowSums, theta: Array, scales: Array) -> Array:
+        """(A, R, p, q, p) of the moments' mean on the anchors' sets, at theta (A, R, p)."""
 
-        def jacobian(thetas: Array) -> Array:
-            return anchor[[0] * len(thetas)].moments(thetas, None, outer=False).jacobian
+        def jacobian(numbers: Array, thetas: Array) -> Array:
+            return anchors[numbers].moments(thetas, None, outer=False).jacobian
 
-        return np.moveaxis(slopes_of(jacobian, theta, scales)[1], 1, -1) / anchor.n[0, :, None, None, None]
+        return np.moveaxis(slopes_of(jacobian, theta, scales)[1], 2, -1) / anchors.n[..., None, None, None]
 
     @property
     def n(self) -> Array:
         return self.at_reference.n
 
     def __getitem__(self, members: Members) -> "Curved":
-        return Curved([(sums[members], curvature) for sums, curvature in self.around], self.at_reference[members])
+        return Curved([(sums[members], second[members]) for sums, second in self.around], self.at_reference[members])
 
     def _nearest(self, theta: Array) -> tuple[Polynomials, Array]:
         """The first step's estimate, the last one's and the reference each have their own expansion."""
         if (theta == self.at_reference.point).all():
-            return self.at_reference, 0 * self.around[0][1] * self.n[..., None, None, None]
+            return self.at_reference, 0 * self.around[0][1]
         scale = np.abs(self.around[0][0].point - self.around[-1][0].point) + 1e-300
-        sums, curvature = min(self.around, key=lambda one: np.nanmedian(np.abs(theta - one[0].point) / scale))
-        return sums, curvature * self.n[..., None, None, None]
+        return min(self.around, key=lambda one: np.nanmedian(np.abs(theta - one[0].point) / scale))
 
     def moments(self, theta: Array, weight: Array | None, outer: bool) -> MomentSums:
         sums, curvature = self._nearest(theta)
@@ -147,10 +174,3 @@ class Curved:
 
     def total_at_reference(self) -> Array:
         return self.at_reference.total_at_reference()
-
-
-def side_by_side(groups: list[Polynomials]) -> Polynomials:
-    """From one for each group, whose points may differ."""
-    return Polynomials(
-        join([one.coefficients for one in groups], axis=1), None, np.stack([one.point for one in groups])
-    )

@@ -30,14 +30,15 @@ class Coefficients(NamedTuple):
 class Polynomials:
     coefficients: Coefficients
     first: Array | None  # (S, R, q, q) for `first_products`
-    point: Array  # (p,), which is the reference if there is one
+    point: Array  # (p,), which is the reference if there is one; or each set's own (S, R, p)
 
     @property
     def n(self) -> Array:
         return self.coefficients.n
 
     def __getitem__(self, members: Members) -> "Polynomials":
-        return Polynomials(*take((self.coefficients, self.first), members), self.point)
+        point = self.point if self.point.ndim == 1 else self.point[members]
+        return Polynomials(*take((self.coefficients, self.first), members), point)
 
     def _powers(self, theta: Array) -> Array:
         return join([np.ones((*theta.shape[:-1], 1)), theta - self.point], axis=-1)

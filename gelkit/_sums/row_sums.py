@@ -10,11 +10,13 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, Members, take
+from gelkit._arrays import Array, Members, is_traced, take
 from gelkit._solvers.linalg import apply, quadratic
 from gelkit._sums.rows import total
-from gelkit._sums.sample import Sample, Tile
+from gelkit._sums.running import Running
+from gelkit._sums.sample import Sample
 from gelkit._sums.sets import Sets
+from gelkit._sums.tile import Tile
 from gelkit._sums.tiling import over_sets
 
 
@@ -123,7 +125,16 @@ class RowSums:
         return RowSums(self.first_rows, self.sets).of(_outer, self.sets.begin)
 
     def total_at_reference(self) -> Array:
-        return self.at_reference(_total)
+        rows = self.reference_rows
+        if rows is None or is_traced(self) or not (rows.is_scanned and self.sets.reach_an_end(rows.moments.rows).all()):
+            return self.at_reference(_total)
+        return running_totals(rows, self.sets)
+
+
+def running_totals(held: Sample, sets: Sets) -> Array:
+    """(S, R, q) the sums of a held sample's rows, for known sets."""
+    assert held.fixed is not None
+    return Running(held.fixed.z, np.ones((1, held.moments.rows))).by_group(sets)[..., 0]
 
 
 def _by_group(x: Array) -> Array:

@@ -1,12 +1,13 @@
 """The moments g_t and their derivatives G_t for a batch of S parameters, and the sums that estimators take of them.
 
-Weights w are (S, T), and multipliers lam are (S, q). The three kinds of rows differ only in how they get the same sums.
+Weights w are (S, T), and multipliers lam are (S, q). The kinds of rows differ only in how they get the same sums.
 """
 
+import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,28 +18,38 @@ from gelkit._sums.filters import Filter
 SecondDerivatives = Callable[[Array | None, Array], Array]
 
 
-class Rows(Protocol):
-    @property
-    def g(self) -> Array:
-        """(S, q, T)."""
+class Rows(abc.ABC):
+    g: Array  # (S, q, T)
 
+    @abc.abstractmethod
     def along(self, lam: Array) -> Array:
-        """(S, T) lam' g_t."""
+        """(S, T) v_t = lam' g_t."""
 
+    @abc.abstractmethod
     def slopes_along(self, lam: Array) -> Array:
-        """(S, p, T) lam' G_t."""
+        """(S, p, T) u_t = lam' G_t."""
 
+    @abc.abstractmethod
     def cross(self, series: Array) -> Array:
         """(S, k, q) the sum of series_t g_t', for series (S, k, T)."""
 
+    @abc.abstractmethod
     def jacobian(self, w: Array) -> Array:
         """(S, p, q) the sum of w_t G_t'."""
 
+    @abc.abstractmethod
+    def second_derivatives(self, lam: Array, w: Array) -> Array:
+        """(S, p, p) of the sum of w_t v_t."""
+
     def outer(self, w: Array) -> Array:
         """(S, q, q) the sum of w_t g_t g_t'."""
+        return (self.g * w[:, None]) @ self.g.mT
 
-    def second_derivatives(self, lam: Array, w: Array) -> Array:
-        """(S, p, p) of the sum of w_t lam' g_t."""
+    def chain_rule(self, lam: Array, first: Array, second: Array) -> tuple[Array, Array]:
+        """For functions of v_t with these two derivatives: their sum's Hessian in theta, and the sum of second u g'."""
+        u = self.slopes_along(lam)
+        weighted = u * second[:, None]
+        return weighted @ u.mT + self.second_derivatives(lam, first), self.cross(weighted)
 
 
 def total(rows: Rows, w: Array) -> Array:
@@ -47,7 +58,7 @@ def total(rows: Rows, w: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class General:
+class General(Rows):
     g: Array  # (S, q, T)
     slopes: Array = None  # (S, p, q, T), where derivatives are wanted
     second: SecondDerivatives | None = None
@@ -64,33 +75,58 @@ class General:
     def jacobian(self, w: Array) -> Array:
         return (self.slopes @ w[:, None, :, None])[..., 0]
 
-    def outer(self, w: Array) -> Array:
-        return (self.g * w[:, None]) @ self.g.mT
-
     def second_derivatives(self, lam: Array, w: Array) -> Array:
         assert self.second is not None
         return self.second(lam, w)
 
 
+class Products(NamedTuple):
+    """Of the fixed series in pairs, (pairs, T). With them a weighted sum for many sets is one matrix product."""
+
+    zz: Array = None
+    xz: Array = None
+    xx: Array = None
+
+    @classmethod
+    def of(cls, z: Array, x: Array | None, most: int) -> "Products":
+        """Those that take at most so many numbers."""
+
+        def pairs(a: Array | None, b: Array) -> Array | None:
+            if a is None or len(a) * b.size > most:
+                return None
+            first, second = np.triu_indices(len(a)) if a is b else np.indices((len(a), len(b))).reshape(2, -1)
+            return a[first] * b[second]
+
+        return cls(pairs(z, z), pairs(x, z), pairs(x, x))
+
+
+def _weighted(w: Array, a: Array, b: Array, products: Array | None) -> Array:
+    """(S, j, k) the sum of w_t a_t b_t'."""
+    if products is None or len(w) < 4:  # too few sets to repay reading them
+        return (a * w[:, None]) @ b.mT
+    sums, has_every_pair = w @ products.T, len(products) == len(a) * len(b)
+    return sums.reshape(len(w), len(a), len(b)) if has_every_pair else sums[:, _places_of_pairs(len(a))]
+
+
 @dataclasses.dataclass(frozen=True)
-class Factored:
-    """g_t = e_t z_t, with the same z for the whole batch, so that each sum is one matrix product."""
+class Factored(Rows):
+    """g_t = e_t z_t. Unless each set has its own window, z is the same for all, and each sum is one matrix product."""
 
     residual: Array  # (S, T)
     slopes: Array  # (S, p, T)
-    instruments: Array  # (q, T)
-    pairs: Array | None  # `products_in_pairs` of them
+    z: Array  # (q, T), or (S, q, T)
+    products: Products
     second: SecondDerivatives
 
     @property
     def g(self) -> Array:
-        return self.residual[:, None] * self.instruments
+        return self.residual[:, None] * self.z
 
     def along(self, lam: Array) -> Array:
-        return self.residual * (lam @ self.instruments)
+        return self.residual * self._combined(lam)
 
     def slopes_along(self, lam: Array) -> Array:
-        return self.slopes * (lam @ self.instruments)[:, None]
+        return self.slopes * self._combined(lam)[:, None]
 
     def cross(self, series: Array) -> Array:
         return self._times_instruments(series * self.residual[:, None])
@@ -99,22 +135,52 @@ class Factored:
         return self._times_instruments(self.slopes * w[:, None])
 
     def outer(self, w: Array) -> Array:
-        squares = w * self.residual * self.residual
-        if self.pairs is None or len(w) < 8:  # too few sets to repay reading them
-            return (self.instruments * squares[:, None]) @ self.instruments.T
-        return (squares @ self.pairs.T)[:, _places_of_pairs(len(self.instruments))]
+        return _weighted(w * self._squares, self.z, self.z, self.products.zz)
 
     def second_derivatives(self, lam: Array, w: Array) -> Array:
-        return self.second(None, w * (lam @ self.instruments))
+        return self.second(None, w * self._combined(lam))
+
+    @functools.cached_property
+    def _squares(self) -> Array:
+        return self.residual * self.residual
+
+    def _combined(self, lam: Array) -> Array:
+        """(S, T) lam' z_t."""
+        return lam @ self.z if self.z.ndim == 2 else (lam[:, None] @ self.z)[:, 0]
 
     def _times_instruments(self, series: Array) -> Array:
-        return (series.reshape(-1, series.shape[-1]) @ self.instruments.T).reshape(*series.shape[:-1], -1)
+        if self.z.ndim > 2:
+            return series @ self.z.mT
+        return (series.reshape(-1, series.shape[-1]) @ self.z.T).reshape(*series.shape[:-1], -1)
 
 
-def products_in_pairs(z: Array) -> Array:
-    """(q (q + 1) / 2, T) the different entries of z_t z_t'."""
-    first, second = np.triu_indices(len(z))
-    return z[first] * z[second]
+@dataclasses.dataclass(frozen=True)
+class Indexed(Factored):
+    """e_t = f_t(x_t' theta), whose `slopes` are f' (S, T). No array has an axis for both the rows and theta."""
+
+    x: Array  # (p, T), or (S, p, T)
+    curvature: Array | None  # (S, T) f'', if it is at hand
+
+    def slopes_along(self, lam: Array) -> Array:
+        return (self.slopes * self._combined(lam))[:, None] * self.x
+
+    def jacobian(self, w: Array) -> Array:
+        return _weighted(w * self.slopes, self.x, self.z, self.products.xz)
+
+    def second_derivatives(self, lam: Array, w: Array) -> Array:
+        if self.curvature is None:
+            return super().second_derivatives(lam, w)
+        return _weighted(w * self._combined(lam) * self.curvature, self.x, self.x, self.products.xx)
+
+    def chain_rule(self, lam: Array, first: Array, second: Array) -> tuple[Array, Array]:
+        combined = self._combined(lam)
+        weighted = second * combined * self.slopes
+        cross = _weighted(weighted * self.residual, self.x, self.z, self.products.xz)
+        if self.curvature is None:
+            direct = _weighted(weighted * self.slopes * combined, self.x, self.x, self.products.xx)
+            return direct + self.second_derivatives(lam, first), cross
+        both = (weighted * self.slopes + first * self.curvature) * combined
+        return _weighted(both, self.x, self.x, self.products.xx), cross
 
 
 @functools.cache
@@ -125,7 +191,7 @@ def _places_of_pairs(q: int) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True)
-class Smoothed:
+class Smoothed(Rows):
     """Smoothing runs across a set's edges (Definition 2.4), so a sum of smoothed rows is a weighted sum of raw ones."""
 
     raw: Rows
@@ -147,9 +213,6 @@ class Smoothed:
 
     def jacobian(self, w: Array) -> Array:
         return self.raw.jacobian(self.smoother(w))
-
-    def outer(self, w: Array) -> Array:
-        return (self.g * w[:, None]) @ self.g.mT
 
     def second_derivatives(self, lam: Array, w: Array) -> Array:
         return self.raw.second_derivatives(lam, self.smoother(w))
