@@ -122,7 +122,7 @@ def clustered(rng, size):
 def weak(rng, size):
     z, v = rng.normal(size=(200, 4)), rng.normal(size=200)
     x = 0.125 * z.sum(axis=1) + v
-    y = x + 1.2 * size * late(200) + 0.8 * v + 0.6 * rng.normal(size=200)
+    y = x + 0.45 * size * late(200) + 0.8 * v + 0.6 * rng.normal(size=200)
     return gk.Model.iv(y, with_constant(x), with_constant(z))
 
 

@@ -33,6 +33,8 @@ def _along_leading_axes(ok: Array, x: Array) -> Array:
 
 def blank(ok: Array, x: Array) -> Array:
     """NaN where `ok`, which spans the leading axes, is false."""
+    if type(x) is np.ndarray and x.size > 10_000 and x.dtype == float and not is_traced(ok) and ok.all():
+        return x
     return namespace(ok, x).where(_along_leading_axes(ok, x), x, np.nan)
 
 

@@ -1,6 +1,8 @@
 """How the package's programs are compiled and called."""
 
+import dataclasses
 import functools
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -26,6 +28,20 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
                 return jax.tree.map(np.asarray, compiled(static, *arrays))
 
     return call
+
+
+@dataclasses.dataclass(frozen=True)
+class _Method:
+    function: Callable[..., Any]
+    owner: Any
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(self.owner, *arguments)
+
+
+def by_value(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a static argument. Python takes the methods of two equal objects to differ, and each would be compiled."""
+    return _Method(function.__func__, function.__self__) if isinstance(function, types.MethodType) else function
 
 
 def on_device(arrays: Any) -> Any:

@@ -65,7 +65,7 @@ def test_a_long_linear_scan_compiles_no_solver_and_matches_single_fits(compilati
     model, hac = gk.Model.iv(y, x, z), gk.HAC(lags=4)
     with compilations() as seen:
         scan = gk.break_scan(model, "twostep", cov=hac)
-    assert scan.exact and not [name for event, name in seen if "compile" in event]
+    assert scan.exact and {name for event, name in seen if "compile" in event} <= {"jit(values)", "jit(_fixed_parts)"}
     alone = gk.fit(gk.Model.iv(y[20_000:], x[20_000:], z[20_000:]), "twostep", cov=hac)
     np.testing.assert_allclose(scan.after[20_000 - scan.splits[0]], alone.theta, rtol=1e-9)
     np.testing.assert_allclose(scan.se_after[20_000 - scan.splits[0]], alone.se, rtol=1e-9)

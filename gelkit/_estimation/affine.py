@@ -1,5 +1,7 @@
 """GMM and CUE with affine moments, on any number of sets, from running sums in O(T)."""
 
+import numpy as np
+
 from gelkit._arrays import Array, is_traced, take
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.inference import Estimate, estimate
@@ -17,7 +19,9 @@ _FEW = 16  # sets, which are quicker from their rows
 def as_polynomial(estimation: Estimation) -> Estimation | None:
     """The same estimation, if it needs only the moments' sum and a covariance that is a sum over rows."""
     sample, estimator = estimation.sample, estimation.estimator
-    if sample.covariance not in ("robust", "homoskedastic", "hac") or estimation.optimizer is not None:
+    if sample.covariance == "prewhitened" or estimation.optimizer is not None:
+        return None
+    if sample.clusters is not None and (is_traced(sample.clusters) or (np.diff(sample.clusters) < 0).any()):
         return None
     if estimator == GEL(Quadratic()) and not sample.center:
         return estimation.replace(estimator=CUE())
@@ -25,11 +29,14 @@ def as_polynomial(estimation: Estimation) -> Estimation | None:
 
 
 def has_running_sums(estimation: Estimation, sets: Sets) -> bool:
-    """A HAC covariance is a difference of running sums only on sets with no gaps that are longer than its window."""
-    window, inner = estimation.sample.window, ~sets.reach_an_end(estimation.moments.rows)
-    if window is None or estimation.sample.pooled or not inner.any():
+    """A covariance with lags is a difference of running sums only on sets with no gaps that outrun those lags."""
+    sample, inner = estimation.sample, ~sets.reach_an_end(estimation.moments.rows)
+    if (sample.window is None and sample.clusters is None) or sample.pooled or not inner.any():
         return True
-    return not (window.endless or is_traced(window) or sets.gaps) and window.reach <= sets.sizes[inner].min()
+    if sets.gaps or (sample.window is not None and (sample.window.endless or is_traced(sample.window))):
+        return False
+    reach = np.bincount(sample.clusters).max() if sample.window is None else sample.window.reach
+    return reach <= sets.sizes[inner].min()
 
 
 def applies(estimation: Estimation, sets: Sets) -> bool:

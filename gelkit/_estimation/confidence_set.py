@@ -54,7 +54,7 @@ def _at_points(gridded: tuple[int, ...], estimation: Estimation, points: Array) 
     tests = (
         _Ratios(estimator.rho) if isinstance(estimator, GEL) and estimator.rho.limit is not None else _quadratic_forms
     )
-    both = problems.sums.of(tests, x[:, None], autodiff=True)[:, 0]
+    both = problems.sums.of(tests, x[:, None], autodiff=tests is _quadratic_forms)[:, 0]
     failure = xp.where(status == code.OUTSIDE_HULL, np.inf, np.nan)
     return xp.where((status == code.CONVERGED)[:, None], both, failure[:, None])
 
@@ -64,7 +64,8 @@ class _Ratios:
     rho: Divergence
 
     def __call__(self, tile: Tile) -> Array:
-        return jnp.stack([robust.all_moments(self.rho, tile).value, robust.k_moments(self.rho, tile).value], axis=1)
+        ratios = [of(self.rho, tile).value for of in (robust.all_moments, robust.k_moments)]
+        return namespace(ratios).stack(ratios, axis=1)
 
 
 def _quadratic_forms(tile: Tile) -> Array:

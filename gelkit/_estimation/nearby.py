@@ -12,7 +12,7 @@ from gelkit._estimation import affine
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.inference import Estimate, complete
 from gelkit._estimation.many import Keep, fit_batch, fit_sets
-from gelkit._estimators.etel import ETEL
+from gelkit._estimators import etel
 from gelkit._estimators.gel import GEL, ThetaSums, Tilting, in_lam
 from gelkit._estimators.problems import Start
 from gelkit._solvers import status as code
@@ -31,8 +31,7 @@ _NUMBERS_AT_ONCE = 2**19  # in the sums of the sets that are solved together
 
 
 def applies(estimation: Estimation) -> bool:
-    estimator = estimation.estimator
-    is_gel = isinstance(estimator, GEL) and not isinstance(estimator, ETEL) and estimation.optimizer is None
+    is_gel = isinstance(estimation.estimator, GEL) and estimation.optimizer is None
     return is_gel or affine.as_polynomial(estimation) is not None
 
 
@@ -94,6 +93,13 @@ class Nearby:
         return take(join(in_parallel(solve, blocks, "Expanding")), np.argsort(order))
 
 
+def leave_out(estimation: Estimation, sets: Sets, whole: Sets) -> Estimate:
+    """Approximate estimates for sets that each lack a few rows, from `whole` (1, R), which has their form."""
+    near = Nearby(estimation)
+    series = near.expand(whole, fit_sets(estimation, whole))
+    return near.estimate(series, np.zeros(len(sets.begin), int), sets, lambda found: found)
+
+
 class _MomentSeries:
     """For GMM, CUE and likelihoods."""
 
@@ -138,6 +144,7 @@ class _SaddleSums:
     gel: GEL
     joint: Linear  # in (theta, lam)
     held: Linear  # in lam
+    totals: Array  # (S, R, q) at the reference
     centring: float  # 2K + 1 if the covariance is centred, else zero
 
     @property
@@ -145,7 +152,12 @@ class _SaddleSums:
         return self.joint.n
 
     def __getitem__(self, members: Members) -> "_SaddleSums":
-        return dataclasses.replace(self, joint=self.joint[members], held=self.held[members])
+        return dataclasses.replace(
+            self, joint=self.joint[members], held=self.held[members], totals=self.totals[members]
+        )
+
+    def total_at_reference(self) -> Array:
+        return self.totals
 
     def at_reference(self, _: Callable, lam: Array) -> Concave:
         old, new, step = self.held(lam)
@@ -157,14 +169,19 @@ class _SaddleSums:
         p = theta.shape[-1]
         slope = join([old.others.gradient, old.gradient], axis=-1)
         value, slope = cubic(old.value, slope, _joint_hessian(old), _joint_hessian(new), step)
+        saddle = Concave(value, slope[..., p:], new.curvature, self.n > 0, new.others._replace(gradient=slope[..., :p]))
         if function == self.gel.saddle_sums:
-            others = new.others._replace(gradient=slope[..., :p])
-            return Concave(value, slope[..., p:], new.curvature, self.n > 0, others)
+            return saddle
+        if function == self.gel.lam_sums:
+            return saddle._replace(others=None)
         sum_of_g = old_totals.total + combine(step[..., :p], old_totals.jacobian + totals.jacobian) / 2
+        if function is etel.derivatives:
+            return etel.Derivatives.from_sums(saddle, sum_of_g, self.n, lam)
         covariance = (
             totals.covariance - self.centring * sum_of_g[..., None] * (sum_of_g / self.n[..., None])[..., None, :]
         )
-        return Totals(sum_of_g, totals.jacobian, covariance), tilting._replace(value=value)
+        mass = value - self.n if isinstance(self.gel, etel.ETEL) else tilting.mass  # its criterion needs every digit
+        return Totals(sum_of_g, totals.jacobian, covariance), tilting._replace(value=value, mass=mass)
 
 
 def _joint_hessian(sums: Concave) -> Array:
@@ -180,6 +197,7 @@ class _SaddleSeries:
         self._estimation, self._gel = estimation, estimation.estimator
         self._sample: Sample = estimation.sample
         self._at_reference: Array = estimation.reference_rows.fixed.z  # type: ignore[union-attr]
+        self._running = Running(self._at_reference, np.ones((1, estimation.moments.rows)))
 
     def derivatives(self, exact: RowSums, anchors: Estimate) -> tuple:
         """Of the sums in (theta, lam), and of those at the reference in lam."""
@@ -219,7 +237,8 @@ class _SaddleSeries:
         in_both, in_held = series.derivatives
         joint = Linear.of(series.own, join([theta, start.lam], axis=-1), in_both, joint_terms, owners, sets)
         held = Linear.of(series.own, held_lam, in_held, held_terms, owners, sets)
-        return _SaddleSums(gel, joint, held, sample.span * sample.center)
+        totals = join([self._running.by_group(take(sets, run))[..., 0] for _, run in runs(owners)])
+        return _SaddleSums(gel, joint, held, totals, sample.span * sample.center)
 
 
 @dataclasses.dataclass(frozen=True)

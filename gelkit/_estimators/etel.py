@@ -1,6 +1,8 @@
 """Exponentially tilted empirical likelihood (Schennach, 2007): ET's probabilities, judged by their likelihood.
 
-The multiplier is ET's, and does not maximise this criterion. So its own derivatives count, and autodiff supplies them.
+The criterion is n log(S / n) - sum v, with v_t = lam' g_t and S = sum exp(v). The multiplier is ET's, which solves
+sum exp(v) g = 0 and does not maximise this criterion. So its response to theta counts. Adding a' sum exp(v) g, for the
+a that makes the whole stationary in lam, gives a Lagrangian with the same derivatives along the solution.
 """
 
 import dataclasses
@@ -15,18 +17,27 @@ from gelkit._estimators.gel import GEL, Tilting
 from gelkit._estimators.problems import Problems, Solution
 from gelkit._solvers import status as code
 from gelkit._solvers.criterion import Criterion
-from gelkit._solvers.linalg import Whitener
-from gelkit._sums.row_sums import with_batch_slopes
+from gelkit._solvers.linalg import apply, whiten
+from gelkit._solvers.multiplier import Concave
 from gelkit._sums.rows import total
 from gelkit._sums.tile import Tile
 
 
-class _Derivatives(NamedTuple):
+class Derivatives(NamedTuple):
     value: Array
     gradient: Array  # (p,)
     hessian: Array  # (p, p)
     lam_slope: Array  # (p, q)
     jacobian: Array  # (p, q)
+
+    @classmethod
+    def from_sums(cls, et: Concave, sum_of_g: Array, n: Array, lam: Array) -> "Derivatives":
+        """From ET's sums at its multiplier. They give all but the Hessian, for which ET's stands in."""
+        mass, in_theta = n - et.value, et.others
+        lam_slope = in_theta.cross @ whiten(et.curvature).inverse
+        gradient = -(n / mass)[..., None] * in_theta.gradient - apply(in_theta.jacobian, lam)
+        value, hessian = _ratio(n, (lam * sum_of_g).sum(axis=-1), mass), in_theta.direct + lam_slope @ in_theta.cross.mT
+        return cls(value, gradient - apply(lam_slope, sum_of_g), hessian, lam_slope, in_theta.jacobian)
 
 
 def _ratio(n: Array, sum_of_v: Array, sum_of_exp: Array) -> Array:
@@ -34,22 +45,23 @@ def _ratio(n: Array, sum_of_v: Array, sum_of_exp: Array) -> Array:
     return n * namespace(sum_of_exp).log(sum_of_exp / n) - sum_of_v
 
 
-def _ratio_on(tile: Tile, lam: Array) -> Array:
-    v, w = tile.rows.along(lam), tile.weights
-    return _ratio(tile.n, (w * v).sum(axis=-1), (w * namespace(v).exp(v)).sum(axis=-1))
+def derivatives(tile: Tile, lam: Array) -> Derivatives:
+    rows, w, n = tile.rows, tile.weights, tile.n
+    v, u = rows.along(lam), rows.slopes_along(lam)
+    tilt = w * namespace(v).exp(v)
+    mass, curvature = tilt.sum(axis=-1), whiten(rows.outer(tilt))
+    lam_slope = -(rows.jacobian(tilt) + rows.cross(u * tilt[:, None])) @ curvature.inverse
+    a = curvature.solve(total(rows, w))
+    b, b_slopes, v_slopes = rows.along(a), rows.slopes_along(a), u + lam_slope @ rows.g
 
-
-def _derivatives(tile: Tile, lam: Array, curvature: Whitener) -> _Derivatives:
-    def at(theta: Array) -> tuple[Array, Array]:
-        moved, solved = tile.sample.on(tile.sets, theta), lam
-        for _ in range(2):  # each Newton step from the solution makes one more derivative right
-            tilt = moved.weights * namespace(theta).exp(moved.rows.along(solved))
-            solved = solved - curvature.solve(total(moved.rows, tilt))
-        return _ratio_on(moved, solved), solved
-
-    values, seconds = with_batch_slopes(lambda theta: with_batch_slopes(at, theta), tile.theta)
-    (value, _), (gradient, lam_slope) = values
-    return _Derivatives(value, gradient, seconds[1][0], lam_slope, tile.rows.jacobian(tile.weights))
+    in_v = tilt * ((n / mass)[:, None] + b)  # less w, this is the Lagrangian's derivative in v_t
+    mass_slopes = apply(v_slopes, tilt)
+    mixed = rows.jacobian(in_v - w) @ lam_slope.mT + (v_slopes * tilt[:, None]) @ b_slopes.mT
+    hessian = (v_slopes * in_v[:, None]) @ v_slopes.mT + mixed + mixed.mT
+    hessian = hessian - (n / mass**2)[:, None, None] * mass_slopes[:, None] * mass_slopes[..., None]
+    hessian = hessian + rows.second_derivatives(lam, in_v - w) + rows.second_derivatives(a, tilt)
+    value = _ratio(n, (w * v).sum(axis=-1), mass) + (tilt * b).sum(axis=-1)
+    return Derivatives(value, apply(u, in_v - w) + apply(b_slopes, tilt), hessian, lam_slope, rows.jacobian(w))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,8 +72,8 @@ class ETEL(GEL):
         return _ratio(n, sum_of_v, -tilting.mass)
 
     def criterion(self, problems: Problems, theta: Array, lam: Array, tolerance: Any = None) -> Criterion:
-        inner, scale = self.multiplier(problems, self.lam_sums, theta, lam, 1e-16), 2 / problems.span
-        found = problems.sums.of(_derivatives, theta, inner.lam, inner.curvature, autodiff=True)
+        inner, scale = self.multiplier(problems, self.lam_sums, theta, lam, 1e-9), 2 / problems.span
+        found = problems.sums.of(derivatives, theta, inner.lam)
         information = inner.curvature.sandwich(found.jacobian) / problems.span
         return Criterion(
             value=scale * found.value,
@@ -80,8 +92,9 @@ class ETEL(GEL):
         inner = self.multiplier(problems, self.lam_sums, None, lam, 1e-12)
         xp, solved = namespace(inner.at), inner.status == code.CONVERGED
         lam = xp.where(solved[..., None], inner.lam, 0.0)
-        value = 2 / problems.span * problems.sums.at_reference(_ratio_on, lam)
+        n, sum_of_v = problems.sums.n, (lam * problems.sums.total_at_reference()).sum(axis=-1)
+        value = 2 / problems.span * _ratio(n, sum_of_v, n - inner.value)
         return Restricted(xp.where(solved, value, inner.supremum(np.inf)), lam)
 
     def gradient(self, problems: Problems, theta: Array, lam: Array) -> Array:
-        return with_batch_slopes(lambda each: self.value(problems, each[None], lam)[0], theta[0])[1][None]
+        return problems.sums.of(derivatives, theta, self.implicit_multiplier(problems, theta, lam)).gradient

@@ -164,7 +164,7 @@ class GEL:
 
     def restricted(self, problems: Problems, solution: Solution, theta: Array, lam: Array) -> Restricted:
         """It solves lam again."""
-        inner = self.multiplier(problems, self.lam_sums, None, lam, 1e-4)
+        inner = self.multiplier(problems, self.lam_sums, None, lam, 1e-6)
         lam = namespace(inner.at).where((inner.status == code.CONVERGED)[..., None], inner.lam, 0.0)
         return Restricted(2 / problems.span * inner.supremum(self.rho.limit), lam)
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from gelkit._arrays import Array, Members, Tree, is_traced, join, namespace, only, take
-from gelkit._compile import kernel, on_cpu
+from gelkit._compile import by_value, kernel, on_cpu
 from gelkit._model.moments import Moments
 from gelkit._solvers import newton
 from gelkit._solvers.criterion import Criterion, Evaluate, Minimum, Rules, Squares
@@ -173,7 +173,7 @@ class Problems:
                 self.optimizer, self.sums.n.sum(), evaluate, x, multiplier, self.lower, self.upper, rules, warm
             )
         search = newton.begin(evaluate, x, multiplier, self.lower, self.upper, warm)
-        return self.run(_advance, (criterion, rules), (search, given), _PATIENCE)[0].found
+        return self.run(_advance, (by_value(criterion), rules), (search, given), _PATIENCE)[0].found
 
     def run(self, advance: Callable, settings: Any, state: Tree, patience: int) -> Tree:
         """The state at the end of advance(settings, problems, state, until), which also says what is unfinished.

@@ -6,7 +6,7 @@ import numpy as np
 
 from gelkit._arrays import Array
 from gelkit._errors import InputError
-from gelkit._model.contract import Contract
+from gelkit._model.contract import Contract, Regression
 from gelkit._model.moments import evaluate
 from gelkit._solvers.linalg import MAX_INFLATION, whiten
 
@@ -17,6 +17,8 @@ _STEPS = frozenset(
 
 def check_values(model: Contract) -> None:
     """A fault is reported only if it shows at other points too, since it may belong to `start` alone."""
+    if model.regression is not None and _is_plainly_sound(model.regression, model.start):
+        return
     try:
         g, slopes = evaluate(model.moments, model.start, model.arrays)
     except (TypeError, ValueError, NotImplementedError) as error:
@@ -39,6 +41,15 @@ def check_values(model: Contract) -> None:
             f"These moments are duplicates or collinear: {names}. Drop one of them; if they are only nearly so, as "
             "powers of a calendar year are, centre the variables first."
         )
+
+
+def _is_plainly_sound(regression: Regression, start: Array) -> bool:
+    """Moments that are independent on some rows are so on all, which spares a long regression its derivatives."""
+    y, x, z = regression.y, regression.x, regression.x if regression.z is None else regression.z
+    some = slice(None, None, len(y) // 2000 + 1)
+    if not all(np.isfinite(part.ravel("K") @ part.ravel("K")) for part in (y, x, z)):
+        return False
+    return bool((x[some].T @ z[some]).any(axis=1).all()) and not dependent((y[some] - x[some] @ start) * z[some].T)
 
 
 def check_identified(model: Contract) -> None:

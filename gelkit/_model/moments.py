@@ -91,9 +91,9 @@ class Moments:
         value, scores = with_slopes(loglike, theta)
         return value, _where_finite(value, scores)
 
-    def factors(self, theta: Array, arrays: Arrays) -> tuple[Array, Array]:
+    def factors(self, theta: Array, arrays: Arrays, window: Window | None = None) -> tuple[Array, Array]:
         """The residual (T,) and the instruments (q, T), of a model that was given as those."""
-        residual, instruments = self.outputs(theta, arrays)
+        residual, instruments = self.outputs(theta, arrays, window)
         return residual, instruments.T
 
     def varying(self, theta: Array, arrays: Arrays, window: Window | None = None) -> Array:

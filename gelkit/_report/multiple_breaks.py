@@ -65,6 +65,8 @@ class MultipleBreaks(Report):
         """The number chosen."""
         if self._select == "bic":
             return int(np.nanargmin(self.bic))
+        if self._one_break_law().sf(np.fmax.reduce(self._sup_f)) > 1.5 * self._level:
+            return 0  # UDmax is never below supF(1), whose law needs no simulation
         count = int(self.test("udmax").pvalue <= self._level)
         while 0 < count < len(self._partitions) - 1 and self.test(f"supf({count + 1}|{count})").pvalue <= self._level:
             count += 1
@@ -121,15 +123,18 @@ class MultipleBreaks(Report):
         critical = np.quantile(self._draws(), 1 - self._level, axis=1)
         return critical[0] / critical
 
+    def _one_break_law(self) -> NullDistribution:
+        rows, support = self.fit.nobs, Support((self._trim, 1 - self._trim), continuous=True)
+        if self._grid < np.inf or self._trim == 0.5:
+            edge = trimmed_rows(self._trim, rows)
+            support = Support(tuple(np.arange(edge, rows - edge + 1) / rows), continuous=False)
+        return NullDistribution("bridge", "sup", len(self.fit.names), support)
+
     def _test(self, name: str, functional: Functional | None) -> TestResult:
-        levels, df, rows = np.array(wording.LEVELS), len(self.fit.names), self.fit.nobs
+        levels, df = np.array(wording.LEVELS), len(self.fit.names)
         k = 0 if name.endswith("max") else int(name[5:-1].split("|")[0])
         if k == 1 or "|" in name:  # the largest of k independent tests for one break
-            edge = trimmed_rows(self._trim, rows)
-            support = Support((self._trim, 1 - self._trim), continuous=True)
-            if self._grid < np.inf or self._trim == 0.5:
-                support = Support(tuple(np.arange(edge, rows - edge + 1) / rows), continuous=False)
-            law, statistic, step = NullDistribution("bridge", "sup", df, support), self._path(name)[k - 1], 0.0
+            law, statistic, step = self._one_break_law(), self._path(name)[k - 1], 0.0
             pvalue, critical = -np.expm1(k * np.log1p(-law.sf(statistic))), law.isf(1 - (1 - levels) ** (1 / k))
         else:
             draws = self._draws() * (self._weights()[:, None] if name == "wdmax" else 1)

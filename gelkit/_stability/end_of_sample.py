@@ -1,23 +1,31 @@
 """The S and P tests for a break that lasts only m rows (Andrews, 2003)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, blank, namespace, shield, take
+from gelkit._arrays import ALL, Array, Members, Tree, blank, is_traced, namespace, shield, take
+from gelkit._estimation import affine, nearby
+from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.full_sample import FullSample
 from gelkit._estimation.least_squares import least_squares, leave_out
 from gelkit._estimation.many import fit_sets
 from gelkit._estimators.cue import CUE
 from gelkit._estimators.gmm import GMM
 from gelkit._model.contract import Regression
-from gelkit._model.moments import Arrays, Moments, factors
+from gelkit._model.moments import Moments, Window, factors
 from gelkit._solvers import status as code
-from gelkit._solvers.linalg import apply, orthonormalize, whiten
+from gelkit._solvers.linalg import apply, orthonormalize, quadratic, whiten
 from gelkit._stability.windows import Windows
-from gelkit._sums.batching import chunk_width, in_blocks, map_items
+from gelkit._sums.batching import chunk_width, in_blocks, map_items, one_blas_thread
+from gelkit._sums.sample import Sample
+from gelkit._sums.sets import Sets
+
+_LONG = 1500  # windows, from which their estimates come from a series around the full sample's
+_TOLERANCE = 1e-4  # of a comparison window's statistic, relative
 
 
 class Compared(NamedTuple):
@@ -53,22 +61,68 @@ def of_moments(full: FullSample, windows: Windows, window_cov: str) -> Compared:
         estimation = estimation.replace(estimator=GMM(1), first_weight="given", weight=weight).with_sample(pooled=True)
     elif full.problem.options.method.name == "cue":
         estimation = estimation.replace(estimator=CUE()).with_sample(pooled=True)
-    sets, arrays = take(windows.kept, np.s_[:, None]), estimation.sample.arrays
-    thetas, status = fit_sets(estimation, sets, lambda found: (found.solution.x, found.status))
-    xp = namespace(thetas, full.theta)
-    status = xp.where(full.ok, status, full.estimate.status)
-    ok = xp.append(code.usable(status), full.ok)
-    thetas = xp.where(ok[:, None], xp.concatenate([thetas, full.theta[None]]), theta)
-
-    width = min(chunk_width(24 * moments.rows * moments.q), 256)
+    arrays, sets = estimation.sample.arrays, take(windows.kept, np.s_[:, None])
+    shared: tuple = (arrays,)
     if moments.kind == "residual":
         residual, _, instruments = factors(moments, theta, arrays)
         shared = arrays, instruments, _whiten_errors(residual, windows)
-        values = map_items(_residual_window, (moments, windows.m), shared, (windows.all_starts, thetas), width=width)
-    else:
-        settings = moments, windows.m, window_cov
-        values = map_items(_moment_window, settings, arrays, (windows.all_starts, thetas), width=width)
-    return Compared(blank(full.ok, full.theta), {name: blank(ok, x) for name, x in values.items()}, status)
+
+    def in_windows(starts: Array, thetas: Array, omegas: Array | None) -> dict[str, Array]:
+        is_local = moments.program.locality is not None and (omegas is not None or window_cov != "full")
+        width = min(chunk_width(24 * (windows.m if is_local else moments.rows) * moments.q), 256)
+        statistics = _residual_window if moments.kind == "residual" else _moment_window
+        return map_items(statistics, (moments, windows.m, window_cov), shared, (starts, thetas, omegas), width=width)
+
+    def exactly(chosen: Members) -> tuple[dict[str, Array], Array]:
+        thetas, status = fit_sets(estimation, take(sets, chosen), lambda found: (found.solution.x, found.status))
+        xp = namespace(thetas, full.theta)
+        status = xp.where(full.ok, status, full.estimate.status)
+        ok = xp.append(code.usable(status), full.ok)
+        thetas = xp.where(ok[:, None], xp.concatenate([thetas, full.theta[None]]), theta)
+        values = in_windows(np.append(windows.starts[chosen], windows.begin), thetas, None)
+        return {name: blank(ok, x) for name, x in values.items()}, status
+
+    if not _expansion_pays(estimation, sets):
+        return Compared(blank(full.ok, full.theta), *exactly(ALL))
+    whole = Sets.of([[0]], moments.rows, (windows.begin, windows.begin + windows.m), (0, 0))
+    with one_blas_thread:
+        found = nearby.leave_out(estimation.replace(reference=theta), sets, whole)
+    thetas = np.concatenate([np.where(found.status[:, None] == code.CONVERGED, found.solution.x, theta), theta[None]])
+    omegas = _plain_covariances(estimation.sample, theta, thetas)
+    distances = quadratic(full.estimate.parts.information, thetas[:-1] - theta)
+    distances[found.status != code.CONVERGED] = np.inf
+    return Compared(theta, *_checked(in_windows(windows.all_starts, thetas, omegas), distances, exactly))
+
+
+def _expansion_pays(estimation: Estimation, sets: Sets) -> bool:
+    if is_traced(estimation) or len(sets.begin) < _LONG or affine.applies(estimation, sets):
+        return False
+    return nearby.applies(estimation) and affine.has_running_sums(estimation, sets)
+
+
+def _plain_covariances(sample: Sample, point: Array, thetas: Array) -> Array:
+    """(S, q, q) the mean of g g' over all rows, with g linear in theta around the point."""
+    g, slopes = sample.at(point)
+    series = np.concatenate([g[None], slopes])
+    powers = np.column_stack([np.ones(len(thetas)), thetas - point])
+    products = np.tensordot(series, series, (-1, -1)) / g.shape[1]
+    return np.einsum("sj,sk,jakb->sab", powers, powers, products, optimize=True)
+
+
+def _checked(values: dict[str, Array], distances: Array, exactly: Callable) -> tuple[dict[str, Array], Array]:
+    """Refit the windows that move the estimate most, in growing batches, until a whole batch had been right."""
+    values, status = jax.tree.map(np.array, values), np.full(len(distances), code.CONVERGED)
+    waiting, count = np.argsort(-distances), 16
+    while len(waiting):
+        chosen, waiting, count = np.sort(waiting[:count]), waiting[count:], 2 * count
+        exact, status[chosen] = exactly(chosen)
+        places = np.append(chosen, -1)
+        were_right = all(np.allclose(values[name][places], x, _TOLERANCE, 0) for name, x in exact.items())
+        for name, x in exact.items():
+            values[name][places] = x
+        if were_right and np.isfinite(distances[chosen]).all():
+            break
+    return values, status
 
 
 def _whiten_errors(residual: Array, windows: Windows) -> Array:
@@ -93,22 +147,29 @@ def _projections(errors: Array, instruments: Array, fixed: Array, white: Array) 
     return {"s": (orthonormalize(fixed @ white.T, scores[..., None])[1] ** 2).sum(axis=(-2, -1)), "p": p}
 
 
-def _residual_window(settings: tuple[Moments, int], shared: tuple, item: tuple[Array, Array]) -> dict[str, Array]:
-    (moments, m), (arrays, fixed, white), (start, theta) = settings, shared, item
-    errors, instruments, fixed = (
-        jax.lax.dynamic_slice_in_dim(x, start, m, -1) for x in (*moments.factors(theta, arrays), fixed)
-    )
-    return _projections(errors, instruments, fixed, white)
+def _rows_from(moments: Moments, function: Callable[[Window | None], Tree], start: Array, m: int) -> Tree:
+    """Those m rows of a function of the model, without computing the others if that can be done."""
+    if moments.program.locality is not None and not moments.resampled:
+        return function(Window(start, m))
+    return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, m, -1), function(None))
 
 
-def _moment_window(settings: tuple[Moments, int, str], arrays: Arrays, item: tuple[Array, Array]) -> dict[str, Array]:
-    """Equation (3.13), weighted by (3.15), by (3.14) or by the identity."""
-    (moments, m, window_cov), (start, theta) = settings, item
-    g = moments(theta, arrays)
-    inside = jax.lax.dynamic_slice_in_dim(g, start, m, -1)
+def _residual_window(settings: tuple[Moments, int, str], shared: tuple, item: tuple) -> dict[str, Array]:
+    (moments, m, _), (arrays, fixed, white), (start, theta, _) = settings, shared, item
+    errors, instruments = _rows_from(moments, lambda window: moments.factors(theta, arrays, window), start, m)
+    return _projections(errors, instruments, jax.lax.dynamic_slice_in_dim(fixed, start, m, -1), white)
+
+
+def _moment_window(settings: tuple[Moments, int, str], shared: tuple, item: tuple) -> dict[str, Array]:
+    """Equation (3.13), weighted by (3.15), by (3.14) or by the identity. The item may bring (3.15) with it."""
+    (moments, m, window_cov), (arrays,), (start, theta, omega) = settings, shared, item
+    inside = _rows_from(moments, lambda window: moments(theta, arrays, window), start, m)
     total = inside.sum(axis=1)
     if window_cov == "identity":
         return {"s": total @ total}
     if window_cov == "window":
         return {"s": jnp.sum(orthonormalize(inside, total[:, None])[1] ** 2)}
-    return {"s": whiten(g @ g.T / moments.rows).norm2(total)}
+    if omega is None:
+        g = moments(theta, arrays)
+        omega = g @ g.T / moments.rows
+    return {"s": whiten(omega).norm2(total)}

@@ -20,15 +20,15 @@ from gelkit._estimators.problems import Layout, Problems
 from gelkit._progress import progress
 from gelkit._solvers import status as code
 from gelkit._solvers.criterion import Criterion, Rules
-from gelkit._solvers.linalg import whiten
+from gelkit._solvers.linalg import quadratic, whiten
 from gelkit._solvers.newton import minimize
 from gelkit._solvers.secant import no_memory, with_secant_hessian
 from gelkit._stability.screening import promising_starts
 from gelkit._sums.batching import check_not_sharded, map_items
-from gelkit._sums.row_sums import with_batch_slopes
 from gelkit._sums.sets import Sets
 from gelkit._sums.tile import Tile
 
+_BESIDE = 0.02  # of the box; a start so near the best point, and within a third of a standard error, adds nothing
 _WORK_AT_ONCE = 2e7  # numbers in the rows of the splits that are searched together
 
 
@@ -52,7 +52,8 @@ class _Ratio:
 
     def with_gradient(self, tile: Tile) -> tuple[Array, Array, Array]:
         """Its value and gradient, and the information."""
-        value, gradient = with_batch_slopes(lambda t: self.of(self.rho, tile.sample.on(tile.sets, t)).value, tile.theta)
+        of = robust.k_with_gradient if self.of is robust.k_moments else robust.all_with_gradient
+        value, gradient = of(self.rho, tile)
         return value, gradient, whiten(tile.raw.outer(tile.weights)).sandwich(tile.rows.jacobian(tile.weights))
 
 
@@ -99,7 +100,7 @@ def _gelr(problems: Problems, gel: GEL, theta: Array, lam: Array) -> Criterion:
 
 
 def _kgel(problems: Problems, ratio: _Ratio, theta: Array) -> Criterion:
-    value, gradient, information = problems.sums.of(ratio.with_gradient, theta, autodiff=True)
+    value, gradient, information = problems.sums.of(ratio.with_gradient, theta)
     status = np.full(value.shape, code.CONVERGED)
     return Criterion(value, gradient, 2 * information, 2 * information, information, short_step(value), status)
 
@@ -133,12 +134,18 @@ class _Search(NamedTuple):
 def _search(problems: Problems, gel: GEL, ratio: _Ratio, starts: Array) -> Array:
     """(S, p): for each split the lowest point reached from its starts (S, C, p) and from the split before."""
     xp, index = namespace(starts), np.arange(len(starts))
+    whole = problems.sums.moments(problems.layout.thetas(starts[:, 0]), None, outer=True)
+    information = whiten(whole.outer).sandwich(whole.jacobian).sum(axis=1)
 
     def one_start_each(search: _Search) -> _Search:
         candidates = join([starts, search.best[index - 1, None]], axis=1)
         chosen, busy = search.waiting.argmax(axis=1), search.waiting.any(axis=1)
         start, nothing = blank(busy, candidates[index, chosen]), (search.best, xp.full(len(index), np.inf))
-        x, value = only(busy, lambda members: _descend(problems[members], gel, ratio, start[members]), nothing)
+        is_beside_best = (abs(start - search.best) < _BESIDE * (problems.upper - problems.lower)).all(axis=1)
+        is_beside_best &= quadratic(information, start - search.best) < 0.1
+        x, value = only(
+            busy & ~is_beside_best, lambda members: _descend(problems[members], gel, ratio, start[members]), nothing
+        )
         is_first = xp.isnan(search.best).any(axis=1)
         is_news = busy & (is_first | (value < search.lowest - 1e-6))
         slots = np.arange(candidates.shape[1])
@@ -152,7 +159,7 @@ def _search(problems: Problems, gel: GEL, ratio: _Ratio, starts: Array) -> Array
 
 
 def _statistics(problems: Problems, ratio: _Ratio, x: Array) -> list[Array]:
-    return [side.sum(axis=1) for side in problems.sums.of(ratio.statistics, problems.layout.thetas(x), autodiff=True)]
+    return [side.sum(axis=1) for side in problems.sums.of(ratio.statistics, problems.layout.thetas(x))]
 
 
 def _differentiable(ratio: _Ratio, estimation: Estimation, item: tuple[Sets, Array]) -> tuple[Array, ...]:

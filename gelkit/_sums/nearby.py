@@ -48,7 +48,7 @@ Terms = Callable[[int, int, Array, Array], Any]
 
 
 def _flat_changes(terms: Callable[[Array, Array], Any], own: Sets, sets: Sets) -> Array:
-    """(S, K) how the sums over sets (S,) differ from those over the one set `own`, from the rows between their edges."""
+    """(S, K) how the sums over sets (S,) differ from those over the set `own`, by the rows between their edges."""
     signs = [-1, 1] + [1, -1] * len(sets.gaps)
     change = 0.0
     for sign, edge, edges in zip(signs, jax.tree.leaves(own), jax.tree.leaves(sets), strict=True):

@@ -12,7 +12,7 @@ from gelkit._arrays import Array, Members, join, namespace, take
 from gelkit._model.moments import factors
 from gelkit._solvers.linalg import apply, combine, diagonal, product, whiten
 from gelkit._sums.row_sums import CovarianceSlopes, MomentSums, Totals
-from gelkit._sums.running import Running
+from gelkit._sums.running import Running, WithinClusters
 from gelkit._sums.sample import Sample
 from gelkit._sums.sets import Sets
 
@@ -96,8 +96,8 @@ class Expansion:
             series = join([residual[None], slopes])
             self._means, self._instruments = Running(series, ones), Running(instruments, instruments)
         series = join([series, ones]) if sample.center else series
-        right = series if sample.window is not None else series * (sample.span / 2)
-        self._products = Running(series, right, sample.window)
+        window = sample.window if sample.clusters is None else WithinClusters(sample.clusters)
+        self._products = Running(series, series * (sample.span / 2) if window is None else series, window)
 
     def over(self, sets: Sets) -> Coefficients:
         return join([self._of_group(take(sets, np.s_[:, r])) for r in range(sets.begin.shape[1])], axis=1)

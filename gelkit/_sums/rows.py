@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gelkit._arrays import Array, namespace
+from gelkit._arrays import Array, is_traced, namespace
 from gelkit._sums.filters import Filter
 
+_CACHED_ROWS = 8192
 # From lam, or None, and weights: the second derivatives of the weighted sum of lam' g_t, or of the residual.
 SecondDerivatives = Callable[[Array | None, Array], Array]
 
@@ -103,7 +104,9 @@ class Products(NamedTuple):
 def _weighted(w: Array, a: Array, b: Array, products: Array | None) -> Array:
     """(S, j, k) the sum of w_t a_t b_t'."""
     if products is None or len(w) < 4:  # too few sets to repay reading them
-        return (a * w[:, None]) @ b.mT
+        length = w.shape[-1] if is_traced(w, a, b) else _CACHED_ROWS
+        pieces = (slice(t, t + length) for t in range(0, w.shape[-1], length))
+        return sum((a[..., rows] * w[:, None, rows]) @ b[..., rows].mT for rows in pieces)
     sums, has_every_pair = w @ products.T, len(products) == len(a) * len(b)
     return sums.reshape(len(w), len(a), len(b)) if has_every_pair else sums[:, _places_of_pairs(len(a))]
 

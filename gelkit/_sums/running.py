@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -61,6 +62,17 @@ class _Prefixes:
         return sums.transpose(2, 0, 1)
 
 
+class WithinClusters(NamedTuple):
+    """Clusters that are runs of rows, as a window: it gives every lag in a row's own cluster a weight of one."""
+
+    clusters: np.ndarray  # (T,)
+
+    def behind(self, x: Array) -> Array:
+        begins = np.append(True, np.diff(self.clusters) != 0)
+        first, sums = np.maximum.accumulate(begins * np.arange(len(begins))), x.cumsum(axis=-1)
+        return sums - (sums - x)[..., first] - x / 2
+
+
 class Running:
     """Sums of left_t right_t', for (j, T) and (k, T).
 
@@ -68,20 +80,19 @@ class Running:
     covariance, whose other half is its transpose, for sets with no gaps that are longer than the window.
     """
 
-    def __init__(self, left: Array, right: Array, window: Filter | None = None) -> None:
+    def __init__(self, left: Array, right: Array, window: Filter | WithinClusters | None = None) -> None:
         self._left, self._right, self._window, self._total = left, right, window, left.shape[1]
-
-    def _prefixes(self, left: Array, right: Array) -> _Prefixes:
-        return _Prefixes(left, right if self._window is None else self._window.behind(right))
 
     @functools.cached_property
     def _forward(self) -> _Prefixes:
-        return self._prefixes(self._left, self._right)
+        return _Prefixes(self._left, self._right if self._window is None else self._window.behind(self._right))
 
     @functools.cached_property
     def _backward(self) -> _Prefixes:
-        left = namespace(self._left).array(self._left[:, ::-1])
-        return self._prefixes(left, left if self._right is self._left else namespace(left).array(self._right[:, ::-1]))
+        left, window = namespace(self._left).array(self._left[:, ::-1]), self._window
+        right = left if self._right is self._left else namespace(left).array(self._right[:, ::-1])
+        window = WithinClusters(window.clusters[::-1]) if isinstance(window, WithinClusters) else window
+        return _Prefixes(left, right if window is None else window.behind(right))
 
     @functools.cached_property
     def whole(self) -> Array:

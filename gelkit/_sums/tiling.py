@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gelkit._arrays import Array, is_traced, join, take
-from gelkit._compile import kernel, on_cpu
+from gelkit._compile import by_value, kernel, on_cpu
 from gelkit._sums.batching import chunk_width, in_parallel, map_batches
 from gelkit._sums.devices import current_mesh
 from gelkit._sums.sample import Sample
@@ -24,7 +24,7 @@ _SETS_IN_A_CALL = 128
 
 def over_sets(function: Callable[..., Any], sample: Sample, batch: tuple, compiled: bool) -> Any:
     """function(tile, *arguments) for a batch (sets, theta, arguments)."""
-    count = len(batch[0].begin)
+    count, function = len(batch[0].begin), by_value(function)
     if is_traced(sample, batch):
         return _traced(function, sample, batch)
     if not on_cpu() or current_mesh() is not None:
