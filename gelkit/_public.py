@@ -26,6 +26,7 @@ from gelkit._report.confidence_set import ConfidenceSet
 from gelkit._report.cusum import Cusum
 from gelkit._report.estimates import Delta
 from gelkit._report.fit import Fit
+from gelkit._report.fragility import Fragility
 from gelkit._report.monitor import Monitor
 from gelkit._report.monte_carlo import MonteCarlo
 from gelkit._report.multiple_breaks import MultipleBreaks
@@ -52,6 +53,7 @@ __all__ = [
     "Delta",
     "Exp",
     "Fit",
+    "Fragility",
     "GelkitWarning",
     "InputError",
     "Model",

@@ -57,6 +57,6 @@ def monitor(model: Model, history: int, *, level: float = 0.05, method: Any = "t
         )
     if isinstance(options.get("cov"), Cluster):
         raise InputError("A monitor takes no clusters. For serial correlation use cov=gk.HAC().")
-    past = contract.resample(np.arange(history), np.zeros(q))
+    past = contract.only_rows(np.arange(history))
     full = fit_all_rows(pose(past, parse(past, method, **options)))
     return watch(model, report_fit(full), numerics.standardiser(full), level)

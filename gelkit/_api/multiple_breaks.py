@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ from gelkit._model.model import Model, contract_of
 from gelkit._precision import in_float64
 from gelkit._report.fit import report_fit
 from gelkit._report.multiple_breaks import MultipleBreaks
+from gelkit._stability import break_count_draws
 from gelkit._stability.multiple_breaks import Found, Search, bic, dating_fit, loss_of, regimes
 from gelkit._stability.partitions import Likelihood
-from gelkit._stability.splits import check_null, choose_splits, rows_needed
+from gelkit._stability.splits import choose_splits, rows_needed
+from gelkit._sums.covariance import Cluster
 from gelkit._sums.devices import using
 
 
@@ -29,6 +32,8 @@ def multiple_breaks(
     select: str = "sequential",
     level: float = 0.05,
     null: str = "asymptotic",
+    reps: int = 199,
+    seed: int = 0,
     exact: bool = False,
     devices: Any = None,
     **options: Any,
@@ -42,7 +47,8 @@ def multiple_breaks(
         method: As in `fit`. None means LS or 2SLS for `ols` and `iv` models, and "twostep" for others.
         trim: The shortest regime, as a fraction of the sample.
         select: "sequential" takes UDmax and then supF(l+1|l) at `level`; "bic" needs a regression or a likelihood.
-        null: "asymptotic", or "grid" for the limit process on this many rows.
+        null: "asymptotic"; "grid" for the limit process on this many rows; or "bootstrap".
+        reps, seed: For the bootstrap. A test that is far from rejecting gets only 99 draws.
         exact: For a likelihood, fit every segment even if there are more than 30,000.
         devices: As in `break_scan`.
         **options: As in `fit`. With cov="homoskedastic" a regression gets Bai and Perron's F, with one error variance.
@@ -54,7 +60,17 @@ def multiple_breaks(
     parsed = parse_over_time(
         contract, ("twostep" if regression is None else "onestep") if method is None else method, **options
     )
-    most, level, null = whole_number("max_breaks", max_breaks, 1), probability("level", level), check_null(null)
+    most, level = whole_number("max_breaks", max_breaks, 1), probability("level", level)
+    null = choose("null", null, ("asymptotic", "grid", "bootstrap"))
+    reps, seed = whole_number("reps", reps, 1), whole_number("seed", seed)
+    if null != "bootstrap" and reps != 199:
+        raise InputError("reps applies to null='bootstrap'.")
+    if null == "bootstrap" and (reps + 1) * level < 1:
+        raise InputError(
+            f"With reps={reps} no test can reject at level={level:g}. Use {math.ceil(1 / level) - 1} or more."
+        )
+    if null == "bootstrap" and regression is None and isinstance(parsed.method.cov, Cluster):
+        raise InputError("For this model the bootstrap draws blocks of rows, not clusters. Use it with cov=gk.HAC().")
     if not is_number(trim):
         raise InputError(f"trim must be one fraction, the length of the shortest regime; got {trim!r}.")
     problem = pose(contract, parsed)
@@ -84,7 +100,8 @@ def multiple_breaks(
             breaks = tuple(result.partition(len(breaks) + 1).tolist())
             full = fit_all_rows(pose(contract, parsed, breaks).allowing_noiseless())
             tested = dating_fit(full, breaks)
-        result = dataclasses.replace(result, _dating=search.evidence(found))
+        resampled = break_count_draws.draws(search, found, reps, seed) if null == "bootstrap" else None
+        result = dataclasses.replace(result, _dating=search.evidence(found), _resampled=resampled)
     if result._select != select:
         warn("No test of the number of breaks could be computed, since a regime's fit failed. BIC chooses instead.")
     if result._failed:
@@ -118,6 +135,7 @@ def _report(full: FullSample, search: Search, found: Found, select: str, **setti
         _sup_f=found.sup_f,
         _sequential=found.sequential,
         _dating=[],
+        _resampled=None,
         _partitions=tuple(found.partitions),
         _select=select,
         _how=how,

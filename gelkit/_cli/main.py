@@ -66,12 +66,12 @@ def _parser() -> argparse.ArgumentParser:
         )
         if name in ("scan", "breaks"):
             add("--trim", type=float, help="the shortest regime, as a fraction of the rows (default: 0.15)")
+            add("--null", choices=["asymptotic", "grid", "bootstrap"], help="the source of the p-values")
+            add("--reps", type=int, help=f"bootstrap draws (default: {999 if name == 'scan' else 199})")
+            add("--seed", type=int, help="for those draws (default: 0)")
         if name == "scan":
             add("--date", help="a known break: the old regime's last period")
             add("--changing", action="append", metavar="NAME", help="a parameter that may break; repeat for more")
-            add("--null", choices=["asymptotic", "grid", "bootstrap"], help="the source of the p-values")
-            add("--reps", type=int, help="bootstrap draws (default: 999)")
-            add("--seed", type=int, help="for those draws (default: 0)")
         if name == "breaks":
             add("--max-breaks", type=int, help="default: 5")
             add("--select", choices=["sequential", "bic"], help="how their number is chosen")

@@ -29,6 +29,9 @@ def as_json(command: str, model: gk.Model, result: Any) -> str:
         "tests": _tests(model, result),
         "estimates": _full_sample_estimates(model, result),
     }
+    if isinstance(result, gk.BreakScan):
+        verdict = result.verdict()
+        record["verdict"] = _test(model, verdict) | {"null": verdict.null, "unreliable": list(result._false_alarms)}
     if isinstance(result, gk.MultipleBreaks):
         record["n_breaks"] = result.n_breaks
         record["breaks"] = [
@@ -40,12 +43,13 @@ def as_json(command: str, model: gk.Model, result: Any) -> str:
     return json.dumps(_plain(record), indent=2, allow_nan=False)
 
 
+def _test(model: gk.Model, test: gk.TestResult) -> dict[str, Any]:
+    return {field: getattr(test, field) for field in _TEST_FIELDS} | {"date": _date(model, test.split)}
+
+
 def _tests(model: gk.Model, result: Any) -> list[dict[str, Any]]:
     if not isinstance(result, gk.Fit):
-        return [
-            {field: getattr(test, field) for field in _TEST_FIELDS} | {"date": _date(model, test.split)}
-            for test in result._tests()
-        ]
+        return [_test(model, test) for test in result._tests()]
     if math.isnan(result.pvalue):
         return []
     overid = {"name": "overid", "functional": None, "statistic": result.criterion, "pvalue": result.pvalue}

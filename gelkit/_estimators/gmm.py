@@ -235,9 +235,15 @@ class GMM:
         return AtEstimate(totals, omega, lam, (residual**2).sum(axis=-1) / n, weight_root=root)
 
     def restricted(self, problems: Problems, solution: Solution, theta: Array, lam: Array) -> Restricted:
-        """It keeps the last weight."""
-        residual = apply(solution.weight_root, problems.sums.total_at_reference())
-        return Restricted((residual**2).sum(axis=-1) / problems.sums.n, lam)
+        """It keeps the last weight, unless the moments are a likelihood's scores.
+
+        Their scale changes with theta, as the information does. Where a short side's estimate strays along a flat
+        direction, its weight is huge for the scores at the reference. Those are weighed by their own covariance.
+        """
+        total = problems.sums.total_at_reference()
+        if problems.moments.kind == "loglike":
+            return Restricted(whiten(problems.sums.covariance_at_reference()).norm2(total), lam)
+        return Restricted((apply(solution.weight_root, total) ** 2).sum(axis=-1) / problems.sums.n, lam)
 
     def differentiable(self, problems: Problems, solution: Solution) -> Solution:
         def iterated_gradient(theta: Array) -> Array:

@@ -45,6 +45,9 @@ class Contract:
         arrays, labels = (*self.arrays, rows, centre), self.labels.part(range(len(rows)))
         return dataclasses.replace(self, moments=moments, arrays=arrays, labels=labels, regression=None)
 
+    def only_rows(self, rows: np.ndarray) -> "Contract":
+        return self.resample(rows, np.zeros((self.moments.q, 1)))
+
     def for_moment_rows(self, what: str, values: np.ndarray, index: Any) -> np.ndarray:
         """From values for each row of the data or of the moments. If they have a pandas index, it says which row."""
         rows, (first, last) = self.moments.rows, self.dropped

@@ -38,14 +38,14 @@ class Moments:
     q: int
     p: int
     columns: tuple[int, ...] | None = None  # only these moments of the program's
-    resampled: bool = False  # the last two arrays are the rows to take (T,), and what to subtract from each (q,)
+    resampled: bool = False  # the last two arrays are the rows to take (T,), and what to subtract (q, 1) or (q, T)
 
     def __call__(self, theta: Array, arrays: Arrays, window: Window | None = None) -> Array:
         if self.kind == "loglike":
             return self.loglike_and_scores(theta, arrays, window)[1]
         first, *instruments = self.outputs(theta, arrays, window)
         g = first * instruments[0].T if instruments else first.T
-        return g - arrays[-1][:, None] if self.resampled else g
+        return g - arrays[-1] if self.resampled else g
 
     @property
     def is_affine(self) -> bool:
@@ -86,7 +86,7 @@ class Moments:
     def loglike_and_scores(self, theta: Array, arrays: Arrays, window: Window | None = None) -> tuple[Array, Array]:
         def loglike(theta: Array) -> Array:
             value = self.outputs(theta, arrays, window)[0]
-            return value - arrays[-1] @ theta if self.resampled else value
+            return value - theta @ arrays[-1] if self.resampled else value
 
         value, scores = with_slopes(loglike, theta)
         return value, _where_finite(value, scores)

@@ -1,29 +1,34 @@
 """The report of a break scan."""
 
+import dataclasses
 import functools
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from gelkit._arrays import Array
-from gelkit._errors import InputError, probability, warn
+from gelkit._errors import InputError, probability, warn, whole_number
 from gelkit._model.labels import Labels
 from gelkit._nulls.empirical import Empirical
 from gelkit._nulls.functionals import STANDARD, Functional
 from gelkit._precision import float64, in_float64
-from gelkit._report import wording
+from gelkit._report import verdicts, wording
 from gelkit._report.fit import Fit
+from gelkit._report.fragility import Fragility
 from gelkit._report.panels import Curve, Level, Panel
 from gelkit._report.path_report import PathReport
-from gelkit._report.report import STARS
+from gelkit._report.report import STARS, TestResult, tests_table
 from gelkit._report.result import pytree, static, transient
-from gelkit._report.summary import Heading, Notes, Summary, Table
+from gelkit._report.summary import Block, Heading, Notes, Summary, Table
 from gelkit._solvers.status import Status
-from gelkit._stability import bootstrap, dating, trending
+from gelkit._stability import bootstrap, dating, reliability, trending
 from gelkit._stability.break_scan import Scan
+from gelkit._stability.fragility import search
 from gelkit._stability.influence import influence
 from gelkit._stability.outcome import Statistic
 from gelkit._stability.splits import Splits
+from gelkit._stability.verdict import Test, Verdict
+from gelkit._sums.batching import one_blas_thread
 
 if TYPE_CHECKING:
     import pandas
@@ -84,6 +89,67 @@ class BreakScan(PathReport):
         return pandas.DataFrame(columns, index=pandas.Index(self.dates, name="date"))
 
     @float64
+    def verdict(self, *, seed: int = 0, reps: int | None = None) -> TestResult:
+        """Did the parameters change? One test, whose p-value holds its level on this model and sample.
+
+        It is exp-LM on the full-sample scores, compared with draws that flip their signs. Its `null` says how.
+
+        Args:
+            seed: For the draws.
+            reps: Their number. By default up to 1,999, and fewer once a rejection is out of the question.
+        """
+        self._require_single()
+        seed, reps = whole_number("seed", seed), None if reps is None else whole_number("reps", reps, 19)
+        found = self._verdict if (seed, reps) == (0, None) else self._judge(seed, reps)
+        return verdicts.as_test(found, self.splits, self._paths["wald"], len(self._changing), self._labels)
+
+    def _judge(self, seed: int, reps: int | None) -> Verdict:
+        full = self._kept(self._source, "The verdict").full
+        with one_blas_thread:
+            return Test.of(full, self._changing, self.splits).run(seed, reps)
+
+    @functools.cached_property
+    @in_float64
+    def _verdict(self) -> Verdict:
+        return self._judge(0, None)
+
+    @property
+    def _has_verdict(self) -> bool:
+        return self._source is not None or "_verdict" in self.__dict__
+
+    @functools.cached_property
+    @in_float64
+    def _false_alarms(self) -> dict[str, float]:
+        """The asymptotic tests that reject too many draws with no break, with the share that they reject.
+
+        It is NaN for one whose only fault is to reject firmly where the verdict finds nothing.
+        """
+        if self._null == "bootstrap" or self._source is None:
+            return {}
+        critical = self._limit("wald", "sup").isf(0.05)
+        rates = reliability.rejection_rates(self._source, self.splits, critical, self._verdict.order > 0)
+        doubted = [
+            name for name in self._of("bridge") if self.test(name).pvalue <= 0.01 and self.verdict().pvalue > 0.1
+        ]
+        too_often = {name: rates[name] for name in self._of("bridge") if rates.get(name, 0) >= reliability.TOO_OFTEN}
+        return dict.fromkeys(doubted, np.nan) | too_often
+
+    @float64
+    def fragility(self, level: float = 0.05, *, most: int | None = None) -> Fragility:
+        """The few rows on which a rejection rests: without them neither the verdict nor sup-Wald rejects at `level`.
+
+        Rows are ranked by their influence, and every answer is confirmed by a new scan without them.
+
+        Args:
+            most: How many rows may be dropped; by default 5% of them, and at least 5.
+        """
+        self._require_single()
+        most = max(self.fit.nobs // 20, 5) if most is None else whole_number("most", most, 1)
+        scan, level = self._kept(self._source, "fragility"), probability("level", level)
+        found = search(scan, self._splits, self._null, self._paths["wald"], self._verdict, level, most)
+        return Fragility(*found, level=level, _labels=self._labels)
+
+    @float64
     def date_interval(self, level: float = 0.95) -> np.ndarray:
         """The first and last split of an interval for the break at Wald's peak. It needs a clear break."""
         self._require_single()
@@ -112,7 +178,8 @@ class BreakScan(PathReport):
 
     def __getstate__(self) -> dict[str, Any]:
         known = self._source is not None and self._is_single() and not np.isnan(self._paths["wald"]).all()
-        return super().__getstate__() | ({"_dating": self._dating} if known else {})
+        lazy = ("_dating", "_verdict", "_false_alarms") if known else ()
+        return super().__getstate__() | {name: getattr(self, name) for name in lazy}
 
     def _draws(self, name: str, functional: Functional | None) -> Empirical | None:
         if self._resampled is None or self._recipe is None or functional is None:
@@ -162,26 +229,48 @@ class BreakScan(PathReport):
     def _of(self, process: str) -> list[str]:
         return [one.name for one in self._statistics if one.process == process]
 
-    def _summary(self) -> Summary:
-        title = Heading(f"Break scan by {self.fit._method.title}")
-        if not self.ok.any():
-            return self._nothing_left(title, REMEDY)
-        blocks = self._section(self._question(self._changing), self._of("bridge"), "constant parameters")
-        if len(self._splits) > 2 and self.test("wald").pvalue <= 0.05:
+    def _display(self) -> Summary:
+        p, q, rows = len(self.fit.names), len(self._labels.moments), self.fit.nobs
+        is_quick = "_verdict" in self.__dict__ or (min(rows, 1000) * p * p < 2e5 and rows * p * q < 2e7)
+        with np.errstate(all="ignore"):
+            return self._summary(with_verdict=is_quick)
+
+    def _lead(self, with_verdict: bool) -> list[Block]:
+        """The verdict, and a date if it finds a break."""
+        if not (with_verdict and self._has_verdict):
+            return [verdicts.TOO_SLOW if self._has_verdict else verdicts.ABSENT]
+        test = self.verdict()
+        blocks: list[Block] = [verdicts.finding(test, self._labels, is_searched=len(self._splits) > 1)]
+        if len(self._splits) > 2 and test.pvalue <= 0.05:
             (first, last), clipped = self._date_interval(0.95)
             blocks.append(
                 f"If there is one break, a 95% interval for the old regime's last period is "
                 f"{self._labels.span(first - 1, last - 1)}{', cut off at the end of the sample' * clipped}."
-                + f" {_UNCHECKED}"
-                * (self._source is None and "_dating" not in self.__dict__)
+                + " It is built around Wald's peak, and misses the verdict's: trust neither date."
+                * (not first <= test.split <= last)
             )
+        return blocks
+
+    def _summary(self, with_verdict: bool = True) -> Summary:
+        title = Heading(f"Break scan by {self.fit._method.title}")
+        if not self.ok.any():
+            return self._nothing_left(title, REMEDY)
+        unreliable = self._false_alarms if with_verdict and self._has_verdict else {}
+        tests = self._tests(self._of("bridge"))
+        blocks: list[Block] = [
+            Heading(self._question(self._changing)),
+            *self._lead(with_verdict),
+            f"The classical tests of constant parameters (df {len(self._changing)}). {self._pvalues()} {STARS}",
+            tests_table(tests, self._TITLES, self._null == "bootstrap", unreliable),
+            verdicts.warning({self._TITLES[name]: rate for name, rate in unreliable.items()}),
+        ]
         blocks.append(self._estimates())
         if self._of("overid"):
             question = "Does the model fail on either side of some date, even with its own parameters there?"
             blocks += self._section(question, self._of("overid"), "valid moments on both sides")
         return Summary(
             title,
-            f"{self.fit._setting()} {self._search()} {'' if self.exact else _APPROXIMATE}{STARS}",
+            f"{self.fit._setting()} {self._dates_searched()} {'' if self.exact else _APPROXIMATE}".strip(),
             *blocks,
             self.fit._overidentification() if self.fit.df else "",
             Notes(self._notes()),
@@ -216,15 +305,11 @@ class BreakScan(PathReport):
                 f"The bootstrap has {wording.count(len(draws), 'draw')}, in blocks of "
                 f"{wording.count(int(self._recipe[1]), 'row')}; {np.isnan(draws).sum()} failed."
             )
-        if "lr" in self._paths:
-            if infinite := int(np.isinf(self._paths["lr"]).sum()):
-                notes.append(
-                    f"LR is infinite at {wording.count(infinite, 'split')}: no reweighting of one side's rows fits the "
-                    "full-sample estimate. That counts as a rejection."
-                )
-            wald, lr = self.test("wald"), self.test("lr")
-            if wald.pvalue <= 0.05 and lr.pvalue > 0.10:
-                notes.append("Wald rejects and LR does not. Wald is the less reliable of the two in short samples.")
+        if infinite := int(np.isinf(self._paths.get("lr", 0.0)).sum()):
+            notes.append(
+                f"LR is infinite at {wording.count(infinite, 'split')}: no reweighting of one side's rows fits the "
+                "full-sample estimate. That counts as a rejection."
+            )
         if self._of("overid") and np.median([test.pvalue for test in self._tests(self._of("overid"))]) <= 0.05:
             notes.append("Most O tests reject, so the moments fail somewhere, and the estimates may mean little there.")
         shortest = min(self.splits[0], self.fit.nobs - self.splits[-1]) / (2 * self.fit._half_width + 1)
@@ -239,6 +324,16 @@ class BreakScan(PathReport):
         titles = {"bridge": "Tests of constant parameters", "overid": "Tests of valid moments on both sides"}
         chosen = {title: [name for name in self._of(process) if name in names] for process, title in titles.items()}
         panels = [self._path_panel(title, shown) for title, shown in chosen.items() if shown]
+        if self._has_verdict and chosen[titles["bridge"]]:
+            test = self.verdict()
+            curves = [
+                dataclasses.replace(curve, label=f"{curve.label} (unreliable here)")
+                if name in self._false_alarms
+                else curve
+                for name, curve in zip(chosen[titles["bridge"]], panels[0].curves, strict=True)
+            ]
+            marks = [test.split - 1] if test.pvalue <= 0.05 else []
+            panels[0] = dataclasses.replace(panels[0], title=verdicts.headline(test), curves=curves, marks=marks)
         for k, name in enumerate(self.fit.names if everything else ()):
             curves = [
                 Curve("before the date, with 95% band", self.before[:, k], 1.96 * self.se_before[:, k]),

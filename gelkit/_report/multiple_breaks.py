@@ -20,6 +20,7 @@ from gelkit._report.report import STARS, Report, TestResult, tests_table
 from gelkit._report.result import pytree, static
 from gelkit._report.summary import Heading, Notes, Summary, Table
 from gelkit._stability import dating
+from gelkit._stability.break_count_draws import Draws
 from gelkit._stability.splits import trimmed_rows
 
 _HOW = {
@@ -51,6 +52,7 @@ class MultipleBreaks(Report):
     _sup_f: Array
     _sequential: Array
     _dating: list[list[dating.Evidence]]
+    _resampled: Draws | None
     _partitions: tuple[tuple[int, ...], ...] = static()
     _trim: float = static()
     _grid: float = static()
@@ -65,7 +67,7 @@ class MultipleBreaks(Report):
         """The number chosen."""
         if self._select == "bic":
             return int(np.nanargmin(self.bic))
-        if self._one_break_law().sf(np.fmax.reduce(self._sup_f)) > 1.5 * self._level:
+        if self._resampled is None and self._one_break_law().sf(np.fmax.reduce(self._sup_f)) > 1.5 * self._level:
             return 0  # UDmax is never below supF(1), whose law needs no simulation
         count = int(self.test("udmax").pvalue <= self._level)
         while 0 < count < len(self._partitions) - 1 and self.test(f"supf({count + 1}|{count})").pvalue <= self._level:
@@ -141,9 +143,16 @@ class MultipleBreaks(Report):
             statistic = self._path(name)[k - 1] if k else np.fmax.reduce(self._path(name))
             simulated = Empirical(draws[k - 1] if k else draws.max(axis=0), counts_sample=True)
             pvalue, critical, step = simulated.sf(statistic), simulated.isf(levels), simulated.resolution
-        return TestResult(
-            statistic, pvalue, pvalue, critical, None, np.int64(self._failed), name, None, df, self._labels, step
-        )
+        asymptotic, failed = pvalue, np.int64(self._failed)
+        if self._resampled is not None:
+            drawn = Empirical(self._resampled_statistics(self._resampled, name, k), counts_sample=True)
+            pvalue, critical, step = drawn.sf(statistic), drawn.isf(levels), drawn.resolution
+        return TestResult(statistic, pvalue, asymptotic, critical, None, failed, name, None, df, self._labels, step)
+
+    def _resampled_statistics(self, draws: Draws, name: str, k: int) -> np.ndarray:
+        if k:
+            return (draws.sequential if "|" in name else draws.sup_f)[k - 1]
+        return np.fmax.reduce(draws.sup_f * (self._weights()[:, None] if name == "wdmax" else 1))
 
     def _failure_note(self) -> str:
         return (
@@ -176,6 +185,7 @@ class MultipleBreaks(Report):
             ]
             for fit in self.fits(count)
         ]
+        tests, is_resampled = self._tests(), self._resampled is not None
         notes = self.fit._notes() + [self._failure_note()] * bool(self._failed)
         if count == len(self._partitions) - 1:
             notes.append("This is the most breaks that the search allowed. There may be more, or gradual change.")
@@ -183,9 +193,10 @@ class MultipleBreaks(Report):
             notes.append("The model fits a regime exactly, so its standard errors are zero and tests may be infinite.")
         shortest = trimmed_rows(self._trim, self.fit.nobs)
         reach = max(self.fit.bandwidth or 0, 2 * self.fit._half_width + 1)
-        if shortest < 10 * max(len(labels.moments), reach):
+        if shortest < 10 * max(len(labels.moments), reach) and not is_resampled:
             notes.append(
-                f"Regimes may be as short as {shortest} rows, where the tests often reject too much. Try a larger trim."
+                f"Regimes may be as short as {shortest} rows, where the tests often reject too much. "
+                "Try a larger trim, or null='bootstrap'."
             )
         return Summary(
             Heading(f"Multiple breaks: {rule} {count}"),
@@ -193,8 +204,9 @@ class MultipleBreaks(Report):
             Table(["break", "95% interval for the last period before it"], breaks) if count else "",
             Table(["regime", *self.fit.names], regimes),
             Heading("How many breaks?"),
-            "UDmax and WDmax test none against any; supF(k), none against k; supF(l+1|l), l against one more.",
-            tests_table([test for test in self._tests() if not np.isnan(test.statistic)] or self._tests(), titles),
+            "UDmax and WDmax test none against any; supF(k), none against k; supF(l+1|l), l against one more."
+            + " The p-values are from a bootstrap." * is_resampled,
+            tests_table([one for one in tests if not np.isnan(one.statistic)] or tests, titles, is_resampled),
             Table(["breaks", "criterion", "BIC", "last periods before them"], table),
             Notes(notes),
         )

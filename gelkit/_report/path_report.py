@@ -135,16 +135,27 @@ class PathReport(Report):
         return Summary(title, f"{wording.failures(self.status, 'split')}. {remedy}")
 
     def _search(self) -> str:
+        return f"{self._dates_searched()} {self._pvalues()}"
+
+    def _dates_searched(self) -> str:
         first, last = (self._labels.boundary(split) for split in self.splits[[0, -1]])
         if len(self._splits) == 1:
-            return f"One break at a known date, {first}, with chi-squared p-values."
+            return f"One break at a known date, {first}."
+        return f"One break at an unknown date, among {len(self._splits):,} from {first} to {last}."
+
+    def _pvalues(self) -> str:
+        if len(self._splits) == 1:
+            return (
+                "The p-values are from a bootstrap."
+                if self._null == "bootstrap"
+                else "The tests have chi-squared p-values."
+            )
         source = {
             "asymptotic": "asymptotic, and allow for the search",
             "grid": "those of the limit process at these dates",
             "bootstrap": "from a bootstrap",
         }["grid" if self._splits.trim is None and self._null == "asymptotic" else self._null]
         return (
-            f"One break at an unknown date, among {len(self._splits):,} from {first} to {last}. "
             f"The p-values are {source}. sup is the largest statistic over the dates; ave and exp are averages, with "
             "more power against small or gradual change."
         )

@@ -1,5 +1,6 @@
 """The five verbs that every family of tests answers to."""
 
+from collections.abc import Container
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -34,6 +35,7 @@ class TestResult(Frozen):
         critical_values: A dict with the keys 0.10, 0.05 and 0.01.
         split: The number of rows before the path's peak, or before the window tested; None if there is no such place.
         n_failed: How many splits, windows or draws failed and were left out.
+        null: How a verdict's p-value was found; None for other tests.
     """
 
     __test__ = False  # for pytest, in code that imports this class
@@ -49,6 +51,7 @@ class TestResult(Frozen):
     df: int | None = static()
     _labels: Labels = static()
     _resolution: float = static(default=0.0)
+    null: str | None = static(default=None)
 
     @property
     @float64
@@ -68,7 +71,7 @@ class TestResult(Frozen):
 
     @property
     def _title(self) -> str:
-        return f"{self.functional}-{self.name}" if self.functional else self.name
+        return f"{self.functional}-{self.name}" if self.functional and self.null is None else self.name
 
     def __repr__(self) -> str:
         title = self._title
@@ -153,7 +156,9 @@ class Report(Result):
         return [self.test(name, functional) for name in names or self.names for functional in self._offered()[name]]
 
 
-def tests_table(tests: list[TestResult], titles: dict[str, str], asymptotic: bool = False) -> Table:
+def tests_table(
+    tests: list[TestResult], titles: dict[str, str], asymptotic: bool = False, unreliable: Container[str] = ()
+) -> Table:
     def cells(test: TestResult) -> dict[str, str]:
         title = titles[test.name]
         return {
@@ -162,7 +167,7 @@ def tests_table(tests: list[TestResult], titles: dict[str, str], asymptotic: boo
             else title,
             "statistic": wording.statistic(test.statistic),
             "5% critical": wording.statistic(test.critical_values[0.05]),
-            "p-value    ": f"{test._printed_pvalue} {wording.stars(test.pvalue)}",
+            "p-value    ": f"{test._printed_pvalue} {'(!)' if test.name in unreliable else wording.stars(test.pvalue)}",
             "asymptotic p": wording.pvalue(test.asymptotic_pvalue) if asymptotic else "",
             "peak": test._labels.boundary(test.split) if test.functional == "sup" and test.split else "",
         }

@@ -65,6 +65,10 @@ class Result(Frozen):
         with np.errstate(all="ignore"):
             return self._summary()
 
+    def _display(self) -> Summary:
+        """What is shown without being asked for, which must be quick."""
+        return self.summary()
+
     def _summary(self) -> Summary:
         raise NotImplementedError
 
@@ -91,7 +95,7 @@ class Result(Frozen):
         return source
 
     def __repr__(self) -> str:
-        return str(self.summary()) if self._is_single() else f"<gelkit.{type(self).__name__}, traced or batched>"
+        return str(self._display()) if self._is_single() else f"<gelkit.{type(self).__name__}, traced or batched>"
 
     def _repr_html_(self) -> str | None:
-        return self.summary().to_html() if self._is_single() else None
+        return self._display().to_html() if self._is_single() else None

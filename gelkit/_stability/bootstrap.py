@@ -45,7 +45,7 @@ def draws(
     """(reps, functionals) for each test; NaN where a draw failed."""
     full = scan.full
     settings = _Settings(splits, scan.changing, scan.multiplier_cov, functionals)
-    shared = full.for_subsamples, scan.estimation, full.raw.mean(axis=1), seed, block
+    shared = full.for_subsamples, scan.estimation, full.raw.mean(axis=1, keepdims=True), seed, block
     shared = jax.lax.stop_gradient(shared) if is_traced(shared) else shared
     width = 1 if on_cpu() else min(chunk_width(8 * len(splits) * full.raw.size * len(full.theta) ** 2), 64)
     return map_items(_draw, settings, shared, np.arange(reps), width=width, label="Bootstrap")

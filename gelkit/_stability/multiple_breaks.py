@@ -100,17 +100,25 @@ class Search:
 
     def run(self, most: int, partitions: list[Partition] | None) -> Found:
         """`partitions` are the best by the loss, if there is one."""
+        sup_f, partitions, pairs, fits = self.against_none(most, partitions)
+        sequential = np.full(most, np.nan)
+        sequential[: len(partitions)] = self.one_more(partitions[:most])
+        return Found(partitions, sup_f, sequential, pairs, fits)
+
+    def against_none(self, most: int, partitions: list[Partition] | None) -> tuple[np.ndarray, list, list, Estimate]:
+        """supF(k), with the partitions, the ends of all their regimes, and those regimes' fits."""
         partitions = partitions or self._one_by_one(most)
         pairs = sorted({pair for edges in partitions for pair in itertools.pairwise(edges)})
-        fits = regimes(self.full, pairs)
-        one_more = self._one_more({pair for edges in partitions[:most] for pair in itertools.pairwise(edges)})
-        sup_f, sequential = np.full(most, np.nan), np.full(most, np.nan)
-        for k, edges in enumerate(partitions):
-            if k:
-                sup_f[k - 1] = self._equality(_of_regimes(fits, pairs, edges), edges) / k
-            if k < most:
-                sequential[k] = np.fmax.reduce([one_more.get(pair, np.nan) for pair in itertools.pairwise(edges)])
-        return Found(partitions, sup_f, sequential, pairs, fits)
+        fits, sup_f = regimes(self.full, pairs), np.full(most, np.nan)
+        for k, edges in enumerate(partitions[1:], 1):
+            sup_f[k - 1] = self._equality(_of_regimes(fits, pairs, edges), edges) / k
+        return sup_f, partitions, pairs, fits
+
+    def one_more(self, partitions: list[Partition]) -> np.ndarray:
+        """supF(l+1|l) for each partition."""
+        within = self._one_more({pair for edges in partitions for pair in itertools.pairwise(edges)})
+        regimes = ([within.get(pair, np.nan) for pair in itertools.pairwise(edges)] for edges in partitions)
+        return np.array([*map(np.fmax.reduce, regimes)])
 
     def evidence(self, found: Found) -> list[list[dating.Evidence]]:
         """For each break of each partition."""

@@ -172,5 +172,8 @@ class Curved:
     def first_products(self) -> Array:
         return self.at_reference.first_products()
 
+    def covariance_at_reference(self) -> Array:
+        return self.at_reference.covariance(self.at_reference.point + np.zeros((*self.n.shape, 1)))
+
     def total_at_reference(self) -> Array:
         return self.at_reference.total_at_reference()

@@ -71,6 +71,9 @@ class Sums(Protocol):
 
     def total_at_reference(self) -> Array: ...
 
+    def covariance_at_reference(self) -> Array:
+        """Only a likelihood needs it."""
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -123,6 +126,9 @@ class RowSums:
     def first_products(self) -> Array:
         assert self.first_rows is not None
         return RowSums(self.first_rows, self.sets).of(_outer, self.sets.begin)
+
+    def covariance_at_reference(self) -> Array:
+        return self.at_reference(Tile.covariance)
 
     def total_at_reference(self) -> Array:
         rows = self.reference_rows

@@ -1,0 +1,107 @@
+"""How often the asymptotic tests would reject with no break, from the sample's own rows in a random order.
+
+The moments are taken to be linear in the changing parameters, and each side gets two GMM steps. A few splits stand for
+all of them. So the rates are cheap, and on the low side.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gelkit._solvers.linalg import Whitener, apply, combine, whiten
+from gelkit._stability.break_scan import Scan, wald
+from gelkit._sums import covariance, filters
+from gelkit._sums.batching import in_blocks, one_blas_thread
+
+TOO_OFTEN = 0.10
+_DRAWS, _FEWEST_DRAWS, _SPLITS = 100, 40, 6
+_MOST_ROWS = 3000
+_WORK = 3e8  # products, in one pass over all the draws' rows
+_AMPLE = 60  # independent rows for each moment and parameter on the shortest side, with which draws are not needed
+
+
+class _Rows(NamedTuple):
+    g: np.ndarray  # (..., q, T), with a mean of zero
+    slopes: np.ndarray  # (..., r, q, T)
+
+
+class _Setting(NamedTuple):
+    window: filters.Filter | None
+    omega: np.ndarray  # (q, q) of one row, from the full sample
+    is_pooled: bool  # whether each side takes that for its own
+    restricts_weight: bool  # whether LR weighs by the covariance at the full-sample estimate
+
+    def whitener(self, g: np.ndarray) -> Whitener:
+        if self.is_pooled:
+            return whiten(np.broadcast_to(g.shape[-1] * self.omega, (len(g), *self.omega.shape)))
+        return whiten(g @ g.mT if self.window is None else covariance.long_run(g, None, self.window, False))
+
+
+@one_blas_thread
+def rejection_rates(scan: Scan, splits: np.ndarray, critical: float, is_dependent: bool) -> dict[str, float]:
+    """For sup-Wald, sup-LM and sup-LR, against this critical value."""
+    full, sample = scan.full, scan.full.sample
+    total, q, r = sample.moments.rows, sample.moments.q, len(scan.changing)
+    window = sample.window or (sample.smoother and filters.lag_window(filters.KERNELS["bartlett"], sample.span, total))
+    reach = 1 if window is None else window.taps.sum() * 2 - 1
+    rows_in_cluster = 1 if sample.clusters is None else total / (sample.clusters[-1] + 1)
+    is_ignored = is_dependent and window is None
+    if min(splits[0], total - splits[-1]) > _AMPLE * (q + r) * reach * rows_in_cluster and not is_ignored:
+        return {}
+
+    g, slopes = sample.at(full.theta)
+    rows = _Rows(g - g.mean(axis=1, keepdims=True), slopes[list(scan.changing)])
+    splits = splits[np.linspace(0, len(splits) - 1, _SPLITS).round().astype(int)]
+    if sample.clusters is not None:
+        begins = np.unique(sample.clusters, return_index=True)[1]
+        rows, splits, total = (
+            _Rows(*(np.add.reduceat(x, begins, -1) for x in rows)),
+            sample.clusters[splits],
+            len(begins),
+        )
+    count = min(total, _MOST_ROWS)  # the short sides matter, and keep their length
+    splits = np.unique(np.where(splits < count / 2, splits, np.maximum(count - (total - splits), count // 2)))
+    block = int(min(max(3 * reach, 2 * total ** (1 / 3)), count / 12) + 1) if is_dependent else 1
+    omega = full.estimate.parts.omega * rows_in_cluster
+    restricts_weight = full.estimation.steps is None or sample.moments.kind == "loglike"
+    setting = _Setting(window, omega, sample.covariance == "homoskedastic", restricts_weight)
+
+    rng, draws = np.random.default_rng(0), int(np.clip(_WORK / (count * q * (q + r)), _FEWEST_DRAWS, _DRAWS))
+    firsts = np.array([rng.integers(total) + block * rng.permutation(-(-total // block)) for _ in range(draws)])
+    orders = (firsts[:, : -(-count // block), None] + np.arange(block)).reshape(draws, -1)[:, :count] % total
+
+    def peaks(orders: np.ndarray) -> np.ndarray:
+        g, slopes = (np.ascontiguousarray(np.moveaxis(x[..., orders], -2, 0)) for x in rows)
+        drawn = _Rows(g - g.mean(axis=-1, keepdims=True), slopes)
+        return np.fmax.reduce([_statistics(setting, drawn, split) for split in splits[splits > 0]])
+
+    rates = (in_blocks(peaks, orders, 8 * count * q * (r + 1)) > critical).mean(axis=0)
+    return dict(zip(("wald", "lm", "lr"), rates.tolist(), strict=True))
+
+
+def _statistics(setting: _Setting, rows: _Rows, split: int) -> np.ndarray:
+    """(N, 3) Wald, LM and LR."""
+    sides = [_side(setting, _Rows(*(x[..., own] for x in rows))) for own in (slice(split), slice(split, None))]
+    theta, cov, gain = (np.stack(parts, axis=1) for parts in zip(*sides, strict=True))
+    count, omega, jacobian = rows.g.shape[-1], whiten(setting.omega), rows.slopes.mean(axis=-1)
+    score = apply(jacobian, omega.solve(rows.g[..., :split].sum(axis=-1)))
+    lm = whiten(omega.sandwich(jacobian)).norm2(score) / (split * (1 - split / count))
+    return np.column_stack([wald(theta, cov)[0], lm, gain.sum(axis=1)])
+
+
+def _side(setting: _Setting, rows: _Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The estimate less the full sample's, its covariance, and what it gains in the criterion."""
+    total, jacobian = rows.g.sum(axis=-1), rows.slopes.sum(axis=-1)
+
+    def step(omega: Whitener) -> tuple[np.ndarray, np.ndarray]:
+        score = apply(jacobian, omega.solve(total))
+        change = -whiten(omega.sandwich(jacobian)).solve(score)
+        return change, -(change * score).sum(axis=-1)
+
+    def omega_at(change: np.ndarray) -> Whitener:
+        moved = combine(change, rows.slopes.reshape(*change.shape, -1))
+        return setting.whitener(rows.g + moved.reshape(rows.g.shape))
+
+    change, gain = step(omega_at(step(whiten(setting.omega))[0]))
+    cov = whiten(omega_at(change).sandwich(jacobian)).inverse
+    return change, cov, step(setting.whitener(rows.g))[1] if setting.restricts_weight else gain
