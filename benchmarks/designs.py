@@ -149,7 +149,7 @@ def garch(rng, size):
     r, variance = rng.normal(size=1200), 1.0
     for t in range(1200):
         r[t] *= variance**0.5
-        variance = 0.03 * (1 + 1.5 * size * (t >= 800)) + 0.09 * r[t] ** 2 + 0.88 * variance
+        variance = 0.2 * (1 + 0.8 * size * (t >= 800)) + 0.15 * r[t] ** 2 + 0.65 * variance
     return gk.Model.from_loglike(garch_loglike, r[200:], [0, 0.1, 0.1, 0.8], bounds=([-5, 0, 0, 0], [5, 5, 1, 1]))
 
 
@@ -193,7 +193,7 @@ def phillips_moments(theta, d):
 
 @design("A Phillips curve in structural parameters, 200 rows; HAC", "twostep", cov=gk.HAC())
 def phillips(rng, size):
-    gap, stickiness = autoregression(rng, 204, 0.8), 0.75 - 0.17 * size * late(204)
+    gap, stickiness = autoregression(rng, 204, 0.8), 0.75 - 0.25 * size * late(204)
     change = (1 - stickiness) ** 2 / stickiness * gap / (1 - 0.99 * 0.8) + 0.5 * rng.normal(size=204)
     data = {"inflation": lfilter([1], [1, -0.4], change), "gap": gap}
     return gk.Model(phillips_moments, data, [0.7, 0.3], bounds=([0.05, -1], [1, 1]), leads=1)

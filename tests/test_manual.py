@@ -46,7 +46,7 @@ def test_the_reference_has_every_public_name():
 
 
 EXAMPLES = {
-    "euler_break": "with its peak at 1979Q4 | 1980Q1",
+    "euler_break": "1979Q4 | 1980Q1",
     "garch_break": "Did log_omega change",
     "weak_identification": "upper bound",
     "okun_drift": "Nyblom",

@@ -8,7 +8,8 @@ import pytest
 import gelkit as gk
 from gelkit._estimation import affine, levels, many
 from gelkit._estimators import gmm, problems
-from gelkit._stability import anchors
+from gelkit._stability import anchors, end_of_sample
+from gelkit._sums.sample import Sample
 
 
 def assert_same(fast, slow, tolerance):
@@ -49,6 +50,7 @@ def trending():
         (cases.phillips, "twostep", {"cov": gk.HAC("quadratic-spectral"), "center": True, "changing": [1]}),
         (cases.phillips, "iterated", {"cov": "homoskedastic", "center": True}),
         (cases.phillips, "cue", {"smooth": 1}),
+        (cases.phillips, "twostep", {"cov": gk.Cluster(np.arange(199) // 3), "center": True}),
         (cases.phillips, "cue", {"cov": gk.HAC(lags=3)}),
     ],
 )
@@ -95,6 +97,8 @@ def test_compiled_sums_and_compiled_steps_change_nothing(monkeypatch, method, op
         (lambda: cases.exponential(6500, seed=2), "et", {"smooth": 1, "center": True, "changing": [1]}),
         (lambda: cases.exponential(4000, seed=1), "cue", {"cov": gk.HAC(lags=2)}),
         (lambda: cases.exponential(4000, seed=1), "twostep", {"cov": gk.HAC()}),
+        (lambda: cases.exponential(4000, seed=1), "twostep", {"cov": gk.Cluster(np.arange(4000) // 3)}),
+        (lambda: cases.exponential(6500, seed=1), "etel", {}),
         (lambda: gk.Model.from_loglike(cases.logit_loglike, cases.logit_data(4000, shift=1.0), [0, 0]), "twostep", {}),
     ],
 )
@@ -147,3 +151,35 @@ def test_an_anchor_that_is_beaten_ends_the_approximation(monkeypatch):
     monkeypatch.setattr(anchors, "_AFFORDABLE", 0)
     with pytest.warns(gk.GelkitWarning, match="more than one minimum"):
         approximate()
+
+
+@pytest.mark.parametrize(("method", "options"), [("et", {"smooth": 2}), ("twostep", {"cov": gk.HAC(lags=3)})])
+def test_a_window_that_reads_only_its_rows_matches_one_that_reads_all(monkeypatch, method, options):
+    model = cases.exponential(600)
+    assert model._contract.moments.is_row_local and model._contract.moments.index is not None
+    fast = gk.rolling(model, 100, method, step=20, **options)
+    monkeypatch.setattr(Sample, "_stretch", lambda *_: None)
+    slow = gk.rolling(model, 100, method, step=20, **options)
+    np.testing.assert_allclose([fast.theta, fast.se], [slow.theta, slow.se], rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["twostep", "el"])
+def test_leave_out_fits_from_a_series_match_exact_ones(monkeypatch, method):
+    data = cases.exponential_data(1600)
+    data["y"][700] += 40  # so that some windows need their exact fit
+    model = gk.Model(cases.exponential_moments, data, np.zeros(2))
+    fast = gk.end_of_sample(model, 8, method)
+    monkeypatch.setattr(end_of_sample, "_LONG", np.inf)
+    slow = gk.end_of_sample(model, 8, method)
+    np.testing.assert_allclose(fast.path("s"), slow.path("s"), rtol=1e-4)
+    assert fast.test().pvalue == slow.test().pvalue
+
+
+def test_equal_estimators_share_their_programs(compilations):
+    def scan():
+        return gk.weak_id_scan(cases.exponential(bounds=([-1, -1], [1, 1])), "et", at=100)
+
+    gk.fit(cases.exponential(), "cue", cov=gk.HAC(lags=2)), scan()
+    with compilations() as seen:
+        gk.fit(cases.exponential(), "cue", cov=gk.HAC(lags=2)), scan()
+    assert not [name for event, name in seen if "compile" in event]
