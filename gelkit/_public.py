@@ -10,9 +10,11 @@ from gelkit._api.fit import fit
 from gelkit._api.monte_carlo import monte_carlo
 from gelkit._api.multiple_breaks import multiple_breaks
 from gelkit._api.null_distribution import null_distribution
+from gelkit._api.parameter_path import parameter_path
 from gelkit._api.regression_scan import regression_scan
 from gelkit._api.rolling import rolling
 from gelkit._api.score_tests import score_tests
+from gelkit._api.storage import load, save
 from gelkit._api.weak_id_scan import weak_id_scan
 from gelkit._errors import ConvergenceError, GelkitWarning, InputError
 from gelkit._estimation.cointegrating import DOLS, FMOLS
@@ -25,11 +27,13 @@ from gelkit._report.break_scan import BreakScan
 from gelkit._report.confidence_set import ConfidenceSet
 from gelkit._report.cusum import Cusum
 from gelkit._report.estimates import Delta
-from gelkit._report.fit import Fit
+from gelkit._report.fit import Fit, Minimum
 from gelkit._report.fragility import Fragility
+from gelkit._report.identification import Identification
 from gelkit._report.monitor import Monitor
 from gelkit._report.monte_carlo import MonteCarlo
 from gelkit._report.multiple_breaks import MultipleBreaks
+from gelkit._report.parameter_path import ParameterPath
 from gelkit._report.regression_scan import RegressionScan
 from gelkit._report.report import TestResult
 from gelkit._report.rolling import Rolling
@@ -55,12 +59,15 @@ __all__ = [
     "Fit",
     "Fragility",
     "GelkitWarning",
+    "Identification",
     "InputError",
+    "Minimum",
     "Model",
     "Monitor",
     "MonteCarlo",
     "MultipleBreaks",
     "NullDistribution",
+    "ParameterPath",
     "RegressionScan",
     "Rolling",
     "ScoreTests",
@@ -77,12 +84,15 @@ __all__ = [
     "datasets",
     "end_of_sample",
     "fit",
+    "load",
     "monitor",
     "monte_carlo",
     "multiple_breaks",
     "null_distribution",
+    "parameter_path",
     "regression_scan",
     "rolling",
+    "save",
     "score_tests",
     "use_disk_cache",
     "weak_id_scan",

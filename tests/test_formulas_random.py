@@ -108,7 +108,7 @@ def test_a_random_formula_gives_the_columns_made_by_hand(seed):
             Design.of(text, frame, None)
         return
     design = Design.of(text, frame, None)
-    assert design.data.keys() == by_hand.keys() and design.dropped == (rows[0], ROWS - 1 - rows[-1])
+    assert design.data.keys() == by_hand.keys() and list(design.rows) == list(range(rows[0], rows[-1] + 1))
     for key, table in by_hand.items():
         assert design.data[key].index.equals(frame.index[rows])
         np.testing.assert_allclose(design.data[key], table.iloc[rows], rtol=1e-10, atol=1e-12, err_msg=text)

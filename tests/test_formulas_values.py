@@ -42,14 +42,14 @@ I(x.ewm(span=3).mean())
 @pytest.mark.parametrize("frame", [D, NULLABLE], ids=["plain", "nullable"])
 @pytest.mark.parametrize("terms", TRANSFORMS.strip().replace("\n", "; ").split("; "))
 def test_a_missing_value_stays_missing(terms, frame):
-    assert design(terms, emptied(frame, 0)).dropped == (1, 0)
+    assert design(terms, emptied(frame, 0)).rows.tolist() == list(range(1, len(D)))
     with pytest.raises(gk.InputError, match=r"gap in the middle of the data, at row 7"):
         design(terms, emptied(frame, 7))
 
 
 @pytest.mark.parametrize("terms", ["I(lag(x) > 0)", "C(diff(x) > 0)", "np.where(lag(g) == 'p', 1, 0)", "diff(x > 0)"])
 def test_so_does_one_that_a_lag_made(terms):
-    assert design(terms).dropped == (1, 0)
+    assert design(terms).rows.tolist() == list(range(1, len(D)))
 
 
 @pytest.mark.parametrize("terms", ["log(p)", "I(1 / p)", "I(log(p) > 0)", "exp(log(p))", "np.maximum(log(p), -5)"])
@@ -153,7 +153,7 @@ def test_text_that_is_plainly_numbers_or_labels_is_taken_as_such():
     np.testing.assert_allclose(columns("v", D.assign(v=D.x.map(repr))), columns("x"), rtol=1e-12)
     np.testing.assert_allclose(columns("v", D.assign(v=pd.Categorical(D.x.map(repr)))), columns("x"), rtol=1e-12)
     assert columns("v", D.assign(v=["1st", "2nd", "18-24", "F001"] * 10)).shape[1] == 3
-    assert design("g", D.assign(g=D.g.mask(D.index == 0, " "))).dropped == (1, 0)
+    assert design("g", D.assign(g=D.g.mask(D.index == 0, " "))).rows.tolist() == list(range(1, len(D)))
 
 
 @pytest.mark.parametrize("empty", [np.nan, None, ""])

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from gelkit._api import panels
 from gelkit._api.failures import announce, announce_draws
 from gelkit._arrays import namespace
 from gelkit._errors import InputError, choose, flag, random_seed, whole_number
@@ -14,9 +15,9 @@ from gelkit._model.model import Model, contract_of
 from gelkit._nulls.functionals import STANDARD
 from gelkit._precision import float64
 from gelkit._report.break_scan import REMEDY, BreakScan
-from gelkit._report.fit import report_fit
 from gelkit._stability import bootstrap
 from gelkit._stability import break_scan as numerics
+from gelkit._stability.periods import Periods, period_labels
 from gelkit._stability.splits import choose_splits, rows_needed
 from gelkit._sums.covariance import Cluster
 from gelkit._sums.devices import using
@@ -43,7 +44,8 @@ def break_scan(
     """Fit the model on both sides of every split, and test for one break (Andrews, 1993; Guay and Lamarche, 2010).
 
     The tests are "wald", "lm" and "lr" for constant parameters, and "o", "o_gel" and "lm_o" for valid moments on
-    both sides.
+    both sides. Go by the result's `verdict()`. A panel is split by period, and has "wald" and "lm", with p-values from
+    draws of its units.
 
     Args:
         method: As in `fit`.
@@ -61,18 +63,25 @@ def break_scan(
         **options: `smooth`, `cov`, `center`, `weight` and `optimizer`, as in `fit`.
     """
     contract = contract_of(model)
+    contract.check_has_rows("break_scan")
+    is_panel = contract.panel is not None or contract.absorption is not None
     parsed, labels = parse_over_time(contract, method, **options), contract.labels
     moving = changing_positions(labels, changing)
     choose("null", null, ("asymptotic", "grid", "bootstrap"))
     reps, seed = whole_number("reps", reps, 1), random_seed(seed)
-    if null != "bootstrap" and (reps != 999 or block is not None):
+    if is_panel and block is not None:
+        raise InputError("A panel's draws are of whole clusters, so block does not apply.")
+    if null != "bootstrap" and not is_panel and (reps != 999 or block is not None):
         raise InputError("reps and block apply to null='bootstrap'.")
-    if null == "bootstrap" and isinstance(parsed.method.cov, Cluster):
+    if null == "bootstrap" and isinstance(parsed.method.cov, Cluster) and not is_panel:
         raise InputError("The bootstrap draws blocks of rows, not clusters. Use it with cov=gk.HAC().")
     if block is not None and whole_number("block", block, 1) > contract.moments.rows // 2:
         raise InputError(f"block={block} is too long. The largest value that works is {contract.moments.rows // 2}.")
     check_multiplier_cov(multiplier_cov, parsed.method)
     problem = pose(contract, parsed)
+    if is_panel:
+        by_period = period_labels(contract, "break_scan")
+        return panels.scan(Periods(fit_all_rows(problem), moving), by_period, (trim, at, date), null, reps, seed)
     splits = choose_splits(labels, rows_needed(problem), trim, at, date)
     full = fit_all_rows(problem)
     scan = numerics.Scan.of(full, moving, multiplier_cov)
@@ -87,17 +96,9 @@ def break_scan(
             )
             resampled = bootstrap.draws(scan, splits, STANDARD, reps, *recipe)
             announce_draws(resampled["wald"][:, 0])
-    return BreakScan(
-        fit=report_fit(full),
-        before=found.theta[:, 0],
-        after=found.theta[:, 1],
-        se_before=found.se[:, 0],
-        se_after=found.se[:, 1],
-        lam_before=found.lam[:, 0],
-        lam_after=found.lam[:, 1],
-        status=found.status,
-        _paths=found.paths,
-        _share=found.share,
+    return BreakScan._of_scan(
+        numerics.with_simulation_noise(found, full, splits.values),
+        full,
         _resampled=resampled,
         _recipe=recipe,
         _statistics=numerics.statistics(problem.estimation, moving),

@@ -24,7 +24,7 @@ _MOST_POINTS = 10**7
 def confidence_set(
     model: Model, method: Any = "cue", *, grid: Any = None, level: float = 0.95, devices: Any = None, **options: Any
 ) -> ConfidenceSet:
-    """The values that the tests "s" and "k" do not reject. Both hold their level however weak the identification.
+    """The values that "s", "k" and "clr" do not reject. They hold their level however weak the identification.
 
     Args:
         method: "cue" gives Stock and Wright's S and Kleibergen's K; "el", "et" and the like give their GEL forms.
@@ -52,7 +52,7 @@ def confidence_set(
         raise InputError(f"A grid of shape {shape} is too large. The most points that work are {_MOST_POINTS:,}.")
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
     with using(devices):
-        values = statistics(problem, gridded, points).reshape(*shape, 2)
+        values = statistics(problem, gridded, points).reshape(*shape, 3) / np.array([contract.noise()] * 2 + [1])
     spare = contract.moments.q - contract.moments.p
     result = ConfidenceSet(values, axes, gridded, (spare + len(axes), len(axes)), level, parsed.method, contract.labels)
     if not is_traced(values) and np.isnan(values).all():

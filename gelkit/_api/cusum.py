@@ -28,6 +28,7 @@ def cusum(model: Model, method: Any = "twostep", **options: Any) -> Cusum:
         method, **options: As in `fit`.
     """
     contract = contract_of(model)
+    contract.check_one_series("cusum")
     parsed, regression = parse_over_time(contract, method, **options), contract.regression
     full = fit_all_rows(pose(contract, parsed))
     plain = not (contract.bounded or parsed.method.allows_dependence)
@@ -50,6 +51,7 @@ def monitor(model: Model, history: int, *, level: float = 0.05, method: Any = "t
         method, **options: As in `fit`. They concern the history alone.
     """
     contract, level = contract_of(model), probability("level", level)
+    contract.check_one_series("monitor")
     rows, q, history = contract.moments.rows, contract.moments.q, whole_number("history", history, 1)
     if not 2 * q < history <= rows:
         raise InputError(

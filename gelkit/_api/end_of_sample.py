@@ -56,6 +56,7 @@ def end_of_sample(
         **options: As in `fit`.
     """
     contract = contract_of(model)
+    contract.check_one_series("end_of_sample")
     labels, regression, moments = contract.labels, contract.regression, contract.moments
     parsed = parse(contract, ("twostep" if regression is None else "onestep") if method is None else method, **options)
     windows = choose_windows(labels, moments.q + 1, m, begin, begin_date)

@@ -2,13 +2,26 @@
 
 from typing import Any
 
-from gelkit._errors import warn
-from gelkit._estimation.full_sample import fit_all_rows, pose
+from gelkit._arrays import Array, is_traced, take
+from gelkit._errors import ConvergenceError, InputError, choose, warn, whole_number
+from gelkit._estimation import standard_errors
+from gelkit._estimation.full_sample import FullSample, checked, pose, single, try_all_rows
 from gelkit._estimation.options import parse, with_fixed
+from gelkit._estimation.starts import search
+from gelkit._estimators.divergences import EmpiricalLikelihood
+from gelkit._estimators.gel import GEL
 from gelkit._model.model import Model, contract_of
 from gelkit._precision import float64
 from gelkit._report.fit import Fit, report_fit
 from gelkit._solvers.status import Status
+from gelkit._stability.bootstrap import block_length
+
+_ERRORS = {
+    "asymptotic": "",
+    "windmeijer": "The standard errors have Windmeijer's correction.",
+    "misspecified": "The standard errors allow the moments to be false.",
+    "bootstrap": "The standard errors are from {} bootstrap draws of {}.",
+}
 
 
 @float64
@@ -22,6 +35,10 @@ def fit(
     weight: Any = None,
     optimizer: Any = None,
     fixed: Any = None,
+    se: str = "asymptotic",
+    reps: int = 999,
+    seed: int = 0,
+    starts: int | None = None,
 ) -> Fit:
     """Estimate a model on all its rows.
 
@@ -34,13 +51,50 @@ def fit(
         weight: For GMM, the first step's (q, q) weight matrix.
         optimizer: An optax optimizer, in place of Newton's method.
         fixed: A dict from parameters, by name or position, to the values at which they are held.
+        se: "asymptotic"; "windmeijer", for the noise in the weight; "misspecified", which holds even if the moments do
+            not; or "bootstrap", which draws rows, or blocks with `smooth` or HAC, or clusters.
+        reps, seed: For the bootstrap's draws.
+        starts: Also descend from this many points, spread over the bounds or else around `start`, and keep the lowest
+            minimum. `minima` lists them all.
 
     Raises:
         ConvergenceError: If no estimate is found. Under a JAX transformation the result holds NaN and a status instead.
     """
     contract = contract_of(model)
     options = parse(contract, method, smooth=smooth, cov=cov, center=center, weight=weight, optimizer=optimizer)
-    result = report_fit(fit_all_rows(pose(contract, with_fixed(contract, options, fixed)).allowing_noiseless()))
+    choose("kind of standard error", se, _ERRORS)
+    reps, seed = whole_number("reps", reps, 2), whole_number("seed", seed)
+    if se != "bootstrap" and reps != 999:
+        raise InputError("reps applies to se='bootstrap'.")
+    if se in ("misspecified", "bootstrap"):
+        contract.check_has_rows(f"se={se!r}")
+    starts = None if starts is None else whole_number("starts", starts, 1)
+    full, minima = try_all_rows(pose(contract, with_fixed(contract, options, fixed)).allowing_noiseless()), None
+    if is_traced(full.estimate) and (starts or se == "bootstrap"):
+        raise InputError("starts and se='bootstrap' need known data, so they do not work under jit, vmap or grad.")
+    if starts:
+        best, minima = search(full.estimation, take(full.grouped, None), starts)
+        full = FullSample.of(full.problem, single(best, 0))
+    full = checked(full)
+    result = report_fit(full, *_covariance(full, se, reps, seed), minima)
     if result.status is Status.AT_BOUND:
         warn(result._bound_note())
     return result
+
+
+def _covariance(full: FullSample, se: str, reps: int, seed: int) -> tuple[Array | None, str]:
+    """With a sentence that says how it was found."""
+    if se == "misspecified" and full.estimation.estimator == GEL(EmpiricalLikelihood()):
+        warn("If the moments are false and unbounded, EL has no normal limit (Schennach, 2007). Prefer 'et' or 'etel'.")
+    if se != "bootstrap":
+        cov = None if se == "asymptotic" else getattr(standard_errors, se)(full)
+        return cov, _ERRORS[se]
+    sample = full.sample
+    block = 1 if sample.clusters is not None else int(block_length(full.problem))
+    cov, failed = standard_errors.bootstrap(full, reps, seed, block)
+    if failed > reps / 2:
+        raise ConvergenceError(f"{failed} of {reps} bootstrap draws failed. Try 'twostep', or se='misspecified'.")
+    if failed:
+        warn(f"{failed} of {reps} bootstrap draws failed, and are left out. The errors may be too small.")
+    drawn = "clusters" if sample.clusters is not None else "rows" if block == 1 else f"blocks of {block} periods"
+    return cov, _ERRORS[se].format(f"{reps:,}", drawn + f", of which {failed} failed" * bool(failed))

@@ -7,16 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from gelkit._api import panels
+from gelkit._api.break_scan import changing_positions
 from gelkit._errors import ConvergenceError, InputError, choose, flag, is_number, probability, warn, whole_number
 from gelkit._estimation.full_sample import FullSample, fit_all_rows, pose, single
 from gelkit._estimation.options import parse_over_time
 from gelkit._model.model import Model, contract_of
 from gelkit._precision import in_float64
-from gelkit._report.fit import report_fit
+from gelkit._report.fit import Fit, report_fit
 from gelkit._report.multiple_breaks import MultipleBreaks
 from gelkit._stability import break_count_draws
-from gelkit._stability.multiple_breaks import Found, Search, bic, dating_fit, loss_of, regimes
+from gelkit._stability.multiple_breaks import Found, Search, bic, dating_fit
+from gelkit._stability.partial_change import loss_of, search_of
 from gelkit._stability.partitions import Likelihood
+from gelkit._stability.periods import Periods, period_labels
 from gelkit._stability.splits import choose_splits, rows_needed
 from gelkit._sums.covariance import Cluster
 from gelkit._sums.devices import using
@@ -29,6 +33,7 @@ def multiple_breaks(
     *,
     max_breaks: int = 5,
     trim: float = 0.15,
+    changing: Any = None,
     select: str = "sequential",
     level: float = 0.05,
     null: str = "asymptotic",
@@ -41,11 +46,13 @@ def multiple_breaks(
     """Find how many breaks there are, and when (Bai and Perron, 1998 and 2003).
 
     The dates minimise the sum of squares for OLS, that of the second stage for IV, and minus the log-likelihood. For
-    other models they are found one at a time, and each is then dated again between its neighbours.
+    other models they are found one at a time, and each is then dated again between its neighbours. A panel is
+    split by period.
 
     Args:
         method: As in `fit`. None means LS or 2SLS for `ols` and `iv` models, and "twostep" for others.
         trim: The shortest regime, as a fraction of the sample.
+        changing: The parameters that may break, by name or position. The others are common to all regimes.
         select: "sequential" takes UDmax and then supF(l+1|l) at `level`; "bic" needs a regression or a likelihood.
         null: "asymptotic"; "grid" for the limit process on this many rows; or "bootstrap".
         reps, seed: For the bootstrap. A test that is far from rejecting gets only 99 draws.
@@ -54,6 +61,8 @@ def multiple_breaks(
         **options: As in `fit`. With cov="homoskedastic" a regression gets Bai and Perron's F, with one error variance.
     """
     contract = contract_of(model)
+    contract.check_has_rows("multiple_breaks")
+    is_panel = contract.panel is not None or contract.absorption is not None
     if contract.traced:
         raise InputError("multiple_breaks needs known data, since the number of breaks decides its result's shape.")
     regression, rows = None if contract.bounded else contract.regression, contract.moments.rows
@@ -63,36 +72,44 @@ def multiple_breaks(
     most, level = whole_number("max_breaks", max_breaks, 1), probability("level", level)
     null = choose("null", null, ("asymptotic", "grid", "bootstrap"))
     reps, seed = whole_number("reps", reps, 1), whole_number("seed", seed)
-    if null != "bootstrap" and reps != 199:
+    if null != "bootstrap" and reps != 199 and not is_panel:
         raise InputError("reps applies to null='bootstrap'.")
-    if null == "bootstrap" and (reps + 1) * level < 1:
+    if (null == "bootstrap" or is_panel) and (reps + 1) * level < 1:
         raise InputError(
             f"With reps={reps} no test can reject at level={level:g}. Use {math.ceil(1 / level) - 1} or more."
         )
-    if null == "bootstrap" and regression is None and isinstance(parsed.method.cov, Cluster):
+    if null == "bootstrap" and regression is None and isinstance(parsed.method.cov, Cluster) and not is_panel:
         raise InputError("For this model the bootstrap draws blocks of rows, not clusters. Use it with cov=gk.HAC().")
     if not is_number(trim):
         raise InputError(f"trim must be one fraction, the length of the shortest regime; got {trim!r}.")
-    problem = pose(contract, parsed)
+    problem, moving = pose(contract, parsed), changing_positions(contract.labels, changing)
+    is_pure = len(moving) == contract.moments.p
+    if is_panel:
+        labels = period_labels(contract, "multiple_breaks")
+        if not is_pure or choose("select", select, ("sequential", "bic")) == "bic":
+            raise InputError(
+                "For a panel, multiple_breaks takes neither changing nor select='bic'. break_scan takes changing."
+            )
+        return panels.breaks(Periods(fit_all_rows(problem), moving), labels, most, trim, level, null, reps, seed)
     shortest = int(choose_splits(contract.labels, rows_needed(problem), trim).values[0])
     if (most + 1) * shortest > rows:
         raise InputError(
             f"max_breaks={most} needs {most + 1} regimes of {shortest} rows, and there are {rows} rows. The largest "
             f"value that works is {rows // shortest - 1}; or lower trim."
         )
-    has_loss = regression is not None or contract.moments.kind == "loglike"
+    has_loss = regression is not None or (contract.moments.kind == "loglike" and is_pure)
     if choose("select", select, ("sequential", "bic")) == "bic" and not has_loss:
-        raise InputError("select='bic' needs a sum of squares or a likelihood. For other models use 'sequential'.")
+        raise InputError("select='bic' needs a sum of squares, or a likelihood without changing=. Use 'sequential'.")
     full = fit_all_rows(problem.allowing_noiseless())
     tested = dating_fit(full, ())
     settings = {"_trim": float(trim), "_grid": rows if null == "grid" else np.inf, "_level": level}
     with using(devices):
-        loss = loss_of(tested, flag("exact", exact))
+        loss = loss_of(tested, moving, flag("exact", exact))
         partitions = loss.best(shortest, most) if loss else None
         # Breaks inflate an automatic bandwidth. For as long as more are found, it is chosen again given one more.
         breaks: tuple[int, ...] = ()
         while True:
-            search = Search(tested, loss, shortest, debias=parsed.method.chooses_bandwidth)
+            search = search_of(tested, loss, shortest, parsed.method.chooses_bandwidth, moving)
             found = search.run(most, partitions)
             result = _report(full, search, found, select, **settings)
             if not parsed.method.chooses_bandwidth or result.n_breaks <= len(breaks):
@@ -111,35 +128,44 @@ def multiple_breaks(
 
 def _report(full: FullSample, search: Search, found: Found, select: str, **settings: Any) -> MultipleBreaks:
     loss, moments = search.loss, full.sample.moments
-    estimates = found.fits if search.full is full else regimes(full, found.pairs)
-    fits = {
-        pair: report_fit(FullSample.of(full.problem, single(estimates, i), range(*pair)))
-        for i, pair in enumerate(found.pairs)
-    }
+    is_pure = len(search.changing) == moments.p
+    estimates = found.fits if search.full is full and is_pure else search.regimes(found.partitions, full)
+    fits: list[list[Fit]] = []
+    known: dict[range, Fit] = {}
+    for edges, own in zip(found.partitions, estimates, strict=True):
+        known = known if is_pure else {}  # under pure change a regime has the same fit in every partition
+        regimes = list(itertools.starmap(range, itertools.pairwise(edges)))
+        known |= {
+            rows: report_fit(FullSample.of(full.problem, single(own, i), rows))
+            for i, rows in enumerate(regimes)
+            if rows not in known
+        }
+        fits.append([known[rows] for rows in regimes])
     if select == "sequential" and np.isnan(found.sup_f).all():
         if loss is None:
             raise ConvergenceError("The fits failed on one side of every split. Try a larger trim, or weak_id_scan.")
         select = "bic"
     criterion = np.full(len(found.sup_f) + 1, np.nan)
     for k, edges in enumerate(found.partitions):
-        criterion[k] = loss.total(edges) if loss else sum(fits[pair].criterion for pair in itertools.pairwise(edges))
-    noiseless = {row for pair, fit in fits.items() if not fit.cov.any() for row in range(*pair)}
-    how = "moments" if loss is None else "squares"
+        criterion[k] = loss.total(edges) if loss else sum(fit.criterion for fit in fits[k])
+    noiseless = {row for rows, fit in known.items() if not fit.cov.any() for row in rows}
+    how = "moments" if loss is None else "squares" if loss.exact else "squares by descent"
     if isinstance(loss, Likelihood):
         how = "likelihood" if loss.exact else "likelihood grid"
     return MultipleBreaks(
         fit=report_fit(full),
         criterion=criterion,
-        bic=bic(loss, criterion, moments.rows, moments.p, len(noiseless)),
+        bic=bic(loss, criterion, moments.rows, moments.p, len(search.changing), len(noiseless)),
         _fits=fits,
         _sup_f=found.sup_f,
         _sequential=found.sequential,
         _dating=[],
         _resampled=None,
         _partitions=tuple(found.partitions),
+        _changing=search.changing,
         _select=select,
         _how=how,
-        _failed=search.failed + (loss.failed if loss else 0) + sum(not fit.ok for fit in fits.values()),
+        _failed=search.failed + (loss.failed if loss else 0) + sum(not fit.ok for fit in known.values()),
         _labels=full.problem.model.labels,
         **settings,
     )

@@ -16,6 +16,7 @@ from gelkit._precision import float64
 from gelkit._report.fit import report_fit
 from gelkit._report.rolling import REMEDY, Rolling
 from gelkit._solvers.status import usable
+from gelkit._stability.periods import Periods, period_labels
 from gelkit._stability.splits import DEFAULT_TRIM, rows_needed, trimmed_rows
 from gelkit._sums.devices import using
 from gelkit._sums.sets import Sets
@@ -35,14 +36,18 @@ def rolling(
     """Fit the model on a window that moves through the sample.
 
     Args:
-        window: Its number of rows. None keeps the first row and lets the window expand.
+        window: Its number of rows, or for a panel of periods. None keeps the first row and lets the window expand.
         step: The rows from one window's end to the next.
         first: The rows in the first expanding window; by default 15% of the sample.
         method, devices, **options: As in `break_scan`.
     """
     contract = contract_of(model)
-    problem, rows = pose(contract, parse(contract, method, **options)), contract.moments.rows
-    least, step = rows_needed(problem), whole_number("step", step, 1)
+    contract.check_has_rows("rolling")
+    is_panel = contract.panel is not None or contract.absorption is not None
+    labels = period_labels(contract, "rolling") if is_panel else contract.labels
+    problem, rows = pose(contract, parse(contract, method, **options)), len(labels.index)
+    periods = Periods(fit_all_rows(problem), ()) if is_panel else None
+    least, step = periods.least if periods else rows_needed(problem), whole_number("step", step, 1)
     if window is not None and first is not None:
         raise InputError("first applies to an expanding window. Leave it out, or pass window=None.")
     name, size = ("first", first) if window is None else ("window", window)
@@ -51,16 +56,19 @@ def rolling(
         raise InputError(
             f"{name}={size} does not fit. The smallest value that works is {least}, and the largest {rows}."
         )
-    full = fit_all_rows(problem)
+    full = periods.full if periods else fit_all_rows(problem)
     ends = np.arange(size, rows + 1, step)[::-1]  # an expanding window is fitted from its longest sample
     sets = take(Sets.of(0 if window is None else ends - size, ends), np.s_[:, None])
 
     def keep(found: Estimate) -> tuple:
-        return found.solution.x, found.cov.diagonal(0, -2, -1) ** 0.5, found.parts.criterion[:, 0], found.status
+        noise = contract.noise(found.parts.n)
+        se = (found.cov.diagonal(0, -2, -1) * noise) ** 0.5
+        return found.solution.x, se, (found.parts.criterion / noise)[:, 0], found.status
 
     with using(devices):
-        *values, status = take(fit_sets(full.compared, sets, keep), slice(None, None, -1))
+        found = keep(periods.windows(sets.begin[:, 0], ends)) if periods else fit_sets(full.compared, sets, keep)
+    *values, status = take(found, slice(None, None, -1))
     status = namespace(status).where(full.ok, status, full.estimate.status)
     announce(status, "window", REMEDY)
     theta, se, criterion = (blank(usable(status), x) for x in values)
-    return Rolling(theta, se, criterion, status, report_fit(full), range(size, rows + 1, step), window is None)
+    return Rolling(theta, se, criterion, status, report_fit(full), range(size, rows + 1, step), window is None, labels)

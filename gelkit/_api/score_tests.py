@@ -34,6 +34,7 @@ def score_tests(
         changing: The parameters under test, by name or position.
     """
     contract = contract_of(model)
+    contract.check_one_series("score_tests")
     parsed, labels = parse_over_time(contract, method, **options), contract.labels
     moving = changing_positions(labels, changing)
     splits = choose_splits(labels, len(moving), trim, at, date)

@@ -50,6 +50,7 @@ def weak_id_scan(
         **options: `smooth`, as in `fit`.
     """
     contract = contract_of(model)
+    contract.check_one_series("weak_id_scan")
     parsed, labels = parse(contract, method, **options), contract.labels
     gel = parsed.method.estimator
     if not isinstance(gel, GEL) or isinstance(gel, ETEL) or parsed.method.center or parsed.optimizer is not None:
@@ -57,6 +58,8 @@ def weak_id_scan(
             "weak_id_scan needs a GEL method, such as 'el', 'et' or 'cue' but not 'etel', and takes no cov, center "
             "or optimizer. For serial correlation use smooth."
         )
+    if contract.simulated_rows < np.inf:
+        raise InputError("weak_id_scan does not allow for a simulation's noise. break_scan and confidence_set do.")
     check_null(null)
     check_multiplier_cov(multiplier_cov, parsed.method)
     p, q = contract.moments.p, contract.moments.q

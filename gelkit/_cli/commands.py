@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import gelkit as gk
-from gelkit._cli.reading import read
+from gelkit._cli.reading import panel_columns, read
 from gelkit._cli.record import as_json, in_flags
 from gelkit._errors import InputError, warn
 
-_PASSED_ON = "method smooth trim changing null reps seed max_breaks select m date begin_date".split()
-_FROM_MODEL_FILE = ("bounds", "names", "leads")
+_PASSED_ON = "method smooth trim changing null reps seed max_breaks select se m date begin_date".split()
+_FROM_MODEL_FILE = ("bounds", "names", "leads", "derivatives")
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg")
 
 
@@ -24,10 +24,10 @@ def run(given: argparse.Namespace) -> str:
             gk.use_disk_cache()
         except InputError as error:
             warn(f"{error} Running without the cache.")
-    if given.formula is not None:
-        model = gk.Model.from_formula(given.formula, read(given, given.formula))
-    else:
-        model = _model_from_file(given)
+    try:
+        model = _model_from_file(given) if given.formula is None else _model_from_formula(given)
+    except InputError as error:
+        raise InputError(in_flags(str(error))) from error
     functions: dict[str, Callable[..., Any]] = {
         "scan": gk.break_scan,
         "fit": gk.fit,
@@ -60,7 +60,20 @@ def _save_plot(result: Any, path: str) -> None:
         raise InputError(f"The plot cannot be written to {path}: {error.strerror}.") from error
 
 
+def _row_options(given: argparse.Namespace) -> dict[str, Any]:
+    return {"weights": given.weights, "missing": given.missing or "error", "panel": panel_columns(given)}
+
+
+def _model_from_formula(given: argparse.Namespace) -> gk.Model:
+    frame = read(given, given.formula)
+    return gk.Model.from_formula(
+        given.formula, frame, absorb=given.absorb, quantile=given.quantile, **_row_options(given)
+    )
+
+
 def _model_from_file(given: argparse.Namespace) -> gk.Model:
+    if given.absorb or given.quantile is not None:
+        raise InputError("--absorb and --quantile apply with --formula.")
     try:
         source = Path(given.model).read_bytes()
         defined = runpy.run_path(given.model)
@@ -71,7 +84,7 @@ def _model_from_file(given: argparse.Namespace) -> gk.Model:
     frame = read(given, source)
     options = {name: defined[name] for name in _FROM_MODEL_FILE if name in defined}
     try:
-        return gk.Model(defined["moments"], frame, defined["start"], **options)
+        return gk.Model(defined["moments"], frame, defined["start"], **options, **_row_options(given))
     except InputError:
         raise
     except Exception as error:

@@ -66,12 +66,14 @@ def _parser() -> argparse.ArgumentParser:
         )
         if name in ("scan", "breaks"):
             add("--trim", type=float, help="the shortest regime, as a fraction of the rows (default: 0.15)")
+            add("--changing", action="append", metavar="NAME", help="a parameter that may break; repeat for more")
             add("--null", choices=["asymptotic", "grid", "bootstrap"], help="the source of the p-values")
             add("--reps", type=int, help=f"bootstrap draws (default: {999 if name == 'scan' else 199})")
             add("--seed", type=int, help="for those draws (default: 0)")
         if name == "scan":
             add("--date", help="a known break: the old regime's last period")
-            add("--changing", action="append", metavar="NAME", help="a parameter that may break; repeat for more")
+        if name == "fit":
+            add("--se", choices=["asymptotic", "windmeijer", "misspecified", "bootstrap"], help="the standard errors")
         if name == "breaks":
             add("--max-breaks", type=int, help="default: 5")
             add("--select", choices=["sequential", "bic"], help="how their number is chosen")
@@ -98,8 +100,14 @@ def _add_input(command: argparse.ArgumentParser) -> None:
     model.add_argument(
         "--model",
         metavar="MODEL.py",
-        help="Python that defines moments(theta, data), start, and perhaps bounds, names and leads",
+        help="Python that defines moments(theta, data), start, and perhaps bounds, names, leads and derivatives",
     )
+    add = command.add_argument_group("the model's rows").add_argument
+    add("--weights", metavar="COLUMN", help="a weight for each row")
+    add("--missing", choices=["error", "drop"], help="drop leaves out incomplete rows, which keep their place in time")
+    add("--panel", metavar="UNIT,TIME", help="the two columns that label the rows of long data")
+    add("--absorb", action="append", metavar="COLUMN", help="with a formula, fixed effects; repeat for more")
+    add("--quantile", type=float, help="with a formula, fit this quantile in place of the mean")
     add = command.add_argument_group("reading the file").add_argument
     add(
         "--time",

@@ -2,15 +2,16 @@
 
 import argparse
 import contextlib
+import dataclasses
 from collections.abc import Iterator
 
 import pandas as pd
 
 from gelkit import datasets
 from gelkit._cli.files import across, binary, columns, delimited, layout, time_columns, timeline, unpacking
-from gelkit._cli.files.cells import Row, listed
+from gelkit._cli.files.cells import Row, is_missing, listed
 from gelkit._cli.files.wanted import Wanted
-from gelkit._errors import InputError, warn
+from gelkit._errors import InputError, unknown, warn
 
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file",
@@ -26,7 +27,23 @@ _OTHER_FORMATS = {
 def read(given: argparse.Namespace, text: str | bytes) -> pd.DataFrame:
     """`text` is the formula, or the source of the model file. A column that it does not name need not be readable."""
     wanted = Wanted.by_formula(str(text)) if given.formula is not None else Wanted.by_model(text)
+    used = wanted.names
+    panel, groups = panel_columns(given), given.absorb or []
+    wanted = dataclasses.replace(wanted, names=wanted.names | {*(panel or ()), *groups, *filter(None, [given.weights])})
     table, delimiter = _table(given, wanted)
+    for name in (*(panel or ()), *groups):
+        if name not in table:
+            raise unknown("column", name, table.columns)
+    # These only label rows, so they are not read as numbers unless the model uses them too.
+    labels = [name for name in (*(panel or ())[:1], *groups) if name not in used and name not in (panel or ())[1:]]
+    raw = {name: table[name].mask(table[name].map(is_missing).astype(bool)) for name in labels}
+    if panel is not None:
+        dates = timeline.of_panel(table, panel[1], given.date_order)
+        frame = columns.convert(
+            table.drop(columns=list(raw)).loc[dates.index], [panel[1]], wanted, given.decimal, delimiter
+        )
+        own = {name: column[dates.index].to_numpy() for name, column in raw.items()}
+        return frame.reset_index(drop=True).assign(**own, **{panel[1]: dates.array})
     time = time_columns.find(table, wanted) if given.time is None else time_columns.named(table, given.time)
     if time:
         dates = timeline.dates(table, time, given.date_order)
@@ -39,7 +56,21 @@ def read(given: argparse.Namespace, text: str | bytes) -> pd.DataFrame:
         index = pd.RangeIndex(len(table))
     across.check_absent_names(table, wanted)
     timeline.check_one_unit(table, wanted)
-    return columns.convert(table, time, wanted, given.decimal, delimiter).set_axis(index)
+    frame = columns.convert(
+        table.drop(columns=raw.keys() - set(time)), time, wanted, given.decimal, delimiter
+    ).set_axis(index)
+    return frame.assign(**{name: column[table.index].to_numpy() for name, column in raw.items()})
+
+
+def panel_columns(given: argparse.Namespace) -> tuple[str, ...] | None:
+    if given.panel is None:
+        return None
+    names = tuple(name.strip() for name in given.panel.split(","))
+    if len(set(names)) != 2 or len(names) != 2 or given.time is not None:
+        raise InputError(
+            "--panel takes the columns of the unit and the time, as in --panel firm,year, in place of --time."
+        )
+    return names
 
 
 def _table(given: argparse.Namespace, wanted: Wanted) -> tuple[pd.DataFrame, str | None]:

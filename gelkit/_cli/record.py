@@ -1,5 +1,6 @@
 """A result as the command's JSON, and the library's advice in terms of the command's flags."""
 
+import dataclasses
 import json
 import math
 from typing import Any
@@ -9,7 +10,12 @@ import numpy as np
 import gelkit as gk
 
 _FORMAT = 1  # of the JSON; keys are only ever added
-_FLAGS = {"cov=gk.HAC()": "--cov hac", "smooth='auto'": "--smooth auto"}
+_FLAGS = {
+    "cov=gk.HAC()": "--cov hac",
+    "smooth='auto'": "--smooth auto",
+    "missing='drop'": "--missing drop",
+    "panel=(unit, time)": "--panel UNIT,TIME",
+}
 _TEST_FIELDS = ("name", "functional", "statistic", "pvalue", "split", "df", "n_failed")
 
 
@@ -60,7 +66,8 @@ def _date(model: gk.Model, split: Any) -> Any:
     """The label of the last row before the split. A number stays one."""
     if not split:
         return None
-    labels = model._contract.labels
+    labels, panel = model._contract.labels, model._contract.panel
+    labels = labels if panel is None else dataclasses.replace(labels, index=panel.period_labels)
     label = labels.at(split - 1)
     return label if isinstance(label, int | float) else labels.text(split - 1)
 

@@ -19,7 +19,8 @@ _FEW = 16  # sets, which are quicker from their rows
 def as_polynomial(estimation: Estimation) -> Estimation | None:
     """The same estimation, if it needs only the moments' sum and a covariance that is a sum over rows."""
     sample, estimator = estimation.sample, estimation.estimator
-    if sample.covariance == "prewhitened" or estimation.optimizer is not None:
+    is_homoskedastic_system = sample.covariance == "homoskedastic" and sample.moments.kind == "system"
+    if sample.covariance == "prewhitened" or is_homoskedastic_system or estimation.optimizer is not None:
         return None
     if sample.clusters is not None and (is_traced(sample.clusters) or (np.diff(sample.clusters) < 0).any()):
         return None
@@ -33,9 +34,13 @@ def has_running_sums(estimation: Estimation, sets: Sets) -> bool:
     sample, inner = estimation.sample, ~sets.reach_an_end(estimation.moments.rows)
     if (sample.window is None and sample.clusters is None) or sample.pooled or not inner.any():
         return True
-    if sets.gaps or (sample.window is not None and (sample.window.endless or is_traced(sample.window))):
+    if (
+        sets.gaps
+        or sample.times is not None
+        or (sample.window is not None and (sample.window.endless or is_traced(sample.window)))
+    ):
         return False
-    reach = np.bincount(sample.clusters).max() if sample.window is None else sample.window.reach
+    reach = np.bincount(np.asarray(sample.clusters)).max() if sample.window is None else sample.window.reach
     return reach <= sets.sizes[inner].min()
 
 

@@ -6,11 +6,12 @@ import numpy as np
 
 from gelkit._arrays import Array, namespace
 from gelkit._sums.covariance import HAC, autoregression
-from gelkit._sums.filters import KERNELS, Kernel
+from gelkit._sums.filters import KERNELS, Kernel, by_period
 
 
-def automatic_bandwidth(hac: HAC, g: Array) -> Array:
-    """For rows (q, T). One that is zero throughout has no say."""
+def automatic_bandwidth(hac: HAC, g: Array, times: np.ndarray | None = None) -> Array:
+    """For rows (q, T), which may skip or share periods. One that is zero throughout has no say."""
+    g = g if times is None else by_period(g, times, times[-1] + 1)
     rows = g.shape[1]
     g = g / _nonzero((g**2).mean(axis=1, keepdims=True)) ** 0.5
     if hac.prewhiten:
@@ -24,10 +25,10 @@ def automatic_bandwidth(hac: HAC, g: Array) -> Array:
     return kernel.constant * growth ** (1 / (2 * kernel.order + 1))
 
 
-def automatic_half_width(g: Array) -> Array:
+def automatic_half_width(g: Array, times: np.ndarray | None) -> Array:
     """K from the Newey-West bandwidth M of the Bartlett kernel (Guay and Lamarche, section 4)."""
     xp = namespace(g)
-    return xp.maximum(xp.floor((automatic_bandwidth(HAC(), g) - 1) / 2), 0.0)
+    return xp.maximum(xp.floor((automatic_bandwidth(HAC(), g, times) - 1) / 2), 0.0)
 
 
 def _nonzero(x: Array) -> Array:

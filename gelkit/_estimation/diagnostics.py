@@ -6,18 +6,22 @@ from gelkit._arrays import Array
 from gelkit._estimation.full_sample import FullSample
 from gelkit._estimators.estimator import whiten_moments
 from gelkit._estimators.gel import GEL
+from gelkit._model.panel import rows_before
 from gelkit._nulls import chisquare
+from gelkit._sums.covariance import cluster_sums
 
 _LAGS = 4
 
 
 def implied_probabilities(full: FullSample) -> Array:
-    """Weights on the rows that set the moments to zero. GMM gets those of Back and Brown (1993), which are CUE's."""
+    """Weights on the rows, or units, that set the moments to zero. GMM gets those of Back and Brown (1993)."""
     g, parts, estimator = full.rows, full.estimate.parts, full.estimation.estimator
+    if full.sample.units:
+        g = cluster_sums(g, full.own(full.sample.clusters), full.sample.units)
     if isinstance(estimator, GEL):
         tilt = estimator.rho.slopes(parts.lam @ g)[0]
     else:
-        tilt = 1 - whiten_moments(g @ g.T, g.shape[1] * parts.jacobian, parts.theta).solve(g.sum(axis=1)) @ g
+        tilt = 1 - whiten_moments(g @ g.T, parts.n * parts.jacobian, parts.theta).solve(g.sum(axis=1)) @ g
     return tilt / tilt.sum()
 
 
@@ -29,3 +33,17 @@ def serial_correlation(g: np.ndarray) -> tuple[int, float]:
     first, joint = squared_t[0], squared_t.sum(axis=0)
     pvalues = np.minimum(chisquare.sf(first, 1), chisquare.sf(joint, len(products)))
     return int(pvalues.argmin()), float(min(2 * len(g) * pvalues.min(), 1.0))
+
+
+def arellano_bond(full: FullSample, lever: np.ndarray, cov: np.ndarray, order: int) -> float:
+    """Their z for correlation of that order in the differenced errors; NaN if no unit has errors so far apart.
+
+    `lever` (p, q) is the estimate's response to the moments' sum.
+    """
+    dynamics, panel = full.problem.model.dynamics, full.problem.model.panel
+    assert dynamics is not None and panel is not None
+    errors, before = dynamics.y - dynamics.x @ full.theta, rows_before(dynamics.units, dynamics.times, order)
+    lagged, count = np.where(before >= 0, errors[before], 0.0), len(panel.unit_labels)
+    products, slopes = np.bincount(dynamics.units, errors * lagged, count), lagged @ dynamics.x
+    with_estimate = lever @ (full.raw @ products[panel.units])
+    return products.sum() / np.sqrt(products @ products - 2 * slopes @ with_estimate + slopes @ cov @ slopes)

@@ -90,6 +90,7 @@ class Estimation:
             given_weight=self.weight if self.first_weight == "given" else None,
             optimizer=self.optimizer,
             allows_noiseless=self.allows_noiseless,
+            units=self.sample.units,
         )
 
     def cold_start(self, count: int) -> Start:

@@ -104,18 +104,18 @@ class Fitted:
     def _everywhere(self) -> Array:
         return self.compared.sample.raw_at(self.compared.reference)
 
-    def _own(self, rows: Array) -> Array:
-        return rows if self.part is None else rows[:, self.part.start : self.part.stop]
+    def own(self, rows: Array) -> Array:
+        return rows if self.part is None else rows[..., self.part.start : self.part.stop]
 
     @property
     def raw(self) -> Array:
         """(q, T) moments at the estimate."""
-        return self._own(self._everywhere)
+        return self.own(self._everywhere)
 
     @functools.cached_property
     def rows(self) -> Array:
         """The same, smoothed."""
-        return self._own(self.sample.smooth(self._everywhere))
+        return self.own(self.sample.smooth(self._everywhere))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,43 +135,60 @@ def pose(model: Contract, options: Options, breaks: tuple[int, ...] = ()) -> Pro
 
     A break looks like serial correlation, so each regime between the known `breaks` has a pilot of its own.
     """
-    method, rows, plain = options.method, model.moments.rows, _without_dependence(model, options)
+    method, times, plain = options.method, model.times, _without_dependence(model, options)
+    periods = model.moments.rows if times is None else int(times[-1]) + 1
     if isinstance(method.smooth, Smooth):
-        smoothed = plain.with_sample(smoother=method.smooth._filter(rows), span=np.asarray(method.smooth._span))
+        smoothed = _smoothed(plain, method.smooth._filter(periods), np.asarray(method.smooth._span), times)
         return Problem(model, options, smoothed, (method.smooth._span - 1) / 2, None)
     if isinstance(method.cov, HAC):
         hac = method.cov
 
         def with_window(bandwidth: Array) -> Estimation:
-            window = filters.lag_window(filters.KERNELS[hac.kernel], bandwidth, rows)
+            window = filters.lag_window(filters.KERNELS[hac.kernel], bandwidth, periods).on(times)
             return plain.with_sample(window=window, covariance=method.covariance)
 
         pilot = with_window(0.0) if hac.prewhiten else plain
-        bandwidth = hac._fixed_bandwidth or automatic_bandwidth(hac, _pilot_rows(pilot, breaks))
+        bandwidth = hac._fixed_bandwidth or automatic_bandwidth(hac, _pilot_rows(pilot, breaks), times)
         return Problem(model, options, with_window(bandwidth), 0, bandwidth)
     if method.smooth == 0:
         return Problem(model, options, plain, 0, None)
     half_width: Array = method.smooth
     if method.smooth == "auto":
-        half_width, most = automatic_half_width(_pilot_rows(plain, breaks)), largest_half_width(rows, model.moments.q)
+        half_width = automatic_half_width(_pilot_rows(plain, breaks), times)
+        most = largest_half_width(model.moments.rows, model.moments.q)
         if is_traced(half_width):
             half_width = jax.lax.stop_gradient(half_width)
         elif half_width > most:
             raise InputError(f"smooth='auto' chose K = {half_width:.0f}, but the largest value that works is {most}.")
-    smoothed = plain.with_sample(smoother=filters.uniform(half_width, rows), span=2 * half_width + np.ones(()))
+    smoothed = _smoothed(plain, filters.uniform(half_width, periods), 2 * half_width + np.ones(()), times)
     return Problem(model, options, smoothed, half_width, None)
+
+
+def _smoothed(plain: Estimation, smoother: filters.Filter, span: Array, times: np.ndarray | None) -> Estimation:
+    """Beside a gap a smoothed row averages fewer rows. The span is scaled so that Omega stays right for their sum."""
+
+    def variance_ratio(own: np.ndarray | None, rows: int) -> Array:
+        squared = dataclasses.replace(smoother, taps=smoother.taps**2)
+        return (smoother.on(own)(np.ones(rows)) ** 2).sum() / squared.on(own)(np.ones(rows)).sum()
+
+    if times is not None:
+        span = span * variance_ratio(times, len(times)) / variance_ratio(None, len(smoother.taps))
+    return plain.with_sample(smoother=smoother.on(times), span=span)
 
 
 def _without_dependence(model: Contract, options: Options) -> Estimation:
     """With neither smoothing nor HAC."""
     method, moments = options.method, model.moments
+    units = model.panel.units if model.panel is not None and method.by_unit else None
     sample = Sample(
         moments=moments,
         arrays=model.arrays,
         covariance="robust" if isinstance(method.cov, HAC) else method.covariance,
         center=method.center,
         span=np.ones(()),
-        clusters=method.cov._codes if isinstance(method.cov, Cluster) else None,
+        clusters=method.cov._codes if isinstance(method.cov, Cluster) else units,
+        units=0 if units is None else model.labels.units,
+        lost=model.effects / moments.rows,
     )
     estimation = Estimation(
         sample=sample.prepared(),
@@ -225,7 +242,11 @@ def try_all_rows(problem: Problem) -> FullSample:
 
 def fit_all_rows(problem: Problem) -> FullSample:
     """With known data a failure raises. With traced data it is left in the status."""
-    full, names = try_all_rows(problem), problem.model.labels.parameters.names
+    return checked(try_all_rows(problem))
+
+
+def checked(full: FullSample) -> FullSample:
+    problem, names = full.problem, full.problem.model.labels.parameters.names
     if is_traced(full.ok):
         return full
     if not full.ok:

@@ -112,7 +112,12 @@ def _covariance(
 
 def sandwich(layout: Layout, jacobian: Array, root: Array, covariance: Array, free: Array) -> tuple[Array, Array]:
     """(G'WG)^-1 G'W Omega WG (G'WG)^-1 for W = L'L, and whether G has full rank. It needs no inverse of Omega."""
+    lever, regular = levers(layout, jacobian, root, free)
+    return product(product(lever, covariance), lever.mT).sum(axis=1), regular
+
+
+def levers(layout: Layout, jacobian: Array, root: Array, free: Array) -> tuple[Array, Array]:
+    """(S, R, P, q) (G'WG)^-1 G'W, by which each group's sum of moments moves the unknowns; and whether it exists."""
     factored = qr.factor(layout.side_by_side(product(jacobian, root.mT)), free)
     count, groups, q = root.shape[:3]
-    lever = product(factored.pseudo_inverse.reshape(count, -1, groups, q).swapaxes(1, 2), root)
-    return product(product(lever, covariance), lever.mT).sum(axis=1), factored.regular
+    return product(factored.pseudo_inverse.reshape(count, -1, groups, q).swapaxes(1, 2), root), factored.regular

@@ -69,7 +69,8 @@ def _fit_many(estimation: Estimation, sets: Sets, keep: Keep) -> Any:
         sample = estimation.sample.for_scan(sets) if count > 4 else estimation.sample
         work = sets.begin.size * sample.numbers * (2 if estimation.moments.has_recursion else 1)
         is_products = estimation.moments.index is not None  # matrix products, at which NumPy is the faster
-        sample = dataclasses.replace(sample, is_compiled=count > _FEW and work > _WORTH_COMPILING and not is_products)
+        pays = count > _FEW and work > _WORTH_COMPILING and not (is_products or estimation.moments.calls_host)
+        sample = dataclasses.replace(sample, is_compiled=pays)
         prepared = estimation.replace(sample=sample).prepared()
         parts = (take(sets, slice(i, i + _AT_ONCE)) for i in range(0, count, _AT_ONCE))
         return join([_copied(keep(_from_rows(prepared, part))) for part in parts])

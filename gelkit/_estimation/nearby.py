@@ -31,7 +31,7 @@ _NUMBERS_AT_ONCE = 2**19  # in the sums of the sets that are solved together
 
 
 def applies(estimation: Estimation) -> bool:
-    is_gel = isinstance(estimation.estimator, GEL) and estimation.optimizer is None
+    is_gel = isinstance(estimation.estimator, GEL) and estimation.optimizer is None and not estimation.sample.units
     return is_gel or affine.as_polynomial(estimation) is not None
 
 
@@ -225,7 +225,8 @@ class _SaddleSeries:
 
         def joint_terms(anchor: int, r: int, rows: Array, w: Array) -> tuple:
             """The few rows' second derivatives of the moments are left out."""
-            each = General(*(np.moveaxis(x[..., rows] * w, -2, 0) for x in rows_at(anchor, r)), lambda *_: 0.0)
+            g, slopes = (np.moveaxis(x[..., rows] * w, -2, 0) for x in rows_at(anchor, r))
+            each = General(g, slopes, lambda *_: 0.0)
             lams = np.tile(start.lam[anchor, r], (len(w), 1))
             totals = Totals(total(each, w), each.jacobian(w), sample.span * each.outer(w))
             return in_lam(gel.rho, each, w, lams, with_theta=True), totals, Tilting.of(gel.rho, each, w, lams)

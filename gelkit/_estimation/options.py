@@ -18,6 +18,7 @@ from gelkit._estimators.gmm import GMM, ITERATED
 from gelkit._model.contract import Contract
 from gelkit._model.data import numeric
 from gelkit._model.indexes import in_order_of
+from gelkit._model.moments import evaluate
 from gelkit._solvers.linalg import whiten
 from gelkit._sums.covariance import HAC, Cluster
 from gelkit._sums.sample import Covariance
@@ -50,6 +51,7 @@ class Method:
     smooth: int | str | Smooth
     cov: str | HAC | Cluster
     center: bool
+    by_unit: bool = False  # of a panel, whose units are then the clusters and GEL's observations
 
     @property
     def title(self) -> str:
@@ -69,11 +71,13 @@ class Method:
     def covariance(self) -> Covariance:
         if isinstance(self.cov, HAC):
             return "prewhitened" if self.cov.prewhiten else "hac"
-        return "cluster" if isinstance(self.cov, Cluster) else "robust" if self.cov == "robust" else "homoskedastic"
+        if isinstance(self.cov, Cluster) or self.by_unit:
+            return "cluster"
+        return "robust" if self.cov == "robust" else "homoskedastic"
 
     @property
     def allows_dependence(self) -> bool:
-        return self.smooth != 0 or not isinstance(self.cov, str)
+        return self.smooth != 0 or not isinstance(self.cov, str) or self.by_unit
 
     @property
     def chooses_bandwidth(self) -> bool:
@@ -107,7 +111,7 @@ def parse(
     )
     smooth = _smoothing(smooth, model)
     if isinstance(cov, Cluster):
-        cov = _clusters(cov, model)
+        cov = Cluster(model.for_moment_rows("Cluster", cov._codes, cov._index))
     elif not isinstance(cov, HAC):
         choose("cov", cov, ("robust", "homoskedastic"), "gelkit.HAC(...) or gelkit.Cluster(ids)")
     if smooth != 0 and name in _STEPS:
@@ -118,24 +122,60 @@ def parse(
         )
     if cov != "robust" and smooth != 0:
         raise InputError("Give CUE either smooth or cov, not both: each sets how the covariance is estimated.")
-    if cov == "homoskedastic" and model.moments.kind != "residual":
+    if cov == "homoskedastic" and not model.moments.has_residual:
         raise InputError(
             "cov='homoskedastic' needs a residual and instruments: build the model with Model.from_residual, "
             "Model.ols or Model.iv, or use cov='robust'."
         )
     if isinstance(cov, HAC):
-        check_reach(cov, model.moments.rows)
+        check_reach(cov, model.moments.rows if model.panel is None else len(model.panel.period_labels))
     if weight is not None and name not in _STEPS:
         raise InputError(f"weight applies to 'onestep', 'twostep' and 'iterated'; {name!r} has no weight matrix.")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(f"optimizer must be an optax optimizer, such as optax.adam(0.01); got {optimizer!r}.")
-    described = Method(name, smooth, cov, flag("center", center))
-    return Options(described, None if weight is None else _weight(weight, model), optimizer)
+    described = Method(name, smooth, cov, flag("center", center), by_unit=model.panel is not None and cov == "robust")
+    options = Options(described, None if weight is None else _weight(weight, model), optimizer)
+    _check_enough_rows(model, described)
+    if model.panel is not None:
+        return _for_panel(model, options)
+    return options if model.labels.has_rows else _for_statistics(model, options)
+
+
+def _for_panel(model: Contract, options: Options) -> Options:
+    cov = options.method.cov
+    if options.method.smooth != 0 or (isinstance(cov, HAC) and cov.prewhiten):
+        raise InputError(
+            "A panel takes neither smooth nor prewhitening. By default its errors allow any correlation within a "
+            "unit; for correlation across units, use GMM with cov=gk.HAC()."
+        )
+    if model.dynamics is None:
+        return options
+    if not (options.method.by_unit or isinstance(cov, Cluster)):
+        raise InputError("A dynamic panel's errors are correlated within units by construction. Leave cov out.")
+    return options if options.weight is not None else dataclasses.replace(options, weight=model.dynamics.weight)
+
+
+def _for_statistics(model: Contract, options: Options) -> Options:
+    """The covariance that was given is the centred one of the rows that stand in for the statistics."""
+    method = options.method
+    if not (method.is_gmm or method.name == "cue") or method.cov != "robust" or method.smooth != 0:
+        raise InputError(
+            "A model from Model.from_statistics has no rows, so GEL, smooth and cov do not apply. Fit it by "
+            "'twostep', or by 'onestep' with a weight of your own."
+        )
+    if method.name != "onestep":
+        rows = evaluate(model.moments, model.start, model.arrays)[0]
+        rows = rows - rows.mean(axis=1, keepdims=True)
+        efficient = whiten(rows @ rows.T / model.moments.rows)
+        if not (is_traced(efficient) or efficient.regular):
+            raise InputError("cov has no inverse, so there is no efficient weight. Use 'onestep', with weight=.")
+        options = dataclasses.replace(options, weight=efficient.inverse)
+    return dataclasses.replace(options, method=dataclasses.replace(method, center=True))
 
 
 def first_weight_kind(model: Contract, options: Options, exact: bool) -> FirstWeight:
     """`exact` means as many unknowns as moments. Then, off the bounds, any weight gives the same root."""
-    if options.weight is None and model.moments.kind == "residual":
+    if options.weight is None and model.moments.has_residual:
         return "instruments"
     weight_matters = options.method.name in ("onestep", "twostep") or options.weight is not None
     if exact and not (model.bounded and weight_matters):
@@ -173,18 +213,29 @@ def _smoothing(smooth: Any, model: Contract) -> int | str | Smooth:
     return half_width
 
 
-def _clusters(cluster: Cluster, model: Contract) -> Cluster:
+def _check_enough_rows(model: Contract, method: Method) -> None:
+    """For the covariance to have an inverse, which one step of GMM can do without."""
     q = model.moments.q
-    cluster = Cluster(model.for_moment_rows("Cluster", cluster._codes, cluster._index))
-    if cluster._codes.max() < q:
-        raise InputError(f"There are {cluster._codes.max() + 1} clusters for {q} moments; at least {q + 1} are needed.")
-    return cluster
+    if isinstance(method.cov, Cluster) and (count := method.cov._codes.max() + 1) <= q:
+        raise InputError(f"There are {count} clusters for {q} moments; at least {q + 1} are needed.")
+    if model.moments.rows <= q and method.name != "onestep" and method.cov != "homoskedastic":
+        raise InputError(f"There are {model.moments.rows} rows for {q} moments. Use cov='homoskedastic', or 'onestep'.")
+    least = model.moments.p if method.name == "onestep" else q
+    if method.by_unit and model.labels.units <= least:
+        remedy = (
+            "Use collapse=True, fewer lags, or 'onestep'."
+            if model.dynamics
+            else "With few units, use GMM with cov=gk.HAC()."
+        )
+        raise InputError(
+            f"There are {model.labels.units} units for {q} moments; at least {least + 1} are needed. {remedy}"
+        )
 
 
 def parse_over_time(model: Contract, method: Any, /, **options: Any) -> Options:
     """For tests that take different stretches of rows to be uncorrelated."""
     parsed = parse(model, method, **options)
-    if isinstance(cov := parsed.method.cov, Cluster) and (np.diff(cov._codes) < 0).any():
+    if model.panel is None and isinstance(cov := parsed.method.cov, Cluster) and (np.diff(cov._codes) < 0).any():
         raise InputError(
             f"Stability tests need each cluster to be a run of neighbouring rows, but the one of row "
             f"{(np.diff(cov._codes) < 0).argmax() + 1} has appeared before. Cluster by period, or use cov=gk.HAC()."

@@ -29,7 +29,8 @@ class Ratio(NamedTuple):
 
 def ratio(rho: Divergence, tile: Tile, g: Array) -> Ratio:
     """Differentiable to any order in g."""
-    weights, n, xp = tile.weights, tile.n[:, None], namespace(g)
+    weights, xp = tile.observations[1], namespace(g)
+    n = weights.sum(axis=1, keepdims=True)
     constant = g if xp is np else jax.lax.stop_gradient(g)
 
     def evaluate(members: Members, lam: Array) -> Concave:
@@ -50,7 +51,7 @@ def ratio(rho: Divergence, tile: Tile, g: Array) -> Ratio:
 
 
 def all_moments(rho: Divergence, tile: Tile) -> Ratio:
-    return ratio(rho, tile, tile.rows.g)
+    return ratio(rho, tile, tile.observations[0].g)
 
 
 def k_moments(rho: Divergence, tile: Tile) -> Ratio:
@@ -62,9 +63,9 @@ def _k_ratio(rho: Divergence, tile: Tile) -> tuple[Ratio, Array, Array, Whitener
 
     Where that multiplier does not exist there is no D, and the supremum of the ratio of all moments stands.
     """
-    rows, whole = tile.rows, all_moments(rho, tile)
-    omega = whiten(rows.outer(tile.weights))
-    loadings = rows.jacobian(tile.weights * rho.slopes(rows.along(whole.lam))[0]) @ omega.inverse
+    (rows, w), whole = tile.observations, all_moments(rho, tile)
+    omega = whiten(rows.outer(w))
+    loadings = rows.jacobian(w * rho.slopes(rows.along(whole.lam))[0]) @ omega.inverse
     found = ratio(rho, tile, loadings @ whole.g)
     value, status = pick(whole.status == code.CONVERGED, (found.value, found.status), (whole.value, whole.status))
     return found._replace(value=value, status=status), whole.lam, loadings, omega

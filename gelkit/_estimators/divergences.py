@@ -43,9 +43,9 @@ class EmpiricalLikelihood(Divergence):
         return first, -first * first
 
     def total(self, v: Array, w: Array, tilt: Array) -> Array:
-        if is_traced(v, w) or v.shape[-1] < 100:
+        if is_traced(v, w) or v.shape[-1] < 100 or w.max() > 1:
             return super().total(v, w, tilt)
-        # Known weights are zero or one, and a logarithm costs as much as twenty products.
+        # The weights are zero or one, and a logarithm costs as much as twenty products.
         products = np.multiply.reduceat(1 - v, np.arange(0, v.shape[-1], 8), axis=-1)
         return np.where(v.max(axis=-1) < 1, np.log(products).sum(axis=-1), np.nan)
 

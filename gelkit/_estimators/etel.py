@@ -46,7 +46,8 @@ def _ratio(n: Array, sum_of_v: Array, sum_of_exp: Array) -> Array:
 
 
 def derivatives(tile: Tile, lam: Array) -> Derivatives:
-    rows, w, n = tile.rows, tile.weights, tile.n
+    rows, w = tile.observations
+    n = w.sum(axis=-1)
     v, u = rows.along(lam), rows.slopes_along(lam)
     tilt = w * namespace(v).exp(v)
     mass, curvature = tilt.sum(axis=-1), whiten(rows.outer(tilt))
@@ -92,7 +93,7 @@ class ETEL(GEL):
         inner = self.multiplier(problems, self.lam_sums, None, lam, 1e-12)
         xp, solved = namespace(inner.at), inner.status == code.CONVERGED
         lam = xp.where(solved[..., None], inner.lam, 0.0)
-        n, sum_of_v = problems.sums.n, (lam * problems.sums.total_at_reference()).sum(axis=-1)
+        n, sum_of_v = problems.observations, (lam * problems.sums.total_at_reference()).sum(axis=-1)
         value = 2 / problems.span * _ratio(n, sum_of_v, n - inner.value)
         return Restricted(xp.where(solved, value, inner.supremum(np.inf)), lam)
 

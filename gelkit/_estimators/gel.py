@@ -88,13 +88,13 @@ class GEL:
     # Sums over the rows of a tile
 
     def lam_sums(self, tile: Tile, lam: Array) -> Concave:
-        return in_lam(self.rho, tile.rows, tile.weights, lam)
+        return in_lam(self.rho, *tile.observations, lam)
 
     def saddle_sums(self, tile: Tile, lam: Array) -> Concave:
-        return in_lam(self.rho, tile.rows, tile.weights, lam, with_theta=True)
+        return in_lam(self.rho, *tile.observations, lam, with_theta=True)
 
     def final_sums(self, tile: Tile, lam: Array) -> tuple[Totals, Tilting]:
-        return totals_of(tile), Tilting.of(self.rho, tile.rows, tile.weights, lam)
+        return totals_of(tile), Tilting.of(self.rho, *tile.observations, lam)
 
     # The estimate
 
@@ -105,7 +105,7 @@ class GEL:
             own = problems.sums[members]
             return own.at_reference(sums, lam) if theta is None else own.of(sums, theta[members], lam)
 
-        n = problems.sums.n
+        n = problems.observations
         return maximize(evaluate, start, n, self.rho.limit, tolerance + np.zeros(n.shape))
 
     def criterion(self, problems: Problems, theta: Array, lam: Array, tolerance: Any = _INNER_TOLERANCE) -> Criterion:
@@ -150,7 +150,7 @@ class GEL:
         return tilting.value
 
     def at_estimate(self, problems: Problems, solution: Solution) -> AtEstimate:
-        lam, n, span = solution.lam, problems.sums.n, problems.span
+        lam, n, span = solution.lam, problems.observations, problems.span
         totals, tilting = problems.sums.of(self.final_sums, problems.layout.thetas(solution.x), lam)
         criterion = 2 / span * self.ratio(n, (lam * totals.total).sum(axis=-1), tilting)
         found = AtEstimate(*totals_at(problems, solution.x, totals), lam, criterion)
@@ -182,10 +182,11 @@ class GEL:
         """The criterion, as a function of theta and the data."""
         lam = self.implicit_multiplier(problems, theta, lam)
         totals, tilting = problems.sums.of(self.final_sums, theta, lam)
-        return 2 / problems.span * self.ratio(problems.sums.n, (lam * totals.total).sum(axis=-1), tilting)
+        return 2 / problems.span * self.ratio(problems.observations, (lam * totals.total).sum(axis=-1), tilting)
 
     def tilted_jacobian(self, tile: Tile, lam: Array) -> Array:
-        return tile.rows.jacobian(tile.weights * self.rho.slopes(tile.rows.along(lam))[0])
+        rows, w = tile.observations
+        return rows.jacobian(w * self.rho.slopes(rows.along(lam))[0])
 
     def gradient(self, problems: Problems, theta: Array, lam: Array) -> Array:
         lam = self.implicit_multiplier(problems, theta, lam)

@@ -120,7 +120,7 @@ def first_root(problems: Problems) -> Array:
         return namespace(problems.given_weight).linalg.cholesky(problems.given_weight).T + 0 * n
     products = problems.sums.first_products() / n
     if problems.first_weight == "instruments":
-        return whiten(products).factor
+        return whiten(products * problems.moments.share_an_equation).factor
     scale = identity * diagonal(products)[..., None]
     # Far from the solution a few rows can dominate; the ridge keeps every moment in play.
     return whiten(scale if problems.first_weight == "scaled" else products + 1e-11 * scale).factor

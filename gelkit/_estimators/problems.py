@@ -38,6 +38,15 @@ class Layout:
     def single(cls, p: int) -> "Layout":
         return cls((tuple(range(p)),))
 
+    @classmethod
+    def sharing(cls, p: int, changing: tuple[int, ...], groups: int) -> "Layout":
+        """Each group has its own values of the changing parameters. The others are common."""
+        r = len(changing)
+        later = (
+            tuple(p + i * r + changing.index(k) if k in changing else k for k in range(p)) for i in range(groups - 1)
+        )
+        return cls((tuple(range(p)), *later))
+
     @functools.cached_property
     def places(self) -> np.ndarray:
         return np.array(self.groups)
@@ -138,6 +147,7 @@ class Problems:
     given_weight: Array | None  # (q, q)
     optimizer: Any = static()
     allows_noiseless: bool = static()
+    units: int = static()  # of a panel, if they are GEL's observations
 
     def __getitem__(self, members: Members) -> "Problems":
         if isinstance(members, slice):
@@ -147,6 +157,11 @@ class Problems:
     @property
     def exactly_identified(self) -> bool:
         return self.lower.shape[1] == len(self.layout.groups) * self.moments.q
+
+    @property
+    def observations(self) -> Array:
+        """(S, R) how many GEL weighs."""
+        return self.units + 0 * self.sums.n if self.units else self.sums.n
 
     def no_multipliers(self) -> Array:
         return namespace(self.lower).zeros((len(self.lower), len(self.layout.groups), self.moments.q))

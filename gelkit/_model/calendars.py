@@ -170,3 +170,16 @@ def _whole_numbers(labels: pd.Index) -> np.ndarray | None:
             return None
         numbers.append(number)
     return np.array(numbers)
+
+
+def positions(labels: pd.Index, counts: bool = False) -> np.ndarray:
+    """How many periods each of these rising labels lies after the first. With `counts`, any whole numbers are periods."""
+    times = as_times(labels)
+    if times is None and counts and labels.dtype.kind in "iuf" and (labels == np.floor(labels)).all():
+        times = pd.Index(labels.astype(np.int64))
+    if times is None or len(times) < 3:
+        return np.arange(len(labels))
+    lengths = np.asarray(times[1:] - times[:-1]).astype(float)
+    skipped = skips(times)
+    steps = np.where(skipped, np.maximum(np.round(lengths / np.mean(lengths[~skipped])), 2), 1)
+    return np.append(0, steps.cumsum()).astype(np.int64)

@@ -24,14 +24,15 @@ def check_values(model: Contract) -> None:
     except (TypeError, ValueError, NotImplementedError) as error:
         raise InputError(
             f"JAX cannot differentiate the {model.moments.kind} function in forward mode. Write it with jax.numpy, "
-            f"and give any function of your own a jax.custom_jvp rule. {type(error).__name__}: {error}"
+            f"and give any function of your own a jax.custom_jvp rule, not a custom_vjp; or give the model "
+            f"derivatives='numeric'. {type(error).__name__}: {error}"
         ) from error
     _check_finite(model, g, slopes)
     flat = ~slopes.any(axis=2)
-    collinear = dependent(g)
+    collinear = _collinear(model, g)
     for other_g, other_slopes in _elsewhere(model) if flat.all(axis=1).any() or collinear else ():
         flat &= ~other_slopes.any(axis=2)
-        collinear = collinear and dependent(other_g)
+        collinear = collinear and _collinear(model, other_g)
     _check_derivatives(model, g, flat)
     if collinear:
         names = ", ".join(model.labels.moments[j] for j in collinear)
@@ -41,6 +42,14 @@ def check_values(model: Contract) -> None:
             f"These moments are duplicates or collinear: {names}. Drop one of them; if they are only nearly so, as "
             "powers of a calendar year are, centre the variables first."
         )
+
+
+def _collinear(model: Contract, g: Array) -> list[int]:
+    """A system with fewer rows than moments is judged one equation at a time."""
+    if not model.labels.has_rows:
+        return []
+    together = np.unique(model.moments.share_an_equation | (len(g) < g.shape[1]), axis=0)
+    return next((np.flatnonzero(own)[found].tolist() for own in together if (found := dependent(g[own]))), [])
 
 
 def _is_plainly_sound(regression: Regression, start: Array) -> bool:
@@ -85,13 +94,15 @@ def dependent(rows: Array) -> list[int]:
 
 def _check_finite(model: Contract, g: Array, slopes: Array) -> None:
     labels = model.labels
+    if not (labels.has_rows or np.isfinite(g).all()):
+        raise InputError(f"Statistic {np.isfinite(g[:, 0]).argmin()}, or its prediction at start, is not finite.")
     if not np.isfinite(g).all():
         bad = ~np.isfinite(g.T)
         row, j = np.argwhere(bad)[0]
         raise InputError(
             f"The moments are not finite at start: {labels.moments[j]} is {g[j, row]} at {labels.place(row)}, and "
             f"{bad.any(axis=1).sum()} of {len(bad)} rows have NaN or inf. Fill or remove missing data, such as the "
-            "rows that lags leave empty, or choose a start where the model is defined."
+            "rows that lags leave empty, or give the model missing='drop'; or choose a start where the model is defined."
         )
     if not np.isfinite(slopes).all():
         row, j, k = np.argwhere(~np.isfinite(slopes.T))[0]

@@ -17,7 +17,7 @@ _QUARTER = re.compile(r"^(\d{4})[- ]?Q([1-4])$", re.I)
 _PARTS_IN_A_YEAR = (2, 4, 12, 52, 53)
 _STACKED = (
     "The rows are stacked units (a panel), and gelkit takes them to be one time series, so lags and dates would run "
-    "from one unit into the next. Select one unit; or, for a pooled fit with no lags, call reset_index(drop=True)."
+    "from one unit into the next. Give the model panel=(unit, time), or select one unit."
 )
 
 

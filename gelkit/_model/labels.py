@@ -20,6 +20,9 @@ class Labels:
     index: Any  # one label for each moment row: a pandas index, or a range of data rows
     notes: tuple[str, ...] = ()
     formula: str | None = None  # as it was understood
+    setting: str = ""  # sentences on what kind of model it is
+    has_rows: bool = True  # if not, the index only counts the rows that stand in for statistics
+    units: int = 0  # of a panel
 
     def __hash__(self) -> int:
         return hash((self.parameters, self.moments, len(self.index)))
@@ -27,7 +30,7 @@ class Labels:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Labels) or hash(self) != hash(other):
             return False
-        if (self.notes, self.formula) != (other.notes, other.formula):
+        if (self.notes, self.formula, self.setting) != (other.notes, other.formula, other.setting):
             return False
         if isinstance(self.index, range) or isinstance(other.index, range):
             return type(self.index) is type(other.index) and self.index == other.index

@@ -55,7 +55,7 @@ class Locality(NamedTuple):
 
         for piece in _results(jaxpr):
             want(piece)
-        steps = []
+        steps: list[_Step] = []
         for equation in reversed(jaxpr.eqns):
             for var in (var for var in equation.outvars if id(var) in moving and var is not stop_at):
                 pieces = wanted.get(id(var), {})

@@ -17,7 +17,7 @@ from gelkit._arrays import Array, is_traced, namespace, take
 from gelkit._compile import kernel, on_cpu
 from gelkit._model.program import Index, Program
 
-Kind = Literal["moments", "residual", "loglike"]
+Kind = Literal["moments", "residual", "system", "loglike"]
 Arrays = tuple[Array, ...]
 
 
@@ -30,13 +30,17 @@ class Window(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Moments:
-    """The program returns (T, q) moments; a (T,) residual and (T, q) instruments; or a (T,) log-likelihood."""
+    """The program returns (T, q) moments; a (T,) residual and (T, q) instruments; or a (T,) log-likelihood.
+
+    For a system it returns each moment's residual (T, q), and the instruments.
+    """
 
     kind: Kind
     program: Program
     rows: int
     q: int
     p: int
+    equations: tuple[int, ...] = ()  # of a system, the one that each of the program's moments belongs to
     columns: tuple[int, ...] | None = None  # only these moments of the program's
     resampled: bool = False  # the last two arrays are the rows to take (T,), and what to subtract (q, 1) or (q, T)
 
@@ -44,7 +48,7 @@ class Moments:
         if self.kind == "loglike":
             return self.loglike_and_scores(theta, arrays, window)[1]
         first, *instruments = self.outputs(theta, arrays, window)
-        g = first * instruments[0].T if instruments else first.T
+        g = first.T * instruments[0].T if instruments else first.T
         return g - arrays[-1] if self.resampled else g
 
     @property
@@ -53,14 +57,14 @@ class Moments:
 
     @property
     def _residual(self) -> Program | None:
-        factored = None if self.kind == "loglike" or self.resampled else self.program.factored
+        factored = None if self.kind in ("loglike", "system") or self.resampled else self.program.factored
         return factored and factored.residual
 
     @property
     def index(self) -> Index | None:
         """If the residual, or the log-likelihood, is a function of x_t' theta. The scores are then factored too."""
         column = self.program if self.kind == "loglike" and not self.resampled else self._residual
-        return column and column.index
+        return column.index if column else None
 
     @property
     def is_factored(self) -> bool:
@@ -74,13 +78,29 @@ class Moments:
         return not self.resampled and program.locality is not None
 
     @property
+    def has_residual(self) -> bool:
+        return self.kind in ("residual", "system")
+
+    @property
+    def share_an_equation(self) -> np.ndarray:
+        """(q, q) for each two moments."""
+        equations = (
+            np.array(self.equations)[list(self.columns or range(self.q))] if self.equations else np.zeros(self.q)
+        )
+        return equations[:, None] == equations
+
+    @property
+    def calls_host(self) -> bool:
+        return "pure_callback" in self.program.operations
+
+    @property
     def has_recursion(self) -> bool:
         return bool(self.program.operations & {"scan", "while"})
 
     def outputs(self, theta: Array, arrays: Arrays, window: Window | None = None) -> list[Array]:
         results = _run(self.program, theta, arrays[:-2] if self.resampled else arrays, window)
         if self.columns is not None:
-            results[-1] = results[-1][:, np.array(self.columns)]
+            results = [x[:, np.array(self.columns)] if x.ndim > 1 else x for x in results]
         return [x[arrays[-2]] for x in results] if self.resampled else results
 
     def loglike_and_scores(self, theta: Array, arrays: Arrays, window: Window | None = None) -> tuple[Array, Array]:
@@ -92,9 +112,9 @@ class Moments:
         return value, _where_finite(value, scores)
 
     def factors(self, theta: Array, arrays: Arrays, window: Window | None = None) -> tuple[Array, Array]:
-        """The residual (T,) and the instruments (q, T), of a model that was given as those."""
+        """The residual (T,), or a system's (q, T), and the instruments (q, T), of a model that was given as those."""
         residual, instruments = self.outputs(theta, arrays, window)
-        return residual, instruments.T
+        return residual.T, instruments.T
 
     def varying(self, theta: Array, arrays: Arrays, window: Window | None = None) -> Array:
         """All that depends on theta: e (T,) if the moments are factored, else g (q, T)."""
@@ -224,7 +244,7 @@ class Fixed(NamedTuple):
 
 def fixed_parts(moments: Moments, arrays: Arrays) -> Fixed:
     program = moments.program.factored.instruments if moments.kind != "loglike" and moments.program.factored else None
-    position = program and program.returned_input
+    position = program.returned_input if program else None
     is_given = position is not None and position < len(arrays)
     z, x = _fixed_parts((None if is_given else program, moments.index and moments.index.line), arrays)
     if position is not None and is_given:

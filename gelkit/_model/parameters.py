@@ -10,6 +10,7 @@ import numpy as np
 from gelkit._arrays import Array, is_traced, namespace
 from gelkit._errors import InputError, is_number, unknown
 from gelkit._model.indexes import in_order_of
+from gelkit._model.trees import Tree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,9 +18,13 @@ class Parameters:
     keys: tuple[Any, ...] | None  # in the order the user wrote them; None for an array
     shapes: tuple[tuple[int, ...], ...]
     names: tuple[str, ...]
+    groups: tuple[tuple[str, tuple[int, ...]], ...] = ()  # other names for several, such as an equation's
+    tree: Tree | None = None  # of any other pytree, whose arrays' paths are the keys
 
     @classmethod
-    def of(cls, start: Any, names: Iterable[Any] | None) -> "Parameters":
+    def of(cls, start: Any, names: Iterable[Any] | None, groups: Any = (), as_tree: bool = False) -> "Parameters":
+        tree = Tree.of(start) if as_tree or not _is_plain(start) else None
+        start = start if tree is None else tree.blocks(start)
         keys = tuple(start) if isinstance(start, Mapping) else None
         blocks = {"theta": start} if keys is None else start
         shapes = tuple(_numbers("start", block).shape for block in blocks.values())
@@ -35,13 +40,15 @@ class Parameters:
         listed = (names,) if isinstance(names, str) else tuple(map(str, names))
         if len(listed) != len(default) or len(set(listed)) != len(listed):
             raise InputError(f"names must hold {len(default)} different names, one for each parameter; got {listed}.")
-        return cls(keys, shapes, listed)
+        return cls(keys, shapes, listed, tuple(groups), tree)
 
     def __len__(self) -> int:
         return len(self.names)
 
     def flatten(self, theta: Any, what: str, missing: float | None = None) -> Array:
         """With `missing`, that value stands in for None and for absent keys, and a scalar fills its block."""
+        if self.tree is not None and not (theta is None or np.isscalar(theta)):
+            theta = self.tree.blocks(theta)
         if self.keys is None and not isinstance(theta, Mapping):
             blocks = [in_order_of(self.names, theta)]
         elif self.keys is not None and isinstance(theta, Mapping):
@@ -68,11 +75,14 @@ class Parameters:
             flat[..., span.start : span.stop].reshape(flat.shape[:-1] + shape)[()]
             for span, shape in zip(self._spans(), self.shapes, strict=True)
         ]
+        if self.tree is not None:
+            return self.tree.rebuild(blocks)
         return blocks[0] if self.keys is None else dict(zip(self.keys, blocks, strict=True))
 
     def positions(self, chosen: Any, what: str) -> tuple[int, ...]:
         """Flat positions, in order, from positions, names or the keys of whole blocks."""
         blocks = {key: span for key, span in zip(self.keys or (), self._spans(), strict=False) if isinstance(key, str)}
+        blocks |= dict(self.groups)  # type: ignore[arg-type]
         found: list[int] = []
         for item in (
             [chosen]
@@ -129,10 +139,20 @@ class Parameters:
         return [range(ends[i], ends[i + 1]) for i in range(len(self.shapes))]
 
 
-def _numbers(what: str, value: Any, missing: float | None = None) -> Array:
-    if is_traced(value):
-        return namespace(value).asarray(value, dtype=float)
+def _is_plain(start: Any) -> bool:
+    """Whether it is an array or a dict of them; or else nothing that could be a pytree of arrays."""
     try:
+        for block in start.values() if isinstance(start, Mapping) else [start]:
+            _numbers("start", block)
+    except InputError:
+        return Tree.of(start) is None
+    return True
+
+
+def _numbers(what: str, value: Any, missing: float | None = None) -> Array:
+    try:
+        if is_traced(value):
+            return namespace(value).asarray(value, dtype=float)
         boxed = np.asarray(value, dtype=object)
         return np.array([float(missing if item is None else item) for item in boxed.ravel()]).reshape(boxed.shape)  # type: ignore[arg-type]
     except (TypeError, ValueError) as error:

@@ -1,6 +1,7 @@
 """From the user's functions and data to traced moments, with every error of shape or tracing explained."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from gelkit._arrays import Array, is_traced
-from gelkit._errors import InputError, flag, suggestion, warn, whole_number
+from gelkit._errors import InputError, choose, flag, suggestion, warn, whole_number
 from gelkit._model.data import Data, is_integral, is_key, warn_if_single, widen
 from gelkit._model.indexes import only_counts
 from gelkit._model.moments import Arrays, Kind, Moments, evaluate
+from gelkit._model.numeric import Numeric
 from gelkit._model.parameters import Parameters
 from gelkit._model.program import trace
 from gelkit._model.rows import length_of_series, moment_span
@@ -34,13 +36,23 @@ class Recipe:
     instruments: Any = None  # an array or a function, for a residual
     per_row: bool = False
     leads: int | None = None  # None if the user has not said
+    derivatives: str = "autodiff"
+    equations: tuple[int, ...] | None = None  # of a system, the one that each instrument belongs to
+    is_instrumented: bool = False  # of a regression
+    numeric: tuple | None = None  # the start and the bounds, if derivatives are numeric
 
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise InputError(f"{self.kind} must be a function of (theta, data); got {type(self.function).__name__}.")
         flag("per_row", self.per_row)
+        choose("kind of derivatives", self.derivatives, ("autodiff", "numeric"))
         if self.leads is not None:
             object.__setattr__(self, "leads", whole_number("leads", self.leads))
+
+    def at(self, start: Array, box: tuple[Array, Array]) -> "Recipe":
+        if self.derivatives == "numeric" and is_traced(start, box):
+            raise InputError("A model with derivatives='numeric' needs a known start and known bounds.")
+        return dataclasses.replace(self, numeric=(start, box)) if self.derivatives == "numeric" else self
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,17 +107,18 @@ def prepare(recipe: Recipe, parameters: Parameters, data: Data) -> Traced:
             raise InputError(
                 f"The {recipe.kind} function cannot be traced. Write it with jax.numpy in place of numpy, math and "
                 "scipy, with jax.numpy.where in place of `if` and of boolean masks, and with jax.lax.scan for "
-                "recursions."
+                "recursions. Or keep it as it is, and give the model derivatives='numeric'."
             ) from error
         raise InputError(
-            f"The {recipe.kind} function failed at start, where theta and the data are jax.numpy arrays. "
+            f"The {recipe.kind} function failed at start, where theta and the data are "
+            f"{'NumPy' if recipe.numeric else 'jax.numpy'} arrays. "
             f"{type(error).__name__}: {error}"
         ) from error
 
 
 def warn_if_changed(recipe: Recipe, parameters: Parameters, data: Data, traced: Traced) -> None:
     """Before a function is traced anew: does it still do to the old data what it did when the model was built?"""
-    if is_traced(traced.constants):
+    if is_traced(traced.constants) or recipe.numeric is not None:
         return
     try:
         now = prepare(recipe, parameters, data)
@@ -146,8 +159,24 @@ def _reads_rows(traced: Traced, data: Data) -> bool:
 
 def _prepare(recipe: Recipe, parameters: Parameters, data: Data, keep_integers: bool, mapped: int | None) -> Traced:
     lengths = data.lengths if mapped is None else [mapped]
+    equations: list[int] = []  # of each moment, if the residual turns out to have several columns
+
+    @functools.cache
+    def on_host(function: Callable) -> Numeric:
+        def whole(theta: Array, arrays: list[Array]) -> Array:
+            if mapped is None:
+                return function(parameters.unflatten(theta), data.rebuild(arrays))
+            rows = ([a[t] if a.shape[:1] == (mapped,) else a for a in arrays] for t in range(mapped))
+            return np.array([function(parameters.unflatten(theta), data.rebuild(row)) for row in rows])
+
+        assert recipe.numeric is not None
+        with jax.core.eval_context():
+            return Numeric(recipe.kind, whole, *recipe.numeric, [widen(a, keep_integers) for a in data.arrays])
 
     def call(function: Callable, theta: Array, arrays: list[Array]) -> Array:
+        if recipe.numeric is not None:
+            return on_host(function)(theta, arrays)
+
         def on(leaves: list[Array]) -> Array:
             result = jnp.asarray(function(parameters.unflatten(theta), data.rebuild(leaves)))
             if jnp.iscomplexobj(result):
@@ -162,7 +191,8 @@ def _prepare(recipe: Recipe, parameters: Parameters, data: Data, keep_integers: 
         result = call(recipe.function, theta, arrays)
         if recipe.kind == "moments":
             return [_as_rows("moments", result, lengths)]
-        column = _as_rows(recipe.kind, result, lengths, single=True)[:, 0]
+        columns = _as_rows(recipe.kind, result, lengths, single=recipe.kind == "loglike")
+        column = columns[:, 0]
         if recipe.kind == "loglike":
             return [column]
         z = call(recipe.instruments, theta, arrays) if callable(recipe.instruments) else jnp.asarray(recipe.instruments)
@@ -170,7 +200,14 @@ def _prepare(recipe: Recipe, parameters: Parameters, data: Data, keep_integers: 
         if len(z) < len(column) or len(z) not in (len(column), *lengths):
             raise InputError(f"instruments has shape {z.shape}; wanted ({len(column)}, q), to match the residual.")
         span = moment_span(len(z), len(column), recipe.leads if len(z) > len(column) else 0)
-        return [column, z[span.start : span.stop]]
+        z, count = z[span.start : span.stop], columns.shape[1]
+        if count == 1:
+            return [column, z]
+        equations.extend(recipe.equations or np.arange(count).repeat(z.shape[1]).tolist())
+        return [
+            columns @ np.eye(count)[:, equations] if recipe.equations else columns.repeat(z.shape[1], axis=1),
+            z if recipe.equations else jnp.tile(z, count),
+        ]
 
     p = len(parameters)
     forms = [jax.ShapeDtypeStruct(a.shape, widen(a.ravel()[:0], keep_integers).dtype) for a in data.arrays]
@@ -181,15 +218,17 @@ def _prepare(recipe: Recipe, parameters: Parameters, data: Data, keep_integers: 
             f"The moments have shape ({rows}, {q}); wanted ({rows}, q) with q at least {p}, the number of parameters. "
             "Add moments or instruments."
         )
-    if rows <= q:
-        raise InputError(f"There are {rows} rows for {q} moments; at least {q + 1} are needed.")
+    most = np.bincount(equations).max() if equations else q  # 3SLS needs rows only for each equation's own
+    if rows <= most:
+        raise InputError(f"There are {rows} rows for {most} moments; at least {most + 1} are needed.")
     if (p + 1) * q * rows > MAX_NUMBERS:
         raise InputError(
             f"{rows:,} rows of {q} moments and their derivatives in {p} parameters would not fit in memory. The limit "
             f"is (p + 1) q T <= {MAX_NUMBERS:,}, so at most {MAX_NUMBERS // ((p + 1) * q):,} rows for this model."
         )
     warn_if_single([(f"An array that the {recipe.kind} function uses", c) for c in constants][:1])
-    return Traced(Moments(recipe.kind, traced, rows, q, p), used, constants, keep_integers, mapped)
+    moments = Moments("system" if equations else recipe.kind, traced, rows, q, p, equations=tuple(equations))
+    return Traced(moments, used, constants, keep_integers, mapped)
 
 
 def _as_rows(what: str, result: Array, lengths: list[int], single: bool = False) -> Array:

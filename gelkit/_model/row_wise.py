@@ -91,7 +91,7 @@ def _is_elementwise(equation: core.JaxprEqn) -> bool:
 def apply(jaxpr: core.Jaxpr, equation: core.JaxprEqn, operands: Sequence[Array]) -> list[Array]:
     """One of a program's operations, on these operands."""
     inputs = [core.Var(atom.aval) for atom in equation.invars]
-    equations = [equation.replace(invars=inputs)]
+    equations = [equation.replace(invars=[*inputs])]
     alone = jaxpr.replace(
         constvars=[], invars=inputs, eqns=equations, outvars=equation.outvars, effects=equation.effects
     )

@@ -35,8 +35,8 @@ def time_columns(frame: pd.DataFrame) -> list[str]:
     return [name for name in names if _may_tell_the_time(_key(name), frame[name])]
 
 
-def check_lags(frame: pd.DataFrame) -> None:
-    if fault := disorder(frame) or gap(frame):
+def check_lags(frame: pd.DataFrame, knows_gaps: bool = False) -> None:
+    if fault := disorder(frame) or (None if knows_gaps else gap(frame)):
         raise InputError(f"{fault.finding}, {fault.harm}. {fault.remedy}")
 
 
@@ -187,9 +187,9 @@ def _out_of_order(clock: _Clock, clocks: list[_Clock]) -> Fault:
     row = clock.labels.index[np.argmax(clock.times[1:] <= clock.times[:-1]) + 1]
     return Fault(
         f"The column {clock.name} starts again or repeats, as at row {row}",
-        "If the rows are stacked units, make the lags first, as with frame.groupby(unit)[column].shift(1). If they are "
+        "If the rows are stacked units, give the model panel=(unit, time). If they are "
         "one series, sort them oldest first and give their dates as the index.",
-        "so the rows are stacked units (a panel), which gelkit cannot lag",
+        "so the rows are stacked units (a panel), and lags would run from one into the next",
     )
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gelkit._arrays import Array, is_traced
+from gelkit._arrays import Array, is_traced, namespace
 
 SMALLEST = 1e-300
 
@@ -41,3 +41,15 @@ def isf(p: float, df: int) -> float:
         i = int((log_tail(x[1:], df) > math.log(p)).sum())
         low, high = x[i], x[min(i + 1, 64)]
     return float((low + high) / 2)
+
+
+def conditional_lr_sf(x: Array, strength: Array, df: int, spare: int) -> Array:
+    """Moreira's (2003) law. LR exceeds x when K + J x / (x + strength) does, for chi-squares with `df` and `spare`."""
+    if not spare:
+        return sf(x, df)
+    nodes, weights = np.polynomial.legendre.leggauss(96)
+    angles = (nodes + 1) * np.pi / 4  # K / (K + J) is the squared sine of an angle with this density
+    weights = weights * np.sin(angles) ** (df - 1) * np.cos(angles) ** (spare - 1)
+    share = (x / (x + strength + SMALLEST))[..., None]
+    share = namespace(share).where(share == share, share, 1.0)
+    return sf(x[..., None] / (np.sin(angles) ** 2 + share * np.cos(angles) ** 2), df + spare) @ weights / weights.sum()

@@ -1,6 +1,9 @@
-"""Averages of the squared bridge, which are weighted sums of chi-squares."""
+"""Weighted sums of chi-squares, such as averages of the squared bridge."""
 
 import numpy as np
+
+from gelkit._arrays import Array, namespace
+from gelkit._nulls.chisquare import SMALLEST
 
 _TERMS = 40
 _GRID = 200
@@ -27,34 +30,41 @@ def nyblom_weights() -> np.ndarray:
     return np.append(leading, np.full(6000, (1 / 6 - leading.sum()) / 6000))
 
 
-def log_sf(x: np.ndarray, weights: np.ndarray, df: int) -> np.ndarray:
-    """Invert the moment generating function along a parabola through its saddle point.
+def log_sf(x: Array, weights: Array, df: int) -> Array:
+    """Invert the moment generating function along a parabola through its saddle point. The largest weight is first.
 
     This is Imhof's integral on a contour where it does not oscillate, so small tails keep their digits.
     """
-    shapes = np.full(min(len(weights), _TERMS), df / 2)
+    xp, shapes = namespace(x, weights), np.full(min(len(weights), _TERMS), df / 2)
     rest = weights[_TERMS:]
     scales = 2 * weights[:_TERMS]
     if len(rest):  # the small terms become one, with their mean and variance
-        scales = np.append(scales, 2 * (rest @ rest) / rest.sum())
-        shapes = np.append(shapes, df / 2 * rest.sum() ** 2 / (rest @ rest))
+        scales = xp.append(scales, 2 * (rest @ rest) / rest.sum())
+        shapes = xp.append(shapes, df / 2 * rest.sum() ** 2 / (rest @ rest))
     upper = x > shapes @ scales
 
     # The saddle lies right of the pole at zero for the upper tail, and left of it for the lower.
-    low, high = np.where(upper, 0.0, -(shapes.sum() + 1) / x), np.where(upper, 1 / scales[0], 0.0)
+    low, high = xp.where(upper, 0.0, -(shapes.sum() + 1) / x), xp.where(upper, 1 / scales[0], 0.0)
     for _ in range(40):
         saddle = (low + high) / 2
         rising = (scales / (1 - saddle[:, None] * scales)) @ shapes - 1 / saddle > x
-        low, high = np.where(rising, low, saddle), np.where(rising, saddle, high)
+        low, high = xp.where(rising, low, saddle), xp.where(rising, saddle, high)
     ratio = scales / (1 - saddle[:, None] * scales)
     width = (ratio**2 @ shapes + saddle**-2) ** -0.5
-    bend = np.maximum(ratio**3 @ shapes - saddle**-3, ratio**3 @ shapes) * width**3 / 3
+    bend = xp.maximum(ratio**3 @ shapes - saddle**-3, ratio**3 @ shapes) * width**3 / 3
     step = 0.3
     t = step * (np.arange(40) + 0.5)
     offset = width[:, None] * (1j * t + bend[:, None] * t**2)
     factors = 1 - offset[..., None] * ratio[:, None]  # NumPy's complex logarithm is slow near one
-    exponent = -np.log(np.abs(factors)) @ shapes - 1j * (np.angle(factors) @ shapes) - offset * x[:, None]
-    integrand = np.exp(exponent) * width[:, None] * (1j + 2 * bend[:, None] * t) / (saddle[:, None] + offset)
-    log_mass = np.log(np.abs(integrand.imag.sum(axis=1)) * step / np.pi)
-    log_mass += -np.log(1 - saddle[:, None] * scales) @ shapes - saddle * x
-    return np.where(upper, log_mass, np.log1p(-np.exp(np.where(upper, -1.0, log_mass))))
+    exponent = -xp.log(xp.abs(factors)) @ shapes - 1j * (xp.angle(factors) @ shapes) - offset * x[:, None]
+    integrand = xp.exp(exponent) * width[:, None] * (1j + 2 * bend[:, None] * t) / (saddle[:, None] + offset)
+    log_mass = xp.log(xp.abs(integrand.imag.sum(axis=1)) * step / np.pi)
+    log_mass += -xp.log(1 - saddle[:, None] * scales) @ shapes - saddle * x
+    return xp.where(upper, log_mass, xp.log1p(-xp.exp(xp.where(upper, -1.0, log_mass))))
+
+
+def sf(x: Array, weights: Array, df: int = 1) -> Array:
+    """For one number, in any units."""
+    xp = namespace(x, weights)
+    scaled = xp.clip(xp.reshape(x / weights[0], 1), 1e-12, 1e6)
+    return xp.maximum(xp.exp(log_sf(scaled, xp.maximum(weights / weights[0], 1e-12), df)[0]), SMALLEST)

@@ -2,18 +2,19 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from gelkit._arrays import Array
 from gelkit._errors import InputError, probability, warn, whole_number
+from gelkit._estimation.full_sample import FullSample
 from gelkit._model.labels import Labels
 from gelkit._nulls.empirical import Empirical
 from gelkit._nulls.functionals import STANDARD, Functional
 from gelkit._precision import float64, in_float64
 from gelkit._report import verdicts, wording
-from gelkit._report.fit import Fit
+from gelkit._report.fit import Fit, report_fit
 from gelkit._report.fragility import Fragility
 from gelkit._report.panels import Curve, Level, Panel
 from gelkit._report.path_report import PathReport
@@ -22,6 +23,7 @@ from gelkit._report.result import pytree, static, transient
 from gelkit._report.summary import Block, Heading, Notes, Summary, Table
 from gelkit._solvers.status import Status
 from gelkit._stability import bootstrap, dating, reliability, trending
+from gelkit._stability.anchors import Scanned
 from gelkit._stability.break_scan import Scan
 from gelkit._stability.fragility import search
 from gelkit._stability.influence import influence
@@ -77,6 +79,12 @@ class BreakScan(PathReport):
     _labels: Labels = static()
     _source: Scan | None = transient()
 
+    @classmethod
+    def _of_scan(cls, found: Scanned, full: FullSample, **fields: Any) -> Self:
+        (before, after), (se_before, se_after), (lam_before, lam_after) = ((x[:, 0], x[:, 1]) for x in found[:3])
+        sides = before, after, se_before, se_after, lam_before, lam_after
+        return cls(report_fit(full), *sides, found.status, found.paths, found.share, **fields)
+
     def path_frame(self) -> "pandas.DataFrame":
         """One row for each split: its status, its statistics and the estimates on both sides."""
         import pandas
@@ -104,7 +112,7 @@ class BreakScan(PathReport):
         return verdicts.as_test(found, self.splits, self._paths["wald"], len(self._changing), self._labels)
 
     def _judge(self, seed: int, reps: int | None) -> Verdict:
-        full = self._kept(self._source, "The verdict").full
+        full = self._scan("The verdict").full
         with one_blas_thread:
             return Test.of(full, self._changing, self.splits).run(seed, reps)
 
@@ -113,9 +121,16 @@ class BreakScan(PathReport):
     def _verdict(self) -> Verdict:
         return self._judge(0, None)
 
+    def _scan(self, what: str) -> Scan:
+        return self._kept(self._source, what)
+
+    @property
+    def _has_model(self) -> bool:
+        return self._source is not None
+
     @property
     def _has_verdict(self) -> bool:
-        return self._source is not None or "_verdict" in self.__dict__
+        return self._has_model or "_verdict" in self.__dict__
 
     @functools.cached_property
     @in_float64
@@ -124,15 +139,18 @@ class BreakScan(PathReport):
 
         It is NaN for one whose only fault is to reject firmly where the verdict finds nothing.
         """
-        if self._null == "bootstrap" or self._source is None:
+        if self._null == "bootstrap" or not self._has_model:
             return {}
-        critical = self._limit("wald", "sup").isf(0.05)
-        rates = reliability.rejection_rates(self._source, self.splits, critical, self._verdict.order > 0)
+        rates = self._rejection_rates()
         doubted = [
             name for name in self._of("bridge") if self.test(name).pvalue <= 0.01 and self.verdict().pvalue > 0.1
         ]
         too_often = {name: rates[name] for name in self._of("bridge") if rates.get(name, 0) >= reliability.TOO_OFTEN}
         return dict.fromkeys(doubted, np.nan) | too_often
+
+    def _rejection_rates(self) -> dict[str, float]:
+        critical, is_dependent = self._limit("wald", "sup").isf(0.05), self._verdict.order > 0
+        return reliability.rejection_rates(self._scan("Marking tests"), self.splits, critical, is_dependent)
 
     @float64
     def fragility(self, level: float = 0.05, *, most: int | None = None) -> Fragility:
@@ -145,7 +163,7 @@ class BreakScan(PathReport):
         """
         self._require_single()
         most = max(self.fit.nobs // 20, 5) if most is None else whole_number("most", most, 1)
-        scan, level = self._kept(self._source, "fragility"), probability("level", level)
+        scan, level = self._scan("fragility"), probability("level", level)
         found = search(scan, self._splits, self._null, self._paths["wald"], self._verdict, level, most)
         return Fragility(*found, level=level, _labels=self._labels)
 
@@ -156,12 +174,12 @@ class BreakScan(PathReport):
         limits, clipped = self._date_interval(probability("level", level))
         if clipped:
             warn(dating.CLIPPED)
-        if self._source is None and "_dating" not in self.__dict__:
+        if not self._has_model and "_dating" not in self.__dict__:
             warn(_UNCHECKED)
         return limits
 
     def _date_interval(self, level: float) -> tuple[np.ndarray, bool]:
-        return dating.interval(self._at_peak if self._source is None else self._dating, self.fit.nobs, level)
+        return dating.interval(self._dating if self._has_model else self._at_peak, self._splits.rows, level)
 
     @property
     def _at_peak(self) -> dating.Evidence:
@@ -177,7 +195,7 @@ class BreakScan(PathReport):
         return self._at_peak._replace(misfit=trending.misfit(full, theta, self.splits, peak, 0, self.fit.nobs))
 
     def __getstate__(self) -> dict[str, Any]:
-        known = self._source is not None and self._is_single() and not np.isnan(self._paths["wald"]).all()
+        known = self._has_model and self._is_single() and not np.isnan(self._paths["wald"]).all()
         lazy = ("_dating", "_verdict", "_false_alarms") if known else ()
         return super().__getstate__() | {name: getattr(self, name) for name in lazy}
 
@@ -196,9 +214,7 @@ class BreakScan(PathReport):
         test = self.test(name, functional)
         if not np.isfinite(test.statistic):
             raise InputError(f"{functional}-{name} is {test.statistic}, so it has no derivative. Try another test.")
-        return influence(
-            self._kept(self._source, "influence"), self.splits, self._paths[test.name], test.name, functional
-        )
+        return influence(self._scan("influence"), self.splits, self._paths[test.name], test.name, functional)
 
     def plot_influence(self, name: str = "wald", functional: Functional = "sup", *, ax: Any = None) -> "Figure":
         """Draw `influence`, with the most influential rows in the title."""
@@ -313,7 +329,7 @@ class BreakScan(PathReport):
         if self._of("overid") and np.median([test.pvalue for test in self._tests(self._of("overid"))]) <= 0.05:
             notes.append("Most O tests reject, so the moments fail somewhere, and the estimates may mean little there.")
         shortest = min(self.splits[0], self.fit.nobs - self.splits[-1]) / (2 * self.fit._half_width + 1)
-        if shortest < 10 * len(self._labels.moments) and self._null != "bootstrap":
+        if shortest < 10 * len(self._labels.moments) and self._null != "bootstrap" and not self._labels.units:
             notes.append(
                 f"The shortest side has the equivalent of {shortest:.0f} independent rows for "
                 f"{wording.count(len(self._labels.moments), 'moment')}. Asymptotic p-values are often too small then."
@@ -332,7 +348,7 @@ class BreakScan(PathReport):
                 else curve
                 for name, curve in zip(chosen[titles["bridge"]], panels[0].curves, strict=True)
             ]
-            marks = [test.split - 1] if test.pvalue <= 0.05 else []
+            marks = [test.split - 1] if test.split and test.pvalue <= 0.05 else []
             panels[0] = dataclasses.replace(panels[0], title=verdicts.headline(test), curves=curves, marks=marks)
         for k, name in enumerate(self.fit.names if everything else ()):
             curves = [

@@ -1,10 +1,11 @@
 """The report of a confidence set on a grid."""
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gelkit._arrays import Array
+from gelkit._arrays import Array, namespace
 from gelkit._errors import InputError, choose
 from gelkit._estimation.options import Method
 from gelkit._model.labels import Labels
@@ -13,17 +14,18 @@ from gelkit._precision import float64
 from gelkit._report import wording
 from gelkit._report.result import Result, pytree, static
 from gelkit._report.summary import Heading, Notes, Summary, Table
+from gelkit._sums.batching import in_blocks
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
 
-_TESTS = ("s", "k")
+_TESTS = ("s", "k", "clr")
 
 
 @pytree
 class ConfidenceSet(Result):
-    """The points of a grid that "s" and "k" do not reject. Arrays have one axis for each parameter of the grid.
+    """The points of a grid that "s", "k" and "clr" do not reject. Arrays have an axis for each of its parameters.
 
     Attributes:
         grid: The values along each axis.
@@ -45,11 +47,26 @@ class ConfidenceSet(Result):
 
     @float64
     def statistic(self, test: str = "s") -> Array:
-        return self._values[..., _TESTS.index(choose("test", test, _TESTS))]
+        if choose("test", test, _TESTS) != "clr":
+            return self._values[..., _TESTS.index(test)]
+        xp, (s, k, strength) = namespace(self._values), (self._values[..., i] for i in range(3))
+        gap = xp.maximum(s, k) - strength
+        root = xp.sqrt(gap**2 + 4 * k * strength)
+        return xp.where(xp.isinf(s), s, xp.where(gap >= 0, (gap + root) / 2, 2 * k * strength / (root - gap)))
 
     @float64
     def pvalue(self, test: str = "s") -> Array:
-        return chisquare.sf(self.statistic(test), self._df[_TESTS.index(test)])
+        if choose("test", test, _TESTS) != "clr":
+            return chisquare.sf(self.statistic(test), self._df[_TESTS.index(test)])
+        return self._clr_pvalue
+
+    @functools.cached_property
+    def _clr_pvalue(self) -> Array:
+        def law(values: tuple[Array, Array]) -> Array:
+            return chisquare.conditional_lr_sf(*values, self._df[1], self._df[0] - self._df[1])
+
+        statistic = self.statistic("clr")
+        return in_blocks(law, (statistic.ravel(), self._values[..., 2].ravel()), 800).reshape(statistic.shape)
 
     @float64
     def contains(self, test: str = "s") -> Array:
@@ -92,7 +109,7 @@ class ConfidenceSet(Result):
         return pandas.DataFrame(columns, index=pandas.MultiIndex.from_product(self.grid, names=self.names))
 
     def plot(self, *, ax: Any = None) -> "Figure":
-        """The p-values along one parameter, or the two sets in the plane of two."""
+        """The p-values along one parameter, or the sets in the plane of two."""
         from gelkit._report.drawing import draw_sets
 
         self._require_single()
@@ -137,7 +154,8 @@ class ConfidenceSet(Result):
         return Summary(
             Heading(f"{self.level:.0%} confidence sets robust to weak identification, by {self._method.title}"),
             f"{wording.sample(self._labels)} The grid has {', '.join(spans)}. S tests all the moments (df "
-            f"{self._df[0]}); K tests only the directions that the parameters move (df {self._df[1]}).",
+            f"{self._df[0]}); K tests only the directions that the parameters move (df {self._df[1]}). "
+            "CLR weighs the two by the strength of identification, and usually has the most power.",
             Table(["", "shape", *self.names], rows),
             Notes(notes),
         )

@@ -1,28 +1,32 @@
 """The result of a fit."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, blank, is_traced, namespace
-from gelkit._errors import ConvergenceError, InputError, choose, probability, warn
+from gelkit._arrays import Array, blank, is_traced, namespace, take
+from gelkit._errors import ConvergenceError, InputError, choose, probability, warn, whole_number
 from gelkit._estimation import derivatives
-from gelkit._estimation.diagnostics import implied_probabilities, serial_correlation
+from gelkit._estimation.diagnostics import arellano_bond, implied_probabilities, serial_correlation
 from gelkit._estimation.full_sample import FullSample
+from gelkit._estimation.identification import Rank, assess
 from gelkit._estimation.options import Method
 from gelkit._estimation.restrictions import Profile, criterion_without
 from gelkit._estimation.smoothing import Smooth
+from gelkit._estimation.starts import Minima
 from gelkit._estimators.estimator import noiseless, whiten_moments
 from gelkit._model.labels import Labels
 from gelkit._model.moments import with_slopes
 from gelkit._model.parameters import Parameters
-from gelkit._nulls import chisquare
-from gelkit._precision import float64
+from gelkit._nulls import chisquare, quadratic
+from gelkit._precision import float64, in_float64
 from gelkit._report import restrictions, wording
 from gelkit._report.estimates import Delta, Estimates, flat_function
+from gelkit._report.identification import Identification
 from gelkit._report.panels import Curve, Level, Panel
 from gelkit._report.report import TestResult
 from gelkit._report.result import pytree, static, transient
@@ -35,6 +39,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+class Minimum(NamedTuple):
+    """One of a criterion's local minima."""
+
+    theta: Any  # shaped like `start`
+    criterion: float  # J or the GEL ratio; for a likelihood, minus twice its logarithm
+    starts: int  # how many led there, the model's own among them
+
+
 @pytree
 class Fit(Estimates):
     """Estimates from one sample. Under a JAX transformation a failed fit holds NaN, and `status` says why.
@@ -42,7 +54,7 @@ class Fit(Estimates):
     Attributes:
         cov: (p, p) covariance of the estimates, in flat order.
         lam: (q,) multipliers. For GMM, minus the weight times the mean of the moments.
-        probabilities: (T,) implied probabilities, which set the moments to zero.
+        probabilities: (T,) implied probabilities, which set the moments to zero; for a panel, one for each unit.
         criterion: J, or the GEL ratio.
         bandwidth: Of the HAC covariance, or None.
         moments: (T, q) at the estimate, not smoothed.
@@ -62,7 +74,11 @@ class Fit(Estimates):
     _status: Array
     _jacobian: Array
     _weight_root: Array  # L, where L'L is the weight that the estimate gives the moments
+    _omega: Array
+    _minima: Minima | None
     _labels: Labels = static()
+    _noise: float = static()  # the factor by which a simulation raises variances
+    _errors: str = static()  # a sentence on the standard errors, unless they are the usual ones
     _method: Method = static()
     _fixed: int = static()
     _source: FullSample | None = transient()
@@ -79,7 +95,8 @@ class Fit(Estimates):
 
     @property
     def nobs(self) -> int:
-        return len(self._labels.index)
+        """The rows used; zero for minimum distance."""
+        return len(self._labels.index) * self._labels.has_rows
 
     @property
     def df(self) -> int:
@@ -89,10 +106,26 @@ class Fit(Estimates):
     @property
     @float64
     def pvalue(self) -> Array:
-        """Of the over-identification test. NaN if df is zero, and for one-step GMM, whose J is not chi-squared."""
-        if self.df == 0 or self._method.name == "onestep":
+        """Of the over-identification test; NaN if df is zero.
+
+        One-step GMM's J is a weighted sum of chi-squares (Jagannathan and Wang, 1996).
+        """
+        if self.df == 0:
             return np.full(np.shape(self.criterion), np.nan)[()]
-        return chisquare.sf(self.criterion, self.df)[()]
+        if self._method.name != "onestep":
+            return chisquare.sf(self.criterion, self.df)[()]
+        if self._is_batch():
+            return _of_each(self, lambda one: one.pvalue)
+        xp, root = namespace(self.cov), self._weight_root
+        left = root - root @ self._jacobian.T @ -self._sensitivity()
+        weights = xp.linalg.eigvalsh(xp.nan_to_num(left @ self._omega @ left.T))[::-1][: self.df]
+        return quadratic.sf(self.criterion, weights)[()]
+
+    @property
+    def minima(self) -> list[Minimum] | None:
+        """The distinct minima that `starts` found, lowest first; None without `starts`."""
+        found = zip(*self._minima, strict=True) if self._minima else None
+        return found and [Minimum(self._form.unflatten(x), value, int(count)) for x, value, count in found]  # type: ignore[return-value]
 
     @property
     def smooth(self) -> Any:
@@ -119,7 +152,7 @@ class Fit(Estimates):
             return super().conf_int(level)
         profile, critical = (
             Profile(self._efficient("An LR interval")),
-            chisquare.isf(1 - probability("level", level), 1),
+            chisquare.isf(1 - probability("level", level), 1) * self._noise,
         )
         limits = np.array([[profile.limit(k, side, critical) for side in (-1, 1)] for k in range(len(self.names))])
         if endless := [name for name, pair in zip(self.names, limits, strict=True) if np.isinf(pair).any()]:
@@ -145,26 +178,89 @@ class Fit(Estimates):
                     "No minimum above the fit's own was found under the restrictions. They may be far from the data, "
                     "outside the bounds, or outside the hull. Try kind='wald', or 'twostep'."
                 )
-            statistic = max(getattr(found, kind), 0.0)
+            statistic = max(getattr(found, kind), 0.0) / self._noise
         return restrictions.chi_squared(kind, statistic, df, self._labels)
 
     @float64
     def test_moments(self, moments: Any) -> TestResult:
-        """Test some moments, by position or instrument's name, given that the others hold: the criteria's gap."""
-        dropped = restrictions.moment_positions(self._labels, moments, self.df)
-        statistic = self.criterion - criterion_without(self._efficient("A test of some moments"), dropped)
+        """Test some moments, by position or instrument's name, given that the others hold: the criteria's gap.
+
+        For a dynamic panel this is the difference-in-Hansen test, and also takes a key of `gmm`, or "levels".
+        """
+        full = self._efficient("A test of some moments")
+        groups = full.problem.model.dynamics.groups if full.problem.model.dynamics else {}
+        dropped = restrictions.moment_positions(
+            self._labels, groups.get(moments, moments) if isinstance(moments, str) else moments, self.df
+        )
+        statistic = self.criterion - criterion_without(full, dropped) / self._noise
         return restrictions.chi_squared("c", max(statistic, 0.0), len(dropped), self._labels)
+
+    @in_float64
+    def identification(self) -> Identification:
+        """A test of the Jacobian's rank, and for linear IV the first stage and its F statistics."""
+        self._require_single()
+        return Identification(self._rank, self._setting(), self._labels)
+
+    @functools.cached_property
+    @in_float64
+    def _rank(self) -> Rank:
+        full = self._kept(self._source, "identification")
+        if not self.ok:
+            raise ConvergenceError(f"The fit failed: {self.status}. confidence_set needs no estimate.")
+        return assess(full)
+
+    @functools.cached_property
+    def _checks_rank(self) -> bool:
+        """Whether a summary does: if the model has instruments, and the test is quick."""
+        if self._source is None or not self._is_single() or not self.ok:
+            return False
+        model = self._source.problem.model
+        size = model.moments.q * (1 if model.regression else model.moments.p)
+        return model.has_instruments and model.moments.rows * size**2 < 1e9 and bool(self._se.any())
+
+    @float64
+    def serial_correlation(self, order: int) -> TestResult:
+        """Arellano and Bond's z test in a dynamic panel's differenced errors. Order 1 should reject, and 2 should not."""
+        self._require_single()
+        order = whole_number("order", order, 1)
+        z = self._arellano_bond[order - 1] if order <= len(self._arellano_bond) else self._z(order)
+        if np.isnan(z):
+            raise InputError(
+                f"No unit has differenced errors {wording.count(order, 'period')} apart. Try a lower order."
+            )
+        test = restrictions.chi_squared(f"ar({order})", z**2, 1, self._labels)
+        return dataclasses.replace(test, statistic=np.float64(z), _critical=test._critical**0.5, df=None)
+
+    def _z(self, order: int) -> float:
+        full = self._kept(self._source, "serial_correlation")
+        if full.problem.model.dynamics is None:
+            raise InputError("serial_correlation is for a model from Model.dynamic_panel.")
+        return arellano_bond(full, self._sensitivity() / self.nobs, self.cov, order)
+
+    @functools.cached_property
+    @in_float64
+    def _arellano_bond(self) -> tuple[float, ...]:
+        is_dynamic = self._source is not None and self._source.problem.model.dynamics is not None
+        return (self._z(1), self._z(2)) if is_dynamic and self._is_single() and self.ok else ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        lazy = ("_checks_rank", "_arellano_bond", *["_rank"] * self._checks_rank)
+        return super().__getstate__() | {name: getattr(self, name) for name in lazy}
 
     def plot(self, *, ax: Any = None) -> "Figure":
         """Draw the implied probabilities. Rows far from equal weight are those that strain the moments."""
         from gelkit._report.drawing import draw
 
         self._require_single()
+        if not self._labels.has_rows:
+            raise InputError("Minimum distance has no rows to weigh, so there is nothing to plot. Read `moments`.")
+        count, labels = len(self.probabilities), self._labels
+        labels = labels if count == self.nobs else dataclasses.replace(labels, index=range(count))  # a panel's units
         curves, levels = (
-            [Curve("T times the probability", self.nobs * self.probabilities)],
+            [Curve(f"{count:,} times the probability", count * self.probabilities)],
             [Level("equal weight", 1.0)],
         )
-        return draw([Panel("Implied probabilities", self._labels, np.arange(self.nobs), curves, levels)], ax)
+        return draw([Panel("Implied probabilities", labels, np.arange(count), curves, levels)], ax)
 
     def _efficient(self, what: str) -> FullSample:
         if is_traced(self._theta):
@@ -176,7 +272,7 @@ class Fit(Estimates):
         full = self._kept(self._source, what)
         parts = full.estimate.parts
         if (
-            noiseless(self.nobs * parts.omega, self.nobs * parts.jacobian, parts.theta).any()
+            noiseless(parts.n * parts.omega, parts.n * parts.jacobian, parts.theta).any()
             or not whiten(parts.omega).regular
         ):
             raise InputError(f"{what} needs the inverse of the moments' covariance, and one has no variance. Use Wald.")
@@ -186,11 +282,15 @@ class Fit(Estimates):
     def influence(self) -> Array:
         """(T, p) derivatives of the estimates in each row's weight. Without a row they would be lower by about this."""
         full = self._kept(self._source, "influence")
+        full.problem.model.check_has_rows("influence")
         return blank(full.ok, derivatives.influence(None, full.estimation, full.grouped))
 
     @float64
     def sensitivity(self) -> Array:
         """(p, q) each estimate's change for a unit shift in a moment's mean (Andrews, Gentzkow and Shapiro, 2017)."""
+        return self._sensitivity() / (1 if self._labels.has_rows else len(self._labels.index) ** 0.5)
+
+    def _sensitivity(self) -> Array:
         (p, q), xp = self._jacobian.shape[-2:], namespace(self.cov)
         free, root = (self._se > 0) | xp.isnan(self._se), self._weight_root
         factored = qr.factor((self._jacobian @ root.mT).reshape(-1, p, q), free.reshape(-1, p))
@@ -210,7 +310,8 @@ class Fit(Estimates):
         return namespace(self._status).asarray(usable(self._status))
 
     def _setting(self) -> str:
-        return f"{wording.sample(self._labels)} {wording.covariance(self._method, self._half_width, self.bandwidth)}"
+        covariance = wording.covariance(self._method, self._half_width, self.bandwidth, self._labels)
+        return f"{wording.sample(self._labels)} {covariance} {self._errors}".strip()
 
     def _summary(self) -> Summary:
         title = Heading(f"Fit by {self._method.title}")
@@ -221,18 +322,27 @@ class Fit(Estimates):
             f"{self._setting()} Status: {self.status}, after {wording.count(int(self.iterations), 'iteration')}.",
             self._table(),
             self._overidentification(),
+            self._serial_correlation(),
             Notes(self._notes()),
+        )
+
+    def _serial_correlation(self) -> str:
+        tests = [self.serial_correlation(order) for order, z in enumerate(self._arellano_bond, 1) if not np.isnan(z)]
+        found = [
+            f"order {i}: z {test.statistic:.2f}, p-value {test._printed_pvalue}" for i, test in enumerate(tests, 1)
+        ]
+        return f"Are the differenced errors correlated? They should be at order 1 alone ({'; '.join(found)})." * bool(
+            found
         )
 
     def _overidentification(self) -> str:
         if self.df == 0:
             return "The model is exactly identified, so there is no test of its moments."
-        if self._method.name == "onestep":
-            return "One-step GMM has no test of the over-identifying restrictions; 'twostep' has."
         name = "J" if self._method.is_gmm or self._method.name == "cue" else "GEL ratio"
         return (
             f"Do the moments hold over the full sample? The over-identification test {wording.verdict(self.pvalue)} "
-            f"({name} {wording.statistic(self.criterion)}, df {self.df}, p-value {wording.pvalue(self.pvalue)})."
+            f"({name} {wording.statistic(self.criterion)}, df {self.df}, p-value {wording.pvalue(self.pvalue)}"
+            f"{', from a weighted sum of chi-squares' * (self._method.name == 'onestep')})."
         )
 
     def _bound_note(self) -> str:
@@ -243,8 +353,15 @@ class Fit(Estimates):
         notes = list(self._labels.notes)
         if self._on_bound.any():
             notes.append(self._bound_note())
-        worst, pvalue = serial_correlation(self.moments.T)
-        if pvalue < 0.01 and not self._method.allows_dependence:
+        if self._checks_rank:
+            notes += self.identification()._warning()
+        if self._minima is not None and len(self._minima.criterion) > 1:
+            notes.append(
+                f"The starts led to {len(self._minima.criterion)} different minima. This is the lowest; see `minima`."
+            )
+        is_series = self._labels.has_rows and not (self._labels.units or self._method.allows_dependence)
+        worst, pvalue = serial_correlation(self.moments.T) if is_series else (0, 1.0)
+        if pvalue < 0.01:
             remedy = "cov=gk.HAC()" if self._method.is_gmm or self._method.cov != "robust" else "smooth='auto'"
             notes.append(
                 f"The moments are serially correlated ({self._labels.moments[worst]}, p {wording.pvalue(pvalue)}), "
@@ -253,19 +370,27 @@ class Fit(Estimates):
         return notes
 
 
-def report_fit(full: FullSample) -> Fit:
+def _of_each(fits: Fit, function: Callable[[Fit], Array]) -> Array:
+    if is_traced(fits):
+        return jax.vmap(function)(fits)
+    return np.array([function(take(fits, i)) for i in range(len(fits.cov))])
+
+
+def report_fit(full: FullSample, cov: Array | None = None, errors: str = "", minima: Minima | None = None) -> Fit:
+    """`cov` takes the place of the usual one, and `errors` says how it was found."""
     problem, estimate, ok = full.problem, full.estimate, full.ok
     estimation, parts, root = full.estimation, estimate.parts, estimate.solution.weight_root
     lower, upper, n = estimation.lower, estimation.upper, full.raw.shape[1]
     labels = problem.model.labels if full.part is None else problem.model.labels.part(full.part)
+    noise, has_rows = problem.model.noise(n), labels.has_rows
     return Fit(
         _theta=blank(ok, parts.theta),
-        cov=blank(ok, estimate.cov),
-        lam=blank(ok, parts.lam),
-        probabilities=blank(ok, implied_probabilities(full)),
-        criterion=blank(ok, parts.criterion),
+        cov=blank(ok, noise * (estimate.cov if cov is None else cov)),
+        lam=blank(ok, parts.lam if has_rows else parts.lam * n**0.5),
+        probabilities=blank(ok, implied_probabilities(full) if has_rows else np.zeros(0)),
+        criterion=blank(ok, parts.criterion / noise),
         bandwidth=problem.bandwidth,
-        moments=blank(ok, full.raw.T),
+        moments=blank(ok, full.raw.T if has_rows else full.raw.sum(axis=1)[None] / n**0.5),
         iterations=estimate.solution.iterations,
         _half_width=namespace(problem.half_width).asarray(problem.half_width, dtype=float),
         _on_bound=(lower < upper) & ((parts.theta <= lower) | (parts.theta >= upper)),
@@ -274,6 +399,10 @@ def report_fit(full: FullSample) -> Fit:
         _weight_root=whiten_moments(n * parts.omega, n * parts.jacobian, parts.theta).factor
         if root is None
         else root[0],
+        _omega=parts.omega,
+        _minima=minima,
+        _noise=noise,
+        _errors=errors,
         _fixed=len(problem.options.fixed),
         _source=full if full.part is None else None,
         _labels=dataclasses.replace(labels, notes=labels.notes + full.notes),

@@ -1,6 +1,5 @@
 """The report of a search for several breaks."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -25,6 +24,8 @@ from gelkit._stability.splits import trimmed_rows
 
 _HOW = {
     "squares": "The dates minimise the sum of squares (for IV, of the second stage) over all partitions.",
+    "squares by descent": "The dates lower the sum of squares until no step of Bai and Perron's, and no move of one break, does.",
+    "peaks": "The dates are peaks of Wald, each between its neighbours.",
     "likelihood": "The dates maximise the likelihood over all partitions.",
     "likelihood grid": "The dates maximise the likelihood on a grid and then near its best; exact=True tries them all.",
     "moments": "The dates are peaks of Wald, each between its neighbours; supF(k) at them is a lower bound.",
@@ -48,12 +49,13 @@ class MultipleBreaks(Report):
     fit: Fit
     criterion: Array
     bic: Array
-    _fits: dict[tuple[int, int], Fit]
+    _fits: list[list[Fit]]
     _sup_f: Array
     _sequential: Array
     _dating: list[list[dating.Evidence]]
     _resampled: Draws | None
     _partitions: tuple[tuple[int, ...], ...] = static()
+    _changing: tuple[int, ...] = static()
     _trim: float = static()
     _grid: float = static()
     _select: str = static()
@@ -67,12 +69,20 @@ class MultipleBreaks(Report):
         """The number chosen."""
         if self._select == "bic":
             return int(np.nanargmin(self.bic))
-        if self._resampled is None and self._one_break_law().sf(np.fmax.reduce(self._sup_f)) > 1.5 * self._level:
-            return 0  # UDmax is never below supF(1), whose law needs no simulation
-        count = int(self.test("udmax").pvalue <= self._level)
+        count = int(self._has_a_break())
         while 0 < count < len(self._partitions) - 1 and self.test(f"supf({count + 1}|{count})").pvalue <= self._level:
             count += 1
         return count
+
+    def _has_a_break(self) -> bool:
+        if self._resampled is None and self._one_break_law().sf(np.fmax.reduce(self._sup_f)) > 1.5 * self._level:
+            return False  # UDmax is never below supF(1), whose law needs no simulation
+        return bool(self.test("udmax").pvalue <= self._level)
+
+    @property
+    def _rows(self) -> int:
+        """Or a panel's periods."""
+        return len(self._labels.index)
 
     def partition(self, k: int | None = None) -> np.ndarray:
         """(k,) the splits of k breaks, by default of the number chosen."""
@@ -84,7 +94,7 @@ class MultipleBreaks(Report):
 
     def fits(self, k: int | None = None) -> list[Fit]:
         """One for each regime. Their standard errors take the dates as known."""
-        return [self._fits[pair] for pair in itertools.pairwise(self._edges(k))]
+        return list(self._fits[len(self.partition(k))])
 
     @float64
     def intervals(self, k: int | None = None, level: float = 0.95) -> np.ndarray:
@@ -95,7 +105,7 @@ class MultipleBreaks(Report):
         return limits
 
     def _intervals(self, k: int | None, level: float) -> tuple[np.ndarray, list[bool]]:
-        found = [dating.interval(one, self.fit.nobs, level) for one in self._dating[len(self.partition(k))]]
+        found = [dating.interval(one, self._rows, level) for one in self._dating[len(self.partition(k))]]
         return np.array([limits for limits, _ in found], int).reshape(-1, 2), [clipped for _, clipped in found]
 
     def _edges(self, k: int | None) -> tuple[int, ...]:
@@ -119,21 +129,21 @@ class MultipleBreaks(Report):
         return self._sequential if "|" in name else self._sup_f * (self._weights() if name == "wdmax" else 1)
 
     def _draws(self) -> np.ndarray:
-        return sup_f_draws(len(self.fit.names), self._trim, len(self._sup_f), self._grid)
+        return sup_f_draws(len(self._changing), self._trim, len(self._sup_f), self._grid)
 
     def _weights(self) -> np.ndarray:
         critical = np.quantile(self._draws(), 1 - self._level, axis=1)
         return critical[0] / critical
 
     def _one_break_law(self) -> NullDistribution:
-        rows, support = self.fit.nobs, Support((self._trim, 1 - self._trim), continuous=True)
+        rows, support = self._rows, Support((self._trim, 1 - self._trim), continuous=True)
         if self._grid < np.inf or self._trim == 0.5:
             edge = trimmed_rows(self._trim, rows)
             support = Support(tuple(np.arange(edge, rows - edge + 1) / rows), continuous=False)
-        return NullDistribution("bridge", "sup", len(self.fit.names), support)
+        return NullDistribution("bridge", "sup", len(self._changing), support)
 
     def _test(self, name: str, functional: Functional | None) -> TestResult:
-        levels, df = np.array(wording.LEVELS), len(self.fit.names)
+        levels, df = np.array(wording.LEVELS), len(self._changing)
         k = 0 if name.endswith("max") else int(name[5:-1].split("|")[0])
         if k == 1 or "|" in name:  # the largest of k independent tests for one break
             law, statistic, step = self._one_break_law(), self._path(name)[k - 1], 0.0
@@ -185,36 +195,44 @@ class MultipleBreaks(Report):
             ]
             for fit in self.fits(count)
         ]
+        changing = [self.fit.names[k] for k in self._changing]
+        only = f"Only {wording.listing(changing)} may change. " * (len(changing) < len(self.fit.names))
         tests, is_resampled = self._tests(), self._resampled is not None
+        return Summary(
+            Heading(f"Multiple breaks: {rule} {count}"),
+            f"{self.fit._setting()} {_DEBIASED * self.fit._method.chooses_bandwidth}{_HOW[self._how]} {only}{STARS}",
+            Table(["break", "95% interval for the last period before it"], breaks) if count else "",
+            Table(["regime", *self.fit.names], regimes),
+            Heading("How many breaks?"),
+            self._meanings() + " The p-values are from a bootstrap." * is_resampled,
+            tests_table([one for one in tests if not np.isnan(one.statistic)] or tests, titles, is_resampled),
+            Table(["breaks", "criterion", "BIC", "last periods before them"], table),
+            Notes(self._notes()),
+        )
+
+    def _meanings(self) -> str:
+        return "UDmax and WDmax test none against any; supF(k), none against k; supF(l+1|l), l against one more."
+
+    def _notes(self) -> list[str]:
+        count, labels = self.n_breaks, self._labels
         notes = self.fit._notes() + [self._failure_note()] * bool(self._failed)
         if count == len(self._partitions) - 1:
             notes.append("This is the most breaks that the search allowed. There may be more, or gradual change.")
         if any(not fit._se.any() for fit in self.fits(count)):
             notes.append("The model fits a regime exactly, so its standard errors are zero and tests may be infinite.")
-        shortest = trimmed_rows(self._trim, self.fit.nobs)
+        shortest = trimmed_rows(self._trim, self._rows)
         reach = max(self.fit.bandwidth or 0, 2 * self.fit._half_width + 1)
-        if shortest < 10 * max(len(labels.moments), reach) and not is_resampled:
+        if shortest < 10 * max(len(labels.moments), reach) and self._resampled is None and not labels.units:
             notes.append(
                 f"Regimes may be as short as {shortest} rows, where the tests often reject too much. "
                 "Try a larger trim, or null='bootstrap'."
             )
-        return Summary(
-            Heading(f"Multiple breaks: {rule} {count}"),
-            f"{self.fit._setting()} {_DEBIASED * self.fit._method.chooses_bandwidth}{_HOW[self._how]} {STARS}",
-            Table(["break", "95% interval for the last period before it"], breaks) if count else "",
-            Table(["regime", *self.fit.names], regimes),
-            Heading("How many breaks?"),
-            "UDmax and WDmax test none against any; supF(k), none against k; supF(l+1|l), l against one more."
-            + " The p-values are from a bootstrap." * is_resampled,
-            tests_table([one for one in tests if not np.isnan(one.statistic)] or tests, titles, is_resampled),
-            Table(["breaks", "criterion", "BIC", "last periods before them"], table),
-            Notes(notes),
-        )
+        return notes
 
     def _panels(self, names: tuple[str, ...], everything: bool) -> list[Panel]:
-        fits, marks, rows = self.fits(), (self.partition() - 1).tolist(), np.arange(self.fit.nobs)
+        fits, marks, rows = self.fits(), (self.partition() - 1).tolist(), np.arange(self._rows)
         theta, se = (
-            np.repeat([getattr(fit, x) for fit in fits], [fit.nobs for fit in fits], axis=0) for x in ("_theta", "_se")
+            np.repeat([getattr(fit, x) for fit in fits], np.diff(self._edges(None)), axis=0) for x in ("_theta", "_se")
         )
         spans = [(low - 1, high - 1) for low, high in self._intervals(None, 0.95)[0]]
         return [

@@ -11,6 +11,7 @@ from gelkit._errors import InputError
 from gelkit._report.summary import Summary
 
 _Class = TypeVar("_Class", bound=type)
+CLASSES: list[type] = []  # every kind of result
 
 
 def static(**options: Any) -> Any:
@@ -31,6 +32,7 @@ def _fields(cls: Any, role: str) -> list[str]:
 def pytree(cls: _Class) -> _Class:
     dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
     jax.tree_util.register_dataclass(cls, _fields(cls, "data"), _fields(cls, "static"), _fields(cls, "transient"))
+    CLASSES.append(cls)
     return cls
 
 
@@ -89,8 +91,8 @@ class Result(Frozen):
     def _kept(self, source: Any, what: str) -> Any:
         if source is None:
             raise InputError(
-                f"{what} needs the model, which a regime's fit lacks, and a result leaves behind when it is pickled or "
-                "returned from a JAX transformation. Call it on the original result."
+                f"{what} needs the model, which a regime's fit lacks, and a result leaves behind when it is saved, "
+                "pickled or returned from a JAX transformation. Call it on the original result."
             )
         return source
 

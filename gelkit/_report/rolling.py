@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gelkit._arrays import Array
+from gelkit._model.labels import Labels
 from gelkit._precision import float64
 from gelkit._report import wording
 from gelkit._report.fit import Fit
@@ -38,6 +39,7 @@ class Rolling(Result):
     fit: Fit
     _ends: range = static()
     _expanding: bool = static()
+    _labels: Labels = static()
 
     @property
     @float64
@@ -57,7 +59,7 @@ class Rolling(Result):
     @property
     def dates(self) -> Any:
         """(W,) the label of each window's last row."""
-        return self.fit._labels.at(self.ends - 1)
+        return self._labels.at(self.ends - 1)
 
     def to_frame(self) -> "pandas.DataFrame":
         """One row for each window."""
@@ -74,7 +76,7 @@ class Rolling(Result):
         from gelkit._report.drawing import draw
 
         self._require_single()
-        labels, names = self.fit._labels, self.fit.names
+        labels, names = self._labels, self.fit.names
         chosen = range(len(names)) if parameter is None else labels.parameters.positions(parameter, "plot")
         panels = []
         for k in chosen:
@@ -88,7 +90,7 @@ class Rolling(Result):
 
     def _summary(self) -> Summary:
         def at(k: int, i: Any) -> str:
-            return f"{wording.number(self.theta[i, k])} ({self.fit._labels.text(self.ends[i] - 1)})"
+            return f"{wording.number(self.theta[i, k])} ({self._labels.text(self.ends[i] - 1)})"
 
         title = Heading(f"{'Expanding' if self._expanding else 'Rolling'} estimates by {self.fit._method.title}")
         failures = wording.failures(self.status, "window")
@@ -102,6 +104,7 @@ class Rolling(Result):
             ]
             for k, name in enumerate(self.fit.names)
         ]
+        unit = "periods" if self._labels.units else "rows"
         notes = self.fit._notes() + [f"{failures}. {REMEDY}"] * bool(failures)
         if bound := int((self.status == AT_BOUND).sum()):
             notes.append(
@@ -110,8 +113,8 @@ class Rolling(Result):
         notes.append("The bands hold for one window at a time, so leaving them is no test. For that use break_scan.")
         return Summary(
             title,
-            f"{self.fit._setting()} {wording.count(len(self._ends), 'window')} of {self._ends.start} rows"
-            f"{' and more' * self._expanding}, dated by their last rows.",
+            f"{self.fit._setting()} {wording.count(len(self._ends), 'window')} of {self._ends.start} {unit}"
+            f"{' and more' * self._expanding}, dated by their last {unit}.",
             Table(["", "full sample", "lowest", "highest"], rows),
             Notes(notes),
         )

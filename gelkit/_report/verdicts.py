@@ -19,6 +19,7 @@ def as_test(found: Verdict, splits: np.ndarray, wald: np.ndarray, df: int, label
     law, functional = Empirical(found.draws, counts_sample=True), "exp" if len(splits) > 1 else "sup"
     scale = 1 if len(splits) > 1 else 2  # at one split, exp is half of the statistic
     flipped = f"innovations of the scores' AR({found.order}) sieve" if found.order else "scores"
+    flipped = "clusters' scores" if found.by_cluster else flipped
     return TestResult(
         statistic=scale * found.statistic,
         pvalue=law.sf(found.statistic),
@@ -53,8 +54,12 @@ def headline(test: TestResult) -> str:
 
 
 def finding(test: TestResult, labels: Labels, is_searched: bool) -> str:
-    peak = f", with its peak at {labels.boundary(test.split)}" if is_searched and test.pvalue <= 0.05 else ""
-    return f"{headline(test)}{peak}. This is {'exp-' * is_searched}LM on the scores, against {test.null}."
+    peak = (
+        f", with its peak at {labels.boundary(test.split)}"
+        if is_searched and test.split and test.pvalue <= 0.05
+        else ""
+    )
+    return f"{headline(test)}{peak}. This is {'exp-' * is_searched}{'Wald' if labels.units else 'LM'} on the full sample's scores, against {test.null}."
 
 
 def warning(rates: dict[str, float]) -> str:

@@ -56,16 +56,22 @@ def sample(labels: Labels, moments: bool = True) -> str:
     rows = count(len(labels.index), "row") + (f" ({labels.span(0, -1)})" if labels.dated else "")
     sizes = [count(len(labels.moments), "moment")] * moments + [count(len(labels.parameters), "parameter")]
     formula = f"Formula: {labels.formula}. " if labels.formula else ""
-    return formula + ", ".join([rows, *sizes]) + "."
+    if not labels.has_rows:
+        return f"Minimum distance from {count(len(labels.moments), 'statistic')}, with {sizes[-1]}."
+    return f"{formula}{', '.join([rows, *sizes])}. {labels.setting}".strip()
 
 
-def covariance(method: Method, half_width: float, bandwidth: float | None) -> str:
+def covariance(method: Method, half_width: float, bandwidth: float | None, labels: Labels) -> str:
     cov = method.cov
     centred = ", from centred moments" * method.center
+    if not labels.has_rows:
+        return "Their covariance is as given."
+    if method.by_unit:
+        return f"Covariance clustered by unit{centred}."
     if isinstance(cov, HAC):
         rule = f" by the {str(cov.bandwidth).title()} rule" if cov._fixed_bandwidth is None else ""
         rule += ", prewhitened" * cov.prewhiten
-        return f"HAC covariance: {cov.kernel} kernel, bandwidth {bandwidth:.4g}{rule}{centred}."
+        return f"{'Driscoll-Kraay' if labels.units else 'HAC'} covariance: {cov.kernel} kernel, bandwidth {bandwidth:.4g}{rule}{centred}."
     if isinstance(cov, Cluster):
         return f"Covariance clustered in {cov._codes.max() + 1:,} groups{centred}."
     if isinstance(method.smooth, Smooth):

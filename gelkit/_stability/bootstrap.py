@@ -26,7 +26,7 @@ def block_length(problem: Problem) -> Array:
     """One row if the moments are taken to be uncorrelated; else twice the covariance's reach, or T^(1/3) if longer."""
     if not problem.options.method.allows_dependence:
         return np.int64(1)
-    rows = problem.model.moments.rows
+    rows = problem.model.moments.rows if problem.model.panel is None else len(problem.model.panel.period_labels)
     reach = problem.estimation.sample.span if problem.bandwidth is None else problem.bandwidth
     xp = namespace(reach)
     return xp.ceil(xp.clip(2 * reach, rows ** (1 / 3), max(rows / 8, rows ** (1 / 3)))).astype(int)

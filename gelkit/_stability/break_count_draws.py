@@ -16,7 +16,8 @@ from gelkit._model.contract import Contract
 from gelkit._model.model import Model, contract_of
 from gelkit._progress import progress
 from gelkit._stability.bootstrap import block_length
-from gelkit._stability.multiple_breaks import Found, Search, loss_of
+from gelkit._stability.multiple_breaks import Found, Search
+from gelkit._stability.partial_change import loss_of, search_of
 from gelkit._stability.partitions import Partition
 
 _FIRST_ROUND = 99  # draws, after which tests that are far from rejecting get no more
@@ -42,8 +43,8 @@ def draws(search: Search, found: Found, reps: int, seed: int) -> Draws:
             if i == _FIRST_ROUND and ((values >= observed[:, None]).sum(axis=1) > 20)[~np.isnan(observed)].all():
                 break
             if (full := _refit(search.full, resample(rng))).ok:
-                loss = loss_of(full, exact=False)
-                values[:, i] = statistics(Search(full, loss, search.shortest, search.debias))
+                loss = loss_of(full, search.changing, exact=False)
+                values[:, i] = statistics(search_of(full, loss, search.shortest, search.debias, search.changing))
         return values
 
     sup_f, sequential = under(found.partitions[0], against_none, found.sup_f), np.full((most, reps), np.nan)
@@ -56,7 +57,7 @@ def draws(search: Search, found: Found, reps: int, seed: int) -> Draws:
 def _resampler(full: FullSample, found: Found, edges: Partition) -> Callable[[np.random.Generator], Contract]:
     model, block, t = full.problem.model, int(block_length(full.problem)), np.arange(edges[-1])
     regimes = list(itertools.pairwise(edges))
-    thetas = [found.fits.solution.x[found.pairs.index(pair)] for pair in regimes]
+    thetas = found.fits[found.partitions.index(edges)].solution.x
     if (regression := model.regression) is not None and not model.bounded:
         fitted = np.concatenate([regression.x[a:b] @ theta for (a, b), theta in zip(regimes, thetas, strict=True)])
         groups = t // block if full.sample.clusters is None else full.sample.clusters

@@ -9,7 +9,7 @@ import numpy as np
 from gelkit._arrays import Array, blank, is_traced, join, namespace, shield, take
 from gelkit._estimation import affine, nearby
 from gelkit._estimation.estimation import Estimation
-from gelkit._estimation.full_sample import Fitted, FullSample
+from gelkit._estimation.full_sample import Fitted, FullSample, Problem
 from gelkit._estimation.inference import Estimate, Part
 from gelkit._estimation.many import Keep, fit_sets
 from gelkit._estimation.options import first_weight_kind
@@ -48,6 +48,30 @@ def statistics(estimation: Estimation, changing: tuple[int, ...]) -> tuple[Stati
     return tuple(found)
 
 
+def joint_estimation(estimation: Estimation, problem: Problem, changing: tuple[int, ...], regimes: int) -> Estimation:
+    first_weight = first_weight_kind(problem.model, problem.options, exact=False)
+    return estimation.replace(layout=Layout.sharing(estimation.moments.p, changing, regimes), first_weight=first_weight)
+
+
+def with_simulation_noise(found: Scanned, full: FullSample, splits: np.ndarray) -> Scanned:
+    """Shocks that both sides share cancel from their difference, but not from the tests of the moments.
+
+    Those are a part for the change plus the full sample's statistic, which the noise inflates (Ghysels and Guay, 2003).
+    """
+    model, parts = full.problem.model, full.estimate.parts
+    if model.simulated_rows == np.inf:
+        return found
+    xp, sizes = namespace(found), np.column_stack([splits, model.moments.rows - splits])
+    inflated = {
+        "o": parts.criterion if full.estimation.steps else parts.overid,
+        "o_gel": parts.criterion,
+        "lm_o": parts.tilted,
+    }
+    excess = {name: value * (1 - 1 / model.noise()) for name, value in inflated.items()}
+    paths = {name: xp.maximum(path - excess[name], 0) if name in excess else path for name, path in found.paths.items()}
+    return found._replace(se=found.se * model.noise(sizes)[..., None] ** 0.5, paths=paths)
+
+
 class Family(NamedTuple):
     """Problems, one for each split: a side alone, or both sides jointly."""
 
@@ -78,9 +102,7 @@ class Scan:
     def of(cls, full: FullSample, changing: tuple[int, ...], multiplier_cov: str) -> "Scan":
         estimation, p = full.compared, full.sample.moments.p
         if len(changing) < p:  # one joint problem for each split, in which the other parameters are common
-            after = tuple(p + changing.index(k) if k in changing else k for k in range(p))
-            first_weight = first_weight_kind(full.problem.model, full.problem.options, exact=False)
-            estimation = estimation.replace(layout=Layout((tuple(range(p)), after)), first_weight=first_weight)
+            estimation = joint_estimation(estimation, full.problem, changing, 2)
         return cls(full, estimation, changing, multiplier_cov)
 
     @property

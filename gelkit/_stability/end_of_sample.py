@@ -53,7 +53,7 @@ def of_regression(regression: Regression, windows: Windows) -> Compared:
 
 
 def of_moments(full: FullSample, windows: Windows, window_cov: str) -> Compared:
-    theta, moments = full.compared.reference, full.sample.moments
+    theta, moments = shield(full.ok, full.theta), full.sample.moments
     estimation = full.for_subsamples.replace(start=theta)
     # GMM and CUE keep the full sample's weight matrix; GEL solves its own problem on the rows kept.
     if estimation.steps and moments.kind != "loglike":

@@ -18,19 +18,16 @@ from gelkit._solvers.linalg import basis_of, quadratic, whiten
 from gelkit._solvers.status import Status, usable
 from gelkit._stability import dating, trending
 from gelkit._stability.break_scan import wald
-from gelkit._stability.partitions import Likelihood, Partition, Squares
+from gelkit._stability.partitions import Likelihood, Partition, Squares, one_by_one
 from gelkit._sums.covariance import HAC
 from gelkit._sums.sets import Sets
-
-_ROUNDS = 10
 
 
 class Found(NamedTuple):
     partitions: list[Partition]  # with their two ends, for no break and more
     sup_f: np.ndarray  # (most,) for one break and more
     sequential: np.ndarray  # (most,) for one more break than 0, 1, ...
-    pairs: list[tuple[int, int]]  # the ends of every regime of any partition
-    fits: Estimate  # for each of them
+    fits: list[Estimate]  # of each partition's regimes
 
 
 def dating_fit(full: FullSample, breaks: tuple[int, ...]) -> FullSample:
@@ -48,23 +45,16 @@ def dating_fit(full: FullSample, breaks: tuple[int, ...]) -> FullSample:
     return fit_all_rows(pose(model, parse_over_time(model, "twostep", cov=cov, center=method.center), breaks))
 
 
-def loss_of(tested: FullSample, exact: bool) -> Squares | Likelihood | None:
-    model = tested.problem.model
-    if model.regression is None or model.bounded:
-        return Likelihood(tested, exact) if model.moments.kind == "loglike" else None
-    return Squares(model.regression)
-
-
-def bic(loss: Squares | Likelihood | None, totals: np.ndarray, rows: int, p: int, noiseless: int) -> np.ndarray:
+def bic(loss: Squares | Likelihood | None, totals: np.ndarray, rows: int, p: int, r: int, noiseless: int) -> np.ndarray:
     """From the loss with no break and more. The `noiseless` rows, in regimes that fit exactly, show no variance."""
-    size = np.arange(1, len(totals) + 1) * (p + 1)  # each regime's coefficients, the dates, and a regression's variance
+    size = p + 1 + np.arange(len(totals)) * (r + 1)  # the coefficients, the dates, and a regression's variance
     if isinstance(loss, Squares):
         noisy = rows - noiseless or rows
         return noisy * (np.log(2 * np.pi * totals / noisy) + 1) + size * np.log(rows)
     return totals + (size - 1) * np.log(rows) if loss else totals * np.nan
 
 
-def regimes(full: FullSample, pairs: list[tuple[int, int]]) -> Estimate:
+def _regimes(full: FullSample, pairs: list[tuple[int, int]]) -> Estimate:
     found = fit_sets(full.for_subsamples, Sets.of(*np.array(pairs).T[..., None]))
     model = full.problem.model
     if model.regression is None or model.bounded:
@@ -85,34 +75,43 @@ def regimes(full: FullSample, pairs: list[tuple[int, int]]) -> Estimate:
     return found
 
 
-def _of_regimes(fits: Estimate, pairs: list[tuple[int, int]], edges: Partition) -> Estimate:
-    return take(fits, np.array([pairs.index(pair) for pair in itertools.pairwise(edges)]))
-
-
 class Search:
     """With a loss the dates minimise it. Without one, they are the peaks of Wald between their neighbours."""
 
-    def __init__(self, full: FullSample, loss: Squares | Likelihood | None, shortest: int, debias: bool) -> None:
+    def __init__(
+        self,
+        full: FullSample,
+        loss: Squares | Likelihood | None,
+        shortest: int,
+        debias: bool,
+        changing: tuple[int, ...],
+    ) -> None:
         self.full, self.loss, self.shortest, self.debias, self.failed = full, loss, shortest, debias, 0
-        self._scan = functools.cache(self._scan_between)
+        self.changing, self._scan = changing, functools.cache(self._scan_between)
         # Bai and Perron's F has one error variance for all regimes.
         self._pooled = isinstance(loss, Squares) and full.sample.covariance == "homoskedastic"
 
     def run(self, most: int, partitions: list[Partition] | None) -> Found:
         """`partitions` are the best by the loss, if there is one."""
-        sup_f, partitions, pairs, fits = self.against_none(most, partitions)
+        sup_f, partitions, fits = self.against_none(most, partitions)
         sequential = np.full(most, np.nan)
         sequential[: len(partitions)] = self.one_more(partitions[:most])
-        return Found(partitions, sup_f, sequential, pairs, fits)
+        return Found(partitions, sup_f, sequential, fits)
 
-    def against_none(self, most: int, partitions: list[Partition] | None) -> tuple[np.ndarray, list, list, Estimate]:
-        """supF(k), with the partitions, the ends of all their regimes, and those regimes' fits."""
-        partitions = partitions or self._one_by_one(most)
-        pairs = sorted({pair for edges in partitions for pair in itertools.pairwise(edges)})
-        fits, sup_f = regimes(self.full, pairs), np.full(most, np.nan)
+    def regimes(self, partitions: list[Partition], full: FullSample | None = None) -> list[Estimate]:
+        """The fits of each one's regimes: those that are tested, or those of another model or method."""
+        if not (pairs := sorted({pair for edges in partitions for pair in itertools.pairwise(edges)})):
+            return []
+        fits = _regimes(full or self.full, pairs)
+        return [take(fits, np.array([pairs.index(pair) for pair in itertools.pairwise(edges)])) for edges in partitions]
+
+    def against_none(self, most: int, partitions: list[Partition] | None) -> tuple[np.ndarray, list, list[Estimate]]:
+        """supF(k), with the partitions and their fits."""
+        partitions = partitions or one_by_one(self._peak, self.full.sample.moments.rows, most)
+        fits, sup_f = self.regimes(partitions), np.full(most, np.nan)
         for k, edges in enumerate(partitions[1:], 1):
-            sup_f[k - 1] = self._equality(_of_regimes(fits, pairs, edges), edges) / k
-        return sup_f, partitions, pairs, fits
+            sup_f[k - 1] = self._equality(fits[k], edges) / k
+        return sup_f, partitions, fits
 
     def one_more(self, partitions: list[Partition]) -> np.ndarray:
         """supF(l+1|l) for each partition."""
@@ -122,24 +121,25 @@ class Search:
 
     def evidence(self, found: Found) -> list[list[dating.Evidence]]:
         """For each break of each partition."""
-
-        @functools.cache
-        def between(*edges: int) -> dating.Evidence:
-            return self._evidence(_of_regimes(found.fits, found.pairs, edges), *edges)
-
-        return [[between(*edges[i : i + 3]) for i in range(len(edges) - 2)] for edges in found.partitions]
+        known: dict[Partition, dating.Evidence] = {}
+        for edges, fits in zip(found.partitions, found.fits, strict=True):
+            for i in range(len(edges) - 2):
+                if (own := edges[i : i + 3]) not in known:
+                    known[own] = self._evidence(take(fits, slice(i, i + 2)), *own)
+        return [[known[edges[i : i + 3]] for i in range(len(edges) - 2)] for edges in found.partitions]
 
     def _one_more(self, pairs: set[tuple[int, int]]) -> dict[tuple[int, int], float]:
         """The statistic for a break within each regime that has room for one."""
         if self.loss is None:
             return {pair: self._peak(*pair)[0] for pair in pairs}
-        broken = []
+        broken: list[Partition] = []
         for begin, end in sorted(pairs):
             if len(splits := self._splits_between(begin, end)):
-                broken.append((begin, int(splits[self._losses(begin, splits, end).argmin()]), end))
-        sides = sorted({side for edges in broken for side in itertools.pairwise(edges)})
-        fits = regimes(self.full, sides)
-        return {(edges[0], edges[2]): self._equality(_of_regimes(fits, sides, edges), edges) for edges in broken}
+                broken.append((begin, int(splits[self.loss.between(begin, splits, end).argmin()]), end))
+        return {
+            (edges[0], edges[2]): self._equality(fits, edges)
+            for edges, fits in zip(broken, self.regimes(broken), strict=True)
+        }
 
     def _expected_share(self, rows: np.ndarray) -> np.ndarray:
         """Of the true long-run variance, what the kernel finds in this many independent rows less their mean.
@@ -154,12 +154,16 @@ class Search:
         weights = np.where(lags == 0, 1, 2) * taps
         return 1 - (rows * weights.cumsum()[rows - 1] - (lags * weights).cumsum()[rows - 1]) / rows**2
 
+    def _pooled_f(self, edges: Partition) -> float:
+        assert self.loss is not None
+        joined, free = self.loss.total((edges[0], edges[-1])), self.loss.total(edges)
+        spare = edges[-1] - edges[0] - len(self.full.theta) - (len(edges) - 2) * len(self.changing)
+        return np.divide(joined - free, free) * spare if joined else 0.0
+
     def _equality(self, fits: Estimate, edges: Partition) -> float:
         """Wald, that all regimes have the same parameters."""
-        if self._pooled and self.loss is not None:
-            joined, free = self.loss.total((edges[0], edges[-1])), self.loss.total(edges)
-            spare = edges[-1] - edges[0] - fits.solution.x.size
-            return np.divide(joined - free, free) * spare if joined else 0.0
+        if self._pooled:
+            return self._pooled_f(edges)
         if not usable(fits.status).all():
             self.failed += 1
             return np.nan
@@ -177,10 +181,6 @@ class Search:
 
     def _splits_between(self, begin: int, end: int) -> np.ndarray:
         return np.arange(begin + self.shortest, end - self.shortest + 1)
-
-    def _losses(self, begin: int, splits: np.ndarray, end: int) -> np.ndarray:
-        assert self.loss is not None
-        return self.loss.loss(np.full_like(splits, begin), splits) + self.loss.loss(splits, np.full_like(splits, end))
 
     def _peak(self, begin: int, end: int) -> tuple[float, int]:
         """Wald's in these rows, NaN if there is no room, and its split."""
@@ -201,23 +201,6 @@ class Search:
         sizes = np.stack([splits - begin, end - splits], axis=1)
         path, share = wald(theta, cov / self._expected_share(sizes)[..., None, None])
         return blank(ok, theta), blank(ok, path), share
-
-    def _one_by_one(self, most: int) -> list[Partition]:
-        partitions: list[Partition] = [(0, self.full.sample.moments.rows)]
-        while len(partitions) <= most:
-            options = [self._peak(*pair) for pair in itertools.pairwise(partitions[-1])]
-            if not (options := [option for option in options if not np.isnan(option[0])]):
-                break
-            edges = sorted([*partitions[-1], max(options)[1]])
-            for _ in range(_ROUNDS):
-                before = list(edges)
-                for i in range(1, len(edges) - 1):
-                    statistic, split = self._peak(edges[i - 1], edges[i + 1])
-                    edges[i] = edges[i] if np.isnan(statistic) else split
-                if edges == before:
-                    break
-            partitions.append(tuple(edges))
-        return partitions
 
     def _evidence(self, sides: Estimate, begin: int, split: int, end: int) -> dating.Evidence:
         splits, unknown = self._splits_between(begin, end), np.full(2, np.nan)
@@ -242,5 +225,5 @@ class Search:
         assert self.loss is not None
         splits = self._splits_between(begin, end)
         rivals = np.append(splits[:: max(int(len(splits) / self.loss.most_rivals), 1)], evidence.split)
-        losses = self._losses(begin, rivals, end)
+        losses = self.loss.between(begin, rivals, end)
         return evidence._replace(rivals=rivals, shortfall=losses - losses[-1])

@@ -20,6 +20,7 @@ from gelkit._sums.sets import Sets
 
 Partition = tuple[int, ...]
 _ENDS_AT_ONCE = 2e7  # segments in one call, after which Ctrl-C is heard
+_ROUNDS = 10
 _MOST_FITS = 30_000
 _NO_PIVOT = 1e-13  # in a basis whose squares sum to one over the sample
 
@@ -39,6 +40,9 @@ class Squares:
 
     def loss(self, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
         return _left_over(self.sums[..., ends] - self.sums[..., begins])
+
+    def between(self, begin: int, splits: np.ndarray, end: int) -> np.ndarray:
+        return _two_regimes(self.loss, begin, splits, end)
 
     def total(self, edges: Partition) -> float:
         """From the rows themselves, since a very large break costs the running sums digits."""
@@ -60,13 +64,22 @@ class Squares:
         return _trace_back(*state, np.arange(total + 1))
 
 
-def _left_over(products: Array) -> Array:
-    """The last pivot of (k, k, N) products. A regressor that adds nothing on a segment is skipped."""
+def _two_regimes(loss: Callable, begin: int, splits: np.ndarray, end: int) -> np.ndarray:
+    """The loss of these rows with a break at each split."""
+    return loss(np.full_like(splits, begin), splits) + loss(splits, np.full_like(splits, end))
+
+
+def eliminated(products: Array, count: int) -> Array:
+    """(k, k, N) products, with the first series partialled out. One that adds nothing on a segment is skipped."""
     xp = namespace(products)
-    while len(products) > 1:
+    for _ in range(count):
         pivot, column = products[0, 0], products[1:, 0]
         products = products[1:, 1:] - column[:, None] * (column * (pivot > _NO_PIVOT) / xp.maximum(pivot, _NO_PIVOT))
-    return products[0, 0]
+    return products
+
+
+def _left_over(products: Array) -> Array:
+    return eliminated(products, len(products) - 1)[0, 0]
 
 
 @kernel
@@ -119,6 +132,9 @@ class Likelihood:
             self._known.update(zip(new, np.where(usable(status), rank, np.inf), strict=True))
         return np.array([self._known[pair] for pair in pairs])
 
+    def between(self, begin: int, splits: np.ndarray, end: int) -> np.ndarray:
+        return _two_regimes(self.loss, begin, splits, end)
+
     def total(self, edges: Partition) -> float:
         return self.loss(np.array(edges[:-1]), np.array(edges[1:])).sum()
 
@@ -129,14 +145,14 @@ class Likelihood:
         step = 1 if self.exact else int(np.ceil(np.sqrt(max(inner / _MOST_FITS, 1))))
         self.exact, dates = step == 1, np.arange(shortest, total - shortest + 1)
         grid = np.union1d(dates[::step], dates[(dates % shortest == 0) | ((total - dates) % shortest == 0)])
-        found, before = _search(self.loss, grid, total, shortest, most), None
+        found, before = best_partitions(self.loss, grid, total, shortest, most), None
         while step > 1 and found != before:
             near = np.abs(dates[:, None] - np.concatenate(found)).min(axis=1) <= 2 * step
-            found, before = _search(self.loss, dates[near], total, shortest, most), found
+            found, before = best_partitions(self.loss, dates[near], total, shortest, most), found
         return found
 
 
-def _search(loss: Callable, dates: np.ndarray, total: int, shortest: int, most: int) -> list[Partition]:
+def best_partitions(loss: Callable, dates: np.ndarray, total: int, shortest: int, most: int) -> list[Partition]:
     points = np.concatenate([[0], dates, [total]])
     wanted = points - points[:, None] >= shortest
     wanted[1:, :-1] &= most > 1
@@ -148,3 +164,22 @@ def _search(loss: Callable, dates: np.ndarray, total: int, shortest: int, most: 
         candidates = best[k - 1, :, None] + table
         best[k], begins[k] = candidates.min(axis=0), candidates.argmin(axis=0)
     return _trace_back(best, begins, points)
+
+
+def one_by_one(peak: Callable[[int, int], tuple[float, int]], total: int, most: int) -> list[Partition]:
+    """Without a loss: add the highest peak(begin, end), then date each break again between its neighbours."""
+    partitions: list[Partition] = [(0, total)]
+    while len(partitions) <= most:
+        options = [peak(*pair) for pair in itertools.pairwise(partitions[-1])]
+        if not (options := [option for option in options if not np.isnan(option[0])]):
+            break
+        edges = sorted([*partitions[-1], max(options)[1]])
+        for _ in range(_ROUNDS):
+            before = list(edges)
+            for i in range(1, len(edges) - 1):
+                statistic, split = peak(edges[i - 1], edges[i + 1])
+                edges[i] = edges[i] if np.isnan(statistic) else split
+            if edges == before:
+                break
+        partitions.append(tuple(edges))
+    return partitions

@@ -43,6 +43,7 @@ def rejection_rates(scan: Scan, splits: np.ndarray, critical: float, is_dependen
     full, sample = scan.full, scan.full.sample
     total, q, r = sample.moments.rows, sample.moments.q, len(scan.changing)
     window = sample.window or (sample.smoother and filters.lag_window(filters.KERNELS["bartlett"], sample.span, total))
+    window = window and window.on(None)
     reach = 1 if window is None else window.taps.sum() * 2 - 1
     rows_in_cluster = 1 if sample.clusters is None else total / (sample.clusters[-1] + 1)
     is_ignored = is_dependent and window is None

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gelkit._arrays import Array, blank, namespace, shield
+from gelkit._errors import InputError
 from gelkit._estimation.full_sample import FullSample
 from gelkit._estimation.least_squares import outer_products, prefix_sums, suffix_sums
 from gelkit._model.moments import factors
@@ -48,11 +49,15 @@ def scores_of(full: FullSample) -> Scores:
     sample, theta, loading = full.compared.sample, full.compared.reference, score_loading(full)
     values = blank(full.ok, loading @ full.rows)
     g = full.rows - full.rows.mean(axis=1, keepdims=True) if sample.center else full.rows
+    if sample.covariance == "homoskedastic" and sample.moments.kind == "system":
+        raise InputError(
+            "For a system, tests on the scores need cov='robust' or HAC. break_scan takes 'homoskedastic'."
+        )
     if sample.covariance == "homoskedastic":
         residual, _, instruments = factors(sample.moments, theta, sample.arrays)
         rows = loading @ instruments * (residual.var() if sample.center else (residual**2).mean()) ** 0.5
     elif sample.covariance == "prewhitened":
-        innovations, recolour = prewhitened(g, np.ones(sample.moments.rows, bool))
+        innovations, recolour = prewhitened(g, np.ones(sample.moments.rows, bool), sample.times)
         rows = loading @ recolour @ innovations
     else:
         rows = blank(full.ok, loading @ g)

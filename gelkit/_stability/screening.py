@@ -10,6 +10,7 @@ import numpy as np
 from gelkit._arrays import Array, namespace
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.least_squares import outer_products, prefix_sums
+from gelkit._estimation.starts import spread_points
 from gelkit._solvers.linalg import apply, product, whiten
 from gelkit._sums.batching import chunk_width, map_items
 from gelkit._sums.sample import Sample
@@ -17,20 +18,16 @@ from gelkit._sums.sample import Sample
 _SPLITS = 256  # at most this many are screened; the others borrow from the nearest
 
 
-def spread_points(count: int, p: int) -> np.ndarray:
-    """(count, p) even over the unit cube (Roberts's additive sequence). The outermost are moved onto its faces."""
-    golden = 2.0
-    for _ in range(60):
-        golden = (1 + golden) ** (1 / (p + 1))
-    points = (0.5 + np.arange(count)[:, None] * golden ** -np.arange(1.0, p + 1)) % 1
+def _points(count: int, p: int) -> np.ndarray:
+    """(count, p) even over the unit cube. The outermost are moved onto its faces."""
     margin = min(0.5 * count ** (-1 / p), 0.05)
-    return np.clip(points * (1 + 2 * margin) - margin, 0, 1)
+    return np.clip(spread_points(count, p) * (1 + 2 * margin) - margin, 0, 1)
 
 
 def promising_starts(estimation: Estimation, splits: np.ndarray, count: int, most: int) -> Array:
     """(2, S, most, p) for the two criteria, best first. Places that are not worth a descent hold NaN."""
     sample, p, q = estimation.sample, estimation.moments.p, estimation.moments.q
-    unit = spread_points(count, p)
+    unit = _points(count, p)
     points = estimation.lower + unit * (estimation.upper - estimation.lower)
     chosen = np.linspace(0, len(splits) - 1, min(len(splits), _SPLITS)).round().astype(int)
     width = min(chunk_width(16 * sample.moments.rows * q * q * (p + 1)), 64)

@@ -76,6 +76,6 @@ def choose_order(series: np.ndarray) -> int:
     count = len(series)
     orders = np.arange(1, int(np.clip(min(count / 20, 2 * count ** (1 / 3)), 1, 14)) + 1)
     squares = [
-        (Autoregression.fit(series, order).innovations[orders[-1] - order :] ** 2).sum(axis=0) for order in orders
+        (Autoregression.fit(series, int(order)).innovations[orders[-1] - order :] ** 2).sum(axis=0) for order in orders
     ]
     return int(orders[np.argmin(count * np.log(np.array(squares) + 1e-300).mean(axis=(1, 2)) + 2 * orders)])

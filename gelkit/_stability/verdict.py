@@ -5,6 +5,7 @@ parameters. A draw flips the signs of the scores, or of their innovations, and s
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,18 @@ class Verdict(NamedTuple):
     splits: tuple[int, int, int]  # the peak, between its neighbours among the splits tested
     draws: np.ndarray
     order: int  # of the autoregression; zero if the scores are taken to be uncorrelated
+    by_cluster: bool = False  # whether it is a panel's, whose draws flip whole clusters
+
+
+def until_settled(statistic: float, draw: Callable[[int], np.ndarray], reps: int | None, width: int) -> np.ndarray:
+    """With no `reps`, the draws stop once a rejection is out of the question (Besag and Clifford, 1991)."""
+    draws = np.zeros(0)
+    for count in ROUNDS if reps is None else (reps,):
+        counts = np.diff(np.append(np.arange(0, count, width), count))
+        draws = np.concatenate([draws, *map(draw, progress(counts, len(counts), "Verdict"))])
+        if (draws >= statistic).sum() >= max(_ENOUGH, 0.15 * len(draws)):
+            break
+    return draws
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,9 +48,14 @@ class Test:
     order: int
 
     @classmethod
-    def of(cls, full: Fitted, changing: tuple[int, ...], splits: np.ndarray) -> "Test":
+    def of(
+        cls, full: Fitted, changing: tuple[int, ...], splits: np.ndarray, periods: np.ndarray | None = None
+    ) -> "Test":
+        """A panel's rows are summed within their `periods`."""
         sample = full.sample
-        scores = Scores.of(full, changing, block_ends(sample.moments.rows, splits, sample.clusters))
+        scores = Scores.of(
+            full, changing, block_ends(sample.moments.rows, splits, sample.clusters if periods is None else periods)
+        )
         return cls.on(scores, splits, len(changing), sample.window is not None or sample.smoother is not None)
 
     @classmethod
@@ -48,18 +66,15 @@ class Test:
         return cls(scores, process, sieve.choose_order(within) if is_dependent else 0)
 
     def run(self, seed: int, reps: int | None) -> Verdict:
-        """With no `reps` it stops once a rejection is out of the question (Besag and Clifford, 1991)."""
         path, rng = self._paths(self.process, self.scores.s[..., None])[0], np.random.default_rng(seed)
-        statistic, source, draws = reduce_path(path, "exp"), self._source(), np.zeros(0)
+        statistic, source = reduce_path(path, "exp"), self._source()
         # Flipped innovations change the scores' sizes, so the sample's own B would mean nothing for those draws.
         process = dataclasses.replace(self.process, white=self.process.white[: 1 if self.order else 2])
-        width = max(_NUMBERS_AT_ONCE // self.scores.s.size, 20)
-        for count in ROUNDS if reps is None else (reps,):
-            counts = np.diff(np.append(np.arange(0, count, width), count))
-            paths = (self._paths(process, source.draw(rng, one)) for one in progress(counts, len(counts), "Verdict"))
-            draws = np.concatenate([draws, *(reduce_path(one, "exp") for one in paths)])
-            if (draws >= statistic).sum() >= max(_ENOUGH, 0.15 * len(draws)):
-                break
+
+        def draw(count: int) -> np.ndarray:
+            return reduce_path(self._paths(process, source.draw(rng, count)), "exp")
+
+        draws = until_settled(statistic, draw, reps, max(_NUMBERS_AT_ONCE // self.scores.s.size, 20))
         around = self.process.tested[np.clip(path.argmax() + np.arange(-1, 2), 0, len(path) - 1)]
         return Verdict(statistic, tuple(self.scores.ends[around].tolist()), draws, self.order)
 

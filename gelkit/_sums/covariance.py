@@ -60,38 +60,45 @@ def long_run(g: Array, inside: Array, window: Filter, prewhiten: bool) -> Array:
     if not prewhiten:
         total = g @ window(g).mT
         return (total + total.mT) / 2
-    innovations, recolour = prewhitened(g, inside)
+    innovations, recolour = prewhitened(g, inside, window.times)
     return recolour @ long_run(innovations, inside, window, False) @ recolour.mT
 
 
-def prewhitened(g: Array, inside: Array) -> tuple[Array, Array]:
+def prewhitened(g: Array, inside: Array, times: Array | None) -> tuple[Array, Array]:
     """The innovations, and the matrix that gives them the long-run covariance of g."""
     xp = namespace(g, inside)
-    innovations, slope = autoregression(g, inside)
+    innovations, slope = autoregression(g, inside, times)
     size = xp.sqrt((g * g).sum(axis=-1, keepdims=True))
     size = xp.where(size > 0, size, 1.0)
     return innovations, size * inverse(np.eye(g.shape[-2]) - slope * size.mT / size) / size.mT
 
 
-def autoregression(g: Array, inside: Array) -> tuple[Array, Array]:
+def autoregression(g: Array, inside: Array, times: Array | None = None) -> tuple[Array, Array]:
     """The residuals (q, T) and the slope of a VAR(1) with no constant, on the rows whose lag is in the set too."""
-    xp = namespace(g, inside)
-    paired = (inside[..., 1:] & inside[..., :-1])[..., None, :]
+    xp, paired, scale = namespace(g, inside, times), (inside[..., 1:] & inside[..., :-1])[..., None, :], 1.0
+    if times is not None:  # a row after a gap has no innovation, so the others stand for it
+        scale, paired = paired.sum(axis=-1, keepdims=True), paired & (xp.diff(times) == 1)
+        scale = (scale / xp.maximum(paired.sum(axis=-1, keepdims=True), 1)) ** 0.5
     now, before = xp.where(paired, g[..., 1:], 0.0), xp.where(paired, g[..., :-1], 0.0)
     slope = now @ before.mT @ whiten(before @ before.mT).inverse
-    return xp.concatenate([xp.zeros_like(g[..., :1]), now - slope @ before], axis=-1), slope
+    return xp.concatenate([xp.zeros_like(g[..., :1]), scale * (now - slope @ before)], axis=-1), slope
 
 
 def clustered(g: Array, clusters: Array) -> Array:
     """From the sums within the clusters (T,). Or each set has its own (S, T), in which they are runs of rows."""
-    if clusters.ndim > 1:
-        sums = _sums_of_runs(g, clusters - clusters[:, :1])
-    elif is_traced(g, clusters):
-        sums = namespace(g, clusters).zeros_like(g).at[..., clusters].add(g)
-    else:
-        order = np.argsort(clusters, kind="stable")
-        sums = np.add.reduceat(g[..., order], np.unique(clusters[order], return_index=True)[1], axis=-1)
+    sums = _sums_of_runs(g, clusters - clusters[:, :1]) if clusters.ndim > 1 else cluster_sums(g, clusters)
     return sums @ sums.mT
+
+
+def cluster_sums(series: Array, clusters: Array, count: int | None = None) -> Array:
+    """(..., count) from (..., T). Without a count, there are zeros after the last cluster if the rows are traced."""
+    if is_traced(series, clusters):
+        return jnp.zeros((*series.shape[:-1], count or len(clusters))).at[..., clusters].add(series)
+    rows, count = series.reshape(-1, len(clusters)), count or clusters.max() + 1
+    if len(clusters) > 2000:
+        return np.array([np.bincount(clusters, row, count) for row in rows]).reshape(*series.shape[:-1], count)
+    places = count * np.arange(len(rows))[:, None] + clusters
+    return np.bincount(places.ravel(), rows.ravel(), count * len(rows)).reshape(*series.shape[:-1], count)
 
 
 def _sums_of_runs(g: Array, clusters: Array) -> Array:

@@ -43,11 +43,20 @@ KERNELS = {
 }
 
 
-@functools.partial(jax.tree_util.register_dataclass, data_fields=["taps"], meta_fields=["endless"])
+@functools.partial(jax.tree_util.register_dataclass, data_fields=["taps", "times"], meta_fields=["endless"])
 @dataclasses.dataclass(frozen=True)
 class Filter:
     taps: Array  # (T,) the weight of lags and leads 0, 1, 2, ...
     endless: bool = False
+    times: Array | None = None  # (T,) of rows that skip periods or share them; there is then a tap for each period
+
+    def on(self, times: np.ndarray | None) -> "Filter":
+        return dataclasses.replace(self, times=times)
+
+    @property
+    def reversed(self) -> "Filter":
+        """For the rows in reverse order."""
+        return self if self.times is None else self.on(self.times[-1] - self.times[::-1])
 
     @property
     def reach(self) -> Array:
@@ -56,6 +65,8 @@ class Filter:
 
     def __call__(self, x: Array) -> Array:
         """sum_j taps[|j|] x[..., t - j], with zeros beyond the ends."""
+        if self.times is not None:
+            return self.on(None)(by_period(x, self.times, len(self.taps)))[..., self.times]
         if self.endless:
             return _by_transform(x, self.taps)
         if namespace(x, self.taps) is jnp:
@@ -68,6 +79,8 @@ class Filter:
 
     def behind(self, x: Array) -> Array:
         """The part of that sum that comes from earlier rows and half of the current one."""
+        if self.times is not None:
+            return self.on(None).behind(by_period(x, self.times, len(self.taps)))[..., self.times]
         if self.endless or namespace(x, self.taps) is jnp:
             return _by_transform(x, self.taps, one_sided=True)
         total, lags = self.taps[0] / 2 * x, np.flatnonzero(self.taps[1:]) + 1
@@ -77,6 +90,15 @@ class Filter:
         for lag in lags:
             total[..., lag:] += self.taps[lag] * x[..., :-lag]
         return total
+
+
+def by_period(x: Array, times: Array, periods: int) -> Array:
+    """(..., periods) the sum of each one's rows, for rising times."""
+    if namespace(x, times) is jnp:
+        return jnp.zeros((*x.shape[:-1], periods)).at[..., times].add(x)
+    sums, begins = np.zeros((*x.shape[:-1], periods)), np.flatnonzero(np.diff(times, prepend=-1))
+    sums[..., times[begins]] = x if len(begins) == len(times) else np.add.reduceat(x, begins, axis=-1)
+    return sums
 
 
 def uniform(half_width: Array, rows: int) -> Filter:

@@ -129,7 +129,7 @@ class Expansion:
             products = products[:, :-1] - mean * products[:, -1:]
             products = products[..., :-1] - products[..., -1:] * mean.mT
         if self.sample.covariance == "homoskedastic":
-            instruments = self._instruments(sets) / n
+            instruments = self._instruments(sets) / n / (1 - self.sample.lost)
             size = xp.where(direct, diagonal(instruments), diagonal(self._instruments.whole) / n[:, 0])
             magnitude = (magnitude[:, :, None] * size[:, None]).reshape(len(n), -1)
             products = products[:, :, None, :, None] * instruments[:, None, :, None, :]

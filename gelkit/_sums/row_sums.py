@@ -86,7 +86,9 @@ class RowSums:
     @property
     def n(self) -> Array:
         weights = self.sample.row_weights
-        return self.sets.sizes if weights is None else self.sets.contain(np.arange(len(weights))) @ weights
+        if weights is None or self.sets.draw is not None:
+            return self.sets.sizes if weights is None else weights.sum(axis=1)[self.sets.draw]
+        return self.sets.contain(np.arange(len(weights))) @ weights
 
     def __getitem__(self, members: Members) -> "RowSums":
         return dataclasses.replace(self, sets=take(self.sets, members))
@@ -121,6 +123,10 @@ class RowSums:
         return self.of(totals_of, theta)
 
     def covariance_slopes(self, theta: Array, lam: Array) -> CovarianceSlopes:
+        sample = self.sample
+        is_bilinear = sample.covariance in ("robust", "hac", "cluster") and not (sample.center or sample.pooled)
+        if is_bilinear and sample.row_weights is None and sample.stretch is None and not is_traced(self, theta, lam):
+            return self.of(_bilinear_slopes, theta, lam)
         return self.of(_covariance_slopes, theta, lam, autodiff=True)
 
     def first_products(self) -> Array:
@@ -181,6 +187,15 @@ def with_batch_slopes(function: Callable[[Array], Any], theta: Array) -> tuple[A
         return jax.jvp(function, (theta,), (jax.numpy.broadcast_to(direction, theta.shape),))
 
     return jax.vmap(along, out_axes=(None, 1))(np.eye(theta.shape[-1]))
+
+
+def _bilinear_slopes(tile: Tile, lam: Array) -> CovarianceSlopes:
+    """For a covariance g K g', with v = lam' g and u = lam' G."""
+    rows = tile.rows
+    u = rows.slopes_along(lam)
+    spread_u, spread_v = tile.with_neighbours(u), tile.with_neighbours(rows.along(lam)[:, None])[:, 0]
+    second = spread_u @ u.mT + rows.second_derivatives(lam, tile.weights + spread_v)
+    return CovarianceSlopes(rows.jacobian(spread_v) + rows.cross(spread_u), 2 * second)
 
 
 def _covariance_slopes(tile: Tile, lam: Array) -> CovarianceSlopes:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gelkit._arrays import Array, is_traced, namespace
+from gelkit._sums.covariance import cluster_sums
 from gelkit._sums.filters import Filter
 
 _CACHED_ROWS = 8192
@@ -222,3 +223,32 @@ class Smoothed(Rows):
 
     def _smooth(self, series: Array) -> Array:
         return namespace(series, self.inside).where(self.inside[:, None], self.smoother(series), 0.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class ByUnit(Rows):
+    """A panel's rows, summed within each of its N units, which take the place of T."""
+
+    raw: Rows
+    units: Array  # (T,)
+    count: int
+    inside: Array  # (S, T)
+
+    @functools.cached_property
+    def g(self) -> Array:
+        return cluster_sums(self.raw.g, self.units, self.count)
+
+    def along(self, lam: Array) -> Array:
+        return cluster_sums(self.raw.along(lam), self.units, self.count)
+
+    def slopes_along(self, lam: Array) -> Array:
+        return cluster_sums(self.raw.slopes_along(lam), self.units, self.count)
+
+    def cross(self, series: Array) -> Array:
+        return series @ self.g.mT
+
+    def jacobian(self, w: Array) -> Array:
+        return self.raw.jacobian(w[:, self.units] * self.inside)
+
+    def second_derivatives(self, lam: Array, w: Array) -> Array:
+        return self.raw.second_derivatives(lam, w[:, self.units] * self.inside)

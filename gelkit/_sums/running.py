@@ -67,6 +67,10 @@ class WithinClusters(NamedTuple):
 
     clusters: np.ndarray  # (T,)
 
+    @property
+    def reversed(self) -> "WithinClusters":
+        return WithinClusters(self.clusters[::-1])
+
     def behind(self, x: Array) -> Array:
         begins = np.append(True, np.diff(self.clusters) != 0)
         first, sums = np.maximum.accumulate(begins * np.arange(len(begins))), x.cumsum(axis=-1)
@@ -91,8 +95,7 @@ class Running:
     def _backward(self) -> _Prefixes:
         left, window = namespace(self._left).array(self._left[:, ::-1]), self._window
         right = left if self._right is self._left else namespace(left).array(self._right[:, ::-1])
-        window = WithinClusters(window.clusters[::-1]) if isinstance(window, WithinClusters) else window
-        return _Prefixes(left, right if window is None else window.behind(right))
+        return _Prefixes(left, right if window is None else window.reversed.behind(right))
 
     @functools.cached_property
     def whole(self) -> Array:

@@ -38,7 +38,10 @@ class Sample:
     span: Array = 1.0  # 2K + 1
     window: Filter | None = None  # HAC weights
     clusters: Array | None = None  # (T,) numbered from zero
-    row_weights: Array | None = None  # (T,) ones, for derivatives in them
+    units: int = static(0)  # how many those are, if they are a panel's units and so GEL's observations
+    lost: Array = 0.0  # the share of the rows' degrees of freedom that absorbed effects have used
+    row_weights: Array | None = None  # (T,) ones, for derivatives in them; or (draws, T) counts
+    weighs_clusters: bool = static(False)  # whether a cluster's weight says how often it is there, as a whole
     fixed: Fixed | None = None  # of factored moments; see `prepared` and `held_at`
     products: Products = dataclasses.field(default_factory=Products)
     stretch: int | None = static(None)  # if each set reads only a window of so many rows
@@ -49,6 +52,11 @@ class Sample:
     @functools.cached_property
     def on_device(self) -> "Sample":
         return on_device(self)
+
+    @property
+    def times(self) -> Array | None:
+        """Of the rows, if they matter and are not one period apart."""
+        return next((one.times for one in (self.smoother, self.window) if one is not None), None)
 
     def smooth(self, x: Array) -> Array:
         return x if self.smoother is None else self.smoother(x)
@@ -85,7 +93,13 @@ class Sample:
     def _stretch(self, sets: Sets) -> int | None:
         """Windows of their own cost more for each row, so they pay only for sets that are short."""
         needs_all_rows = self.pooled or (self.covariance == "homoskedastic" and self.fixed is None)
-        if needs_all_rows or sets.gaps or is_traced(self.smoother, self.clusters):
+        if (
+            needs_all_rows
+            or self.times is not None
+            or self.units
+            or sets.gaps
+            or is_traced(self.smoother, self.clusters)
+        ):
             return None
         if self.clusters is not None and (np.diff(self.clusters) < 0).any():
             return None
@@ -109,6 +123,8 @@ class Sample:
     @property
     def width(self) -> int:
         """The sets in a tile. It depends on the model alone, so that every method shares one program."""
+        if self.moments.calls_host:  # for which the padding of a batch would cost as much as its sets
+            return 1
         if self.stretch is not None:
             return max(_TILE_NUMBERS // (self._series * self.stretch), 1)
         return min(max(_TILE_NUMBERS // (self._series * self.moments.rows), 1), 64)

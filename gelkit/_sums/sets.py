@@ -13,6 +13,7 @@ class Sets(NamedTuple):
     begin: Array
     end: Array
     gaps: tuple[tuple[Array, Array], ...] = ()  # the begin and end of each
+    draw: Array | None = None  # in a bootstrap, which of the sample's row weights it has
 
     @classmethod
     def of(cls, begin: Array, end: Array, *gaps: tuple[Array, Array]) -> "Sets":
@@ -34,12 +35,12 @@ class Sets(NamedTuple):
     def widened(self, reach: Array) -> "Sets":
         """With every row that is within this reach of one of their own."""
         gaps = tuple((begin + reach, end - reach) for begin, end in self.gaps)
-        return Sets(self.begin - reach, self.end + reach, gaps)
+        return Sets(self.begin - reach, self.end + reach, gaps, self.draw)
 
     def everything(self, rows: int) -> "Sets":
         """As many sets, each of all the rows."""
         zeros = namespace(self.begin).zeros_like(self.begin)
-        return Sets(zeros, zeros + rows)
+        return Sets(zeros, zeros + rows, draw=self.draw)
 
     def reach_an_end(self, rows: int) -> Array:
         """Whether each is the first rows or the last."""

@@ -10,7 +10,7 @@ import numpy as np
 from gelkit._arrays import Array, is_traced, join, namespace, take
 from gelkit._model import moments as model
 from gelkit._sums import covariance as estimators
-from gelkit._sums.rows import Factored, General, Indexed, Rows, Smoothed
+from gelkit._sums.rows import ByUnit, Factored, General, Indexed, Rows, Smoothed
 from gelkit._sums.sets import Sets
 
 if TYPE_CHECKING:
@@ -102,20 +102,27 @@ class Tile:
         self._place: _Span | _Windows = _Span(slice(0, rows), rows)
         if sample.stretch is not None:
             self._place = _Windows(model.first_row(near.begin, rows, sample.stretch), sample.stretch)
-        elif self._xp is np:
+        elif self._xp is np and sample.times is None:
             self._place = _Span(slice(max(near.begin.min(), 0), min(near.end.max(), rows)), rows)
         self.inside = self._place.contain(sets)
         self.weights = self.inside.astype(float)
         if sample.row_weights is not None:
-            self.weights = self.weights * self._place.cut(sample.row_weights)
+            self.weights = self.weights * self._row_weights
+            self.inside = self.inside if sets.draw is None else self.weights > 0
         self.n = sets.sizes if sample.row_weights is None else self.weights.sum(axis=-1)
+
+    @property
+    def _row_weights(self) -> Array:
+        weights = self.sample.row_weights
+        return self._place.cut(weights if self.sets.draw is None else weights[self.sets.draw])  # type: ignore[index]
 
     @functools.cached_property
     def _values(self) -> model.Values:
         spans = namespace(self._near).stack([self._near.begin, self._near.end], axis=1)
         found = jax.tree.map(self._place.cut_values, _call(model.values, self.sample, self.theta, spans))
-        if self.sets.gaps:
-            near = self._place.contain(self._near)
+        is_drawn = self.sets.draw is not None and self.sample.smoother is None
+        if self.sets.gaps or is_drawn:
+            near = self.inside if is_drawn else self._place.contain(self._near)
             found = jax.tree.map(lambda x: self._xp.where(near.reshape(len(x), *[1] * (x.ndim - 2), -1), x, 0.0), found)
         return found
 
@@ -139,6 +146,17 @@ class Tile:
         """Smoothed, if the sample is."""
         return self.raw if self.sample.smoother is None else Smoothed(self.raw, self.sample.smoother, self.inside)
 
+    @functools.cached_property
+    def observations(self) -> tuple[Rows, Array]:
+        """What GEL weighs, with its weights: the rows, or a panel's units. A unit with no row here has moments of zero."""
+        if not (count := self.sample.units):
+            return self.rows, self.weights
+        units, weights = self._place.cut(self.sample.clusters), self._xp.ones((len(self.theta), count))
+        if self.sample.row_weights is not None:
+            rows = estimators.cluster_sums(self._xp.ones(units.shape), units, count)
+            weights = weights * estimators.cluster_sums(self._row_weights, units, count) / rows
+        return ByUnit(self.raw, units, count, self.inside), weights
+
     def loglike(self) -> Array:
         """(S,)."""
         return (self._values.loglike * self.sample.smooth(self.weights)).sum(axis=-1)
@@ -158,26 +176,44 @@ class Tile:
     def covariance_of(self, series: Array) -> Array:
         """The long-run covariance of the sum of any series (S, k, T) that are smoothed, and zero outside the set."""
         sample, weights, series = self.sample, self.weights[:, None], self._centred(series)
+        roots = 1.0 if sample.row_weights is None else self._xp.sqrt(self._row_weights)[..., None, :]
         if sample.clusters is not None:
-            return estimators.clustered(series * weights, self._place.cut(sample.clusters))
+            is_plain = sample.row_weights is None
+            weighted = series if is_plain else series * (roots if sample.weighs_clusters else weights)
+            return estimators.clustered(weighted, self._place.cut(sample.clusters))
         if sample.window is not None:
-            roots = None if sample.row_weights is None else self._xp.sqrt(self._place.cut(sample.row_weights))
-            weighted = series if roots is None else series * roots
-            return estimators.long_run(weighted, self.inside, sample.window, sample.covariance == "prewhitened")
+            return estimators.long_run(series * roots, self.inside, sample.window, sample.covariance == "prewhitened")
         return sample.span * (series * weights) @ series.mT
 
+    def by_cluster(self, series: Array) -> Array:
+        """(S, k, C) sums of series (S, k, T), for known clusters."""
+        clusters = np.asarray(self.sample.clusters)
+        return estimators.cluster_sums(series, self._place.cut(clusters), clusters.max() + 1)
+
+    def with_neighbours(self, series: Array) -> Array:
+        """K series, where the covariance of any series (S, k, T) is series K series'. Not if centred or prewhitened."""
+        sample = self.sample
+        if sample.clusters is not None:
+            clusters = self._place.cut(sample.clusters)
+            series = estimators.cluster_sums(series, clusters)[..., clusters]
+        return self.inside[:, None] * (sample.span * series if sample.window is None else sample.window(series))
+
     def _homoskedastic(self) -> Array:
+        """For a system, each pair of moments has the covariance of its two residuals."""
         raw = self.raw
         if isinstance(raw, Factored):
-            residual = raw.residual
+            residual = raw.residual[:, None]
             products = dataclasses.replace(raw, residual=1.0 * self.inside).outer(self.weights)
         else:
             found = [model.factors(self.sample.moments, theta, self.sample.arrays) for theta in self.theta]
             residual, _, z = jax.tree.map(lambda *x: self._place.cut(self._xp.stack(x)), *found)
-            residual, z = self._xp.where(self.inside, residual, 0.0), self._xp.where(self.inside[:, None], z, 0.0)
+            residual, z = (
+                self._xp.where(self.inside[:, None], x.reshape(len(z), -1, z.shape[-1]), 0.0) for x in (residual, z)
+            )
             products = (z * self.weights[:, None]) @ z.mT
-        variance = (self._centred(residual[:, None])[:, 0] ** 2 * self.weights).sum(axis=-1) / self.n
-        return variance[:, None, None] * products
+        residual = self._centred(residual)
+        variance = (residual * self.weights[:, None]) @ residual.mT / self.n[:, None, None]
+        return variance * products / (1 - self.sample.lost)
 
     def _centred(self, series: Array) -> Array:
         if not self.sample.center:

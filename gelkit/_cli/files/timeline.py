@@ -19,6 +19,27 @@ _YEAR_IN_TEXT = re.compile(r"(?<!\d)(?:1[5-9]|20)\d\d(?!\d)")
 
 def dates(table: pd.DataFrame, time: list[str], order: str | None) -> pd.Series:
     """The date of each row to use, by its place in the file, oldest first."""
+    found = _as_dates(table, time, order)
+    _check_unique(found, table.drop(columns=time).loc[found.index])
+    return _oldest_first(found).rename(time[0])
+
+
+def of_panel(table: pd.DataFrame, time: str, order: str | None) -> pd.Series:
+    """The same for rows in any order, which share their dates."""
+    numbers = pd.to_numeric(table[time].astype(str), errors="coerce")
+    if (numbers % 1 == 0).all() and numbers.abs().max() <= 2500:  # years, or a count of periods
+        return numbers.astype("int64")
+    codes, firsts = (
+        pd.factorize(table[time].astype(str), use_na_sentinel=False)[0],
+        ~table[time].astype(str).duplicated(),
+    )
+    distinct = _as_dates(table[firsts], [time], order)
+    places = table.index[firsts][codes]
+    is_kept = places.isin(distinct.index)
+    return distinct.loc[places[is_kept]].set_axis(table.index[is_kept])
+
+
+def _as_dates(table: pd.DataFrame, time: list[str], order: str | None) -> pd.Series:
     for name in time:
         missing = table[name].map(is_missing).astype(bool)
         if missing.any():
@@ -32,8 +53,7 @@ def dates(table: pd.DataFrame, time: list[str], order: str | None) -> pd.Series:
         texts = _without_annual_averages(time_columns.as_text(table[time]).rename(time[0]))
         index = _parse(texts, order)
         found = pd.Series(index, texts.index, index.dtype)
-    _check_unique(found, table.drop(columns=time).loc[found.index])
-    return _oldest_first(found).rename(time[0])
+    return found
 
 
 def _parse(texts: pd.Series, order: str | None) -> pd.Index:
@@ -64,11 +84,11 @@ def _check_unique(found: pd.Series, others: pd.DataFrame) -> None:
     if (unit := _unit_column(found, others)) is not None:
         raise InputError(
             f"{problem} The file is a panel, with several units or series stacked: the column {unit!r} has "
-            f"{listed(others[unit].astype(str).unique(), 4)}. Keep the rows of one, or give each a column of its own."
+            f"{listed(others[unit].astype(str).unique(), 4)}. Give --panel {unit},TIME, or keep the rows of one."
         )
     if repeated.mean() > 0.3:
         raise InputError(
-            f"{problem} If the file is a panel, with several units or tables stacked, keep the rows of one. If another "
+            f"{problem} If the file is a panel, with several units or tables stacked, give --panel UNIT,TIME. If another "
             "column has the rest of the date, give both, as in --time year,quarter."
         )
     raise InputError(f"{problem} Keep one row for each period.")
@@ -128,7 +148,7 @@ def check_one_unit(table: pd.DataFrame, wanted: Wanted) -> None:
             problem = f"The column {name!r} has {listed(labels.unique(), 4)}, so the file may be a panel"
             if wanted.has_lags:
                 raise InputError(
-                    f"{problem}, and lags would run from one stacked unit into the next. Keep the rows of one unit, "
+                    f"{problem}, and lags would run from one stacked unit into the next. Give --panel UNIT,TIME, "
                     "or drop that column if they are one series."
                 )
             warn(f"{problem} of stacked units. Its rows were read as one series.")

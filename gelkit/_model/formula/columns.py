@@ -25,8 +25,8 @@ _NO_VALUE = re.compile(r"\W*(n\W?[ad]|nan|null|none|missing|unknown)?\W*", re.IG
 _DATES = ("date", "datetime", "datetime64", "period", "time", "timedelta", "timedelta64")
 
 
-def as_pandas(frame: Any, index: Any, mentioned: set[str]) -> pd.DataFrame:
-    """The frame with its row labels as the index, and text for its columns' names."""
+def as_pandas(frame: Any, index: Any, mentioned: set[str], is_dated: bool = True) -> pd.DataFrame:
+    """The frame with its dates as the index, or else row numbers, and text for its columns' names."""
     if not is_frame(frame) and not isinstance(frame, dict):
         raise InputError(f"A formula needs a pandas or polars frame, or a dict of columns; got {type(frame).__name__}.")
     names = list(frame.columns if is_frame(frame) else frame)
@@ -41,7 +41,7 @@ def as_pandas(frame: Any, index: Any, mentioned: set[str]) -> pd.DataFrame:
         frame = pd.DataFrame(frame)
     elif not isinstance(frame, pd.DataFrame):
         frame = pd.DataFrame({name: _from_polars(frame[name]) for name in names})
-    labels = row_labels(index, len(frame), len(frame))
+    labels = row_labels(index if is_dated else None, len(frame), len(frame))
     frame = frame.set_axis(pd.RangeIndex(len(frame)) if isinstance(labels, range) else labels)
     return frame.set_axis([str(name) for name in frame.columns], axis="columns")
 

@@ -1,22 +1,25 @@
 """A formula on a frame: parsed, evaluated, cut to its complete rows, and coded."""
 
+import contextlib
 import copy
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gelkit._errors import InputError, warn
-from gelkit._model import time_order
-from gelkit._model.formula import coding, columns, hints, logicals
+from gelkit._model.contract import Contract
+from gelkit._model.formula import coding, hints, logicals
 from gelkit._model.formula.evaluation import Evaluation
-from gelkit._model.formula.rows import unbroken_rows
-from gelkit._model.formula.terms import Equation, parse
+from gelkit._model.formula.rows import chosen_rows
+from gelkit._model.formula.table import Table
+from gelkit._model.formula.terms import CONSTANT, Equation, parse
 from gelkit._model.formula.values import Categories
 from gelkit._model.indexes import PANDAS_LOCK
-from gelkit._model.labels import row_labels
-from gelkit._model.timing import continued, order_notes
+from gelkit._model.selection import RowFacts, RowOptions
+from gelkit._model.timing import order_notes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,76 +27,83 @@ class Design:
     """A formula on a frame. Its categories and centring stay those of the first frame."""
 
     equation: Equation
-    frame: pd.DataFrame  # the columns that were used, and those that tell the time
+    table: Table  # with the columns that were used, and those that tell the time
     used: list[str]
-    index_column: str | None
     state: dict[str, dict[str, Any]]  # what transforms such as center() have learnt
     levels: dict[str, list[Any]]  # of each factor that has categories
-    data: dict[str, pd.DataFrame]  # y, x and perhaps z, without the incomplete rows at the two ends
-    dropped: tuple[int, int]  # how many those are
+    data: dict[str, pd.DataFrame]  # y, x and perhaps z
+    rows: np.ndarray  # of the frame, which those have
     cautions: tuple[str, ...] = ()  # where R would read the formula otherwise
     order: tuple[str, ...] = ()  # what the frame shows against the order of its rows
 
-    @property
-    def understood(self) -> str:
-        """The formula with its constant shown and its products multiplied out."""
-        return str(self.equation)
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        notes = [f"{term[0].text} is written more than once, and enters once." for term in self.equation.repeated]
-        counts = [f"{n} at the {where}" for n, where in zip(self.dropped, ("start", "end"), strict=True) if n]
-        if counts:
-            notes.append(f"Incomplete rows were left out: {' and '.join(counts)}.")
-        return tuple(dict.fromkeys([*self.cautions, *self.order, *notes]))
-
     @classmethod
-    def of(cls, text: Any, frame: Any, index: Any) -> "Design":
-        index_column = index if isinstance(index, str) else None
-        try:
+    def of(cls, text: Any, frame: Any, index: Any, options: RowOptions | None = None) -> "Design":
+        with explained(text, frame):
             equation = parse(text)
-            with PANDAS_LOCK:
-                design = _build(equation, columns.as_pandas(frame, index, equation.mentioned), index_column, None)
-        except InputError as error:
-            names = frame if isinstance(frame, dict) else getattr(frame, "columns", [])
-            if hint := hints.for_unquoted(str(text), [str(name) for name in names]):
-                raise InputError(f"{error}{hint}") from error
-            raise
+            design = build(equation, Table.of(frame, index, options or RowOptions(), equation.mentioned), None)
         for caution in design.cautions:
             warn(caution)
         return design
 
     def on(self, frame: Any, index: Any, after_own: bool = False) -> "Design":
         """The same columns from another frame, or from this design's own rows followed by that frame's."""
-        if index is None and self.index_column in list(getattr(frame, "columns", [])):
-            index = self.index_column
         with PANDAS_LOCK:
-            frame = columns.as_pandas(frame, index, self.equation.mentioned)
-            return _build(self.equation, self._followed_by(frame) if after_own else frame, self.index_column, self)
+            table = self.table.on(frame, index, self.equation.mentioned, self.used if after_own else None)
+            return build(self.equation, table, self)
 
-    def _followed_by(self, frame: pd.DataFrame) -> pd.DataFrame:
-        for name in self.used:
-            if name not in frame.columns:
-                raise columns.no_such_column(name, frame.columns)
-        undated = isinstance(row_labels(self.frame.index, len(self.frame), 1), range)
-        if not undated and isinstance(row_labels(frame.index, len(frame), len(frame)), range):
-            raise InputError("The model has dates, so the new rows need theirs: give them an index, or pass index=.")
-        longer = continued(self.frame, frame, dated=not undated, may_skip=True)  # lags refuse a gap for themselves
-        row_labels(longer.index, len(longer), len(longer))
-        return longer
+    @property
+    def is_instrumented(self) -> bool:
+        return "z" in self.data
+
+    @property
+    def facts(self) -> RowFacts:
+        return self.table.facts(self.rows)
+
+    @property
+    def notes(self) -> list[str]:
+        repeated = [f"{term[0].text} is written more than once, and enters once." for term in self.equation.repeated]
+        return [*self.cautions, *self.order, *repeated]
+
+    def describe(self, contract: Contract) -> Contract:
+        """With the formula as it was understood: its constant shown, and its products multiplied out."""
+        return self.table.describe(contract, self.rows, str(self.equation), self.notes)
 
 
-def _build(equation: Equation, frame: pd.DataFrame, index_column: str | None, first: Design | None) -> Design:
-    evaluation = Evaluation(frame, copy.deepcopy(first.state) if first else {})
+@contextlib.contextmanager
+def explained(text: Any, frame: Any) -> Iterator[None]:
+    try:
+        with PANDAS_LOCK:
+            yield
+    except InputError as error:
+        names = frame if isinstance(frame, dict) else getattr(frame, "columns", [])
+        if hint := hints.for_unquoted(str(text), [str(name) for name in names]):
+            raise InputError(f"{error}{hint}") from error
+        raise
+
+
+def with_constant(equation: Equation) -> Equation:
+    """So that categories are coded without the level that unit effects hold."""
+
+    def added(terms: list) -> list:
+        return terms if CONSTANT in terms else [CONSTANT, *terms]
+
+    instruments = equation.instruments and added(equation.instruments)
+    return dataclasses.replace(equation, regressors=added(equation.regressors), instruments=instruments)
+
+
+def build(equation: Equation, table: Table, first: Design | None, among: np.ndarray | None = None) -> Design:
+    """`among` are the rows to use, if a system has chosen them."""
+    evaluation = Evaluation(table.frame, copy.deepcopy(first.state) if first else {}, table.before)
     response = evaluation.response(equation.response)
     factors = {factor.name: evaluation.factor(factor) for factor in equation.factors}
     logical = {factor.name for factor in equation.factors if evaluation.is_dummy(factor)}
     _check_factors(equation, factors, logical)
     if evaluation.lagged:
-        time_order.check_lags(frame)
+        table.check_lags()
 
-    rows = unbroken_rows({**factors, equation.response.name: response}, frame.index)
-    labels = frame.index[rows]
+    needed = {**table.also_needed, **factors, equation.response.name: response}
+    rows = chosen_rows(needed, table.frame.index, table.may_skip) if among is None else among
+    labels = table.labels(rows) if table.panel is None else pd.RangeIndex(len(rows))
 
     if first is None:
         categorical = {name: value for name, value in factors.items() if isinstance(value, Categories)}
@@ -102,21 +112,23 @@ def _build(equation: Equation, frame: pd.DataFrame, index_column: str | None, fi
         levels = first.levels
         factors = {name: _of_the_same_kind(name, value, name in levels) for name, value in factors.items()}
     coded = {name: coding.coded(name, value, rows, levels.get(name)) for name, value in factors.items()}
+    terms = with_constant(equation) if table.absorbed else equation
     data = {
         "y": coding.named(response.to_numpy()[rows], labels, [equation.response.name]),
-        "x": coding.matrix(equation.regressors, coded, labels),
+        "x": coding.matrix(terms.regressors, coded, labels),
     }
-    if equation.instruments is not None:
-        data["z"] = coding.matrix(equation.instruments, coded, labels)
+    if terms.instruments is not None:
+        data["z"] = coding.matrix(terms.instruments, coded, labels)
     _check_response(equation, data)
+    if table.absorbed:
+        data = {key: columns.drop(columns="Intercept", errors="ignore") for key, columns in data.items()}
+        if data["x"].empty:
+            raise InputError("The fixed effects absorb the constant, so the formula needs another regressor.")
 
-    kept = frame[list(dict.fromkeys(evaluation.used + time_order.time_columns(frame)))].copy()
-    dropped = (rows.start, len(frame) - rows.stop)
+    kept = table.only(evaluation.used)
     cautions = logicals.cautions(equation, logical, set(levels))
-    order = () if evaluation.lagged else order_notes(kept, lagged=False)
-    return Design(
-        equation, kept, evaluation.used, index_column, evaluation.state, levels, data, dropped, cautions, order
-    )
+    order = () if evaluation.lagged or table.panel else order_notes(kept.frame, lagged=False)
+    return Design(equation, kept, evaluation.used, evaluation.state, levels, data, rows, cautions, order)
 
 
 def _check_factors(equation: Equation, factors: dict[str, Any], logical: set[str]) -> None:

@@ -14,6 +14,7 @@ from gelkit._model.formula.expressions import Expression, column_name, text_of
 from gelkit._model.formula.values import Categories
 
 _LOOKS_AT_OTHER_ROWS = {"lag", "diff", "shift", "pct_change", "rolling", "ewm"}
+_RUNS_DOWN_THE_ROWS = _LOOKS_AT_OTHER_ROWS | {"cumsum", "cumprod", "expanding", "ffill", "bfill", "interpolate", "roll"}
 _ACCESSORS = {"str", "dt", "cat"}
 _CONSTANTS = {"TRUE": True, "FALSE": False, "pi": np.pi}
 
@@ -27,8 +28,8 @@ class Evaluation:
         lagged: Whether some row's value came from another row.
     """
 
-    def __init__(self, frame: pd.DataFrame, state: dict[str, dict[str, Any]]) -> None:
-        self.frame, self.state = frame, state
+    def __init__(self, frame: pd.DataFrame, state: dict[str, dict[str, Any]], before: functions.Before = None) -> None:
+        self.frame, self.state, self._before = frame, state, before
         self.used: list[str] = []
         self.lagged = False
         self._known: dict[ast.expr, Any] = {}
@@ -180,6 +181,10 @@ class Evaluation:
         options = {str(option.arg): self._argument(option.value, is_data=False) for option in node.keywords}
         if name in _LOOKS_AT_OTHER_ROWS and not _calls_any(node.func, {"groupby"}):
             self.lagged = True
+        if self._before is not None and is_method and name in _RUNS_DOWN_THE_ROWS:
+            raise InputError(
+                f"{text_of(node)} would run across units and gaps. Use lag() and diff(), or add it to the frame."
+            )
         if isinstance(node.func, ast.Attribute):
             method, owner = self._value(node.func), self._owner(node.func)
             if owner is not None and values.has_rows(self._known.get(node.func.value)):
@@ -189,6 +194,8 @@ class Evaluation:
         function = functions.FUNCTIONS[name]
         if name == "Q":
             return self._column(*args)
+        if name in ("lag", "diff"):
+            return function(*args, **options, _before=self._before)
         if name in functions.OWN:
             return function(*args, **options)
         if functions.is_stateful(function):

@@ -19,23 +19,28 @@ _FILLS = {"fillna", "nan_to_num", "ffill", "bfill", "interpolate", "combine_firs
 _TAKES_TRUTH = {"piecewise", "invert", "bitwise_and", "bitwise_or", "bitwise_xor", "bitwise_not"}
 
 
-def lag(x: Any, k: Any = 1) -> Any:
+# For a number of periods: each row's own row that much earlier, or -1. Without one, a period is a row.
+Before = Callable[[int], np.ndarray] | None
+
+
+def lag(x: Any, k: Any = 1, *, _before: Before = None) -> Any:
     if not is_number(k) or k != int(k):
         raise ValueError("the number of periods must be one whole number. Write several as lag(x, 1) + lag(x, 2)")
     if isinstance(x, Categories):
-        return dataclasses.replace(x, parts=tuple((sign, lag(labels, k)) for sign, labels in x.parts))
+        return dataclasses.replace(x, parts=tuple((sign, lag(labels, k, _before=_before)) for sign, labels in x.parts))
     if isinstance(x, Basis):
-        return dataclasses.replace(x, columns=lag(x.columns, k))
+        return dataclasses.replace(x, columns=lag(x.columns, k, _before=_before))
     if not values.has_rows(x):
         raise ValueError("only a column has lags")
-    return values.nullable(x).shift(int(k))
+    x = values.nullable(x)
+    return x.shift(int(k)) if _before is None else x.reindex(_before(int(k))).reset_index(drop=True)
 
 
-def diff(x: Any, k: Any = 1) -> Any:
+def diff(x: Any, k: Any = 1, *, _before: Before = None) -> Any:
     """x less its value k periods before. For categories, that of each dummy."""
     if isinstance(x, pd.Series) and not values.is_numeric(x):
         x = Categories.of(x)
-    before = lag(x, k)
+    before = lag(x, k, _before=_before)
     if k == 0:
         raise ValueError("a difference over 0 periods is always 0")
     if isinstance(x, Categories):

@@ -18,7 +18,7 @@ def complete_rows(evaluated: dict[str, Any], labels: pd.Index) -> np.ndarray:
         infinite = values.infinite(value) & ~incomplete
         if infinite.any():
             raise InputError(
-                f"{name} is infinite at {_place(infinite.argmax(), labels)}, as after log(0) or a division by 0. "
+                f"{name} is infinite at {place(infinite.argmax(), labels)}, as after log(0) or a division by 0. "
                 "Change the term, or leave out that row."
             )
     if incomplete.all():
@@ -28,20 +28,19 @@ def complete_rows(evaluated: dict[str, Any], labels: pd.Index) -> np.ndarray:
     return ~incomplete
 
 
-def unbroken_rows(evaluated: dict[str, Any], labels: pd.Index) -> slice:
-    """The rows from the first complete one to the last. A gap between them is refused."""
+def chosen_rows(evaluated: dict[str, Any], labels: pd.Index, may_skip: bool) -> np.ndarray:
+    """The complete rows. Unless rows may be skipped, a gap between the first and the last is refused."""
     complete = complete_rows(evaluated, labels)
-    first = int(complete.argmax())
-    end = len(complete) - int(complete[::-1].argmax())
-    if not complete[first:end].all():
-        row = first + int(complete[first:end].argmin())
+    rows = np.flatnonzero(complete)
+    if not may_skip and len(rows) <= np.ptp(rows):
+        row = rows[0] + int(complete[rows[0] :].argmin())
         lacking = [name for name, value in evaluated.items() if values.missing(value)[row]]
         raise InputError(
-            f"There is a gap in the middle of the data, at {_place(row, labels)}, where "
-            f"{', '.join(lacking)} is missing or undefined. Fill it, or use one side of it."
+            f"There is a gap in the middle of the data, at {place(row, labels)}, where "
+            f"{', '.join(lacking)} is missing or undefined. Fill it, use one side of it, or give missing='drop'."
         )
-    return slice(first, end)
+    return rows
 
 
-def _place(row: int, labels: pd.Index) -> str:
+def place(row: int, labels: pd.Index) -> str:
     return f"row {row} ({labels[row]})"

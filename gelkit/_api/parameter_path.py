@@ -1,0 +1,32 @@
+"""gelkit.parameter_path."""
+
+from typing import Any
+
+from gelkit._api.break_scan import changing_positions
+from gelkit._arrays import blank
+from gelkit._errors import InputError
+from gelkit._estimation.full_sample import fit_all_rows, pose
+from gelkit._estimation.options import parse_over_time
+from gelkit._model.model import Model, contract_of
+from gelkit._precision import float64
+from gelkit._report.fit import report_fit
+from gelkit._report.parameter_path import ParameterPath
+from gelkit._stability import parameter_path as numerics
+
+
+@float64
+def parameter_path(model: Model, method: Any = "twostep", *, changing: Any = None, **options: Any) -> ParameterPath:
+    """Estimate parameters that drift (Mueller and Petalas, 2010), and test that by "qll" (Elliott and Mueller, 2006).
+
+    Args:
+        method, **options: As in `fit`.
+        changing: The parameters that may drift, by name or position.
+    """
+    contract = contract_of(model)
+    contract.check_one_series("parameter_path")
+    parsed, moving = parse_over_time(contract, method, **options), changing_positions(contract.labels, changing)
+    if contract.moments.rows < numerics.FEWEST_ROWS:
+        raise InputError(f"A parameter path needs {numerics.FEWEST_ROWS} rows; there are {contract.moments.rows}.")
+    full = fit_all_rows(pose(contract, parsed))
+    found = numerics.estimate(full, moving, contract.noise())
+    return ParameterPath(*(blank(full.ok, x) for x in found), report_fit(full), moving)  # type: ignore[call-arg, arg-type]

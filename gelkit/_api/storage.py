@@ -1,0 +1,42 @@
+"""gelkit.save and gelkit.load."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import gelkit
+from gelkit._arrays import is_traced
+from gelkit._errors import InputError
+from gelkit._precision import in_float64
+from gelkit._report.result import Frozen
+from gelkit._storage import archive
+
+
+@in_float64
+def save(result: Any, path: str | os.PathLike) -> None:
+    """Write a result, or a list or dict of them, to one file that later releases will open. It holds no code.
+
+    If this fails, any older file at that path is left whole. The model is not saved.
+    """
+    from gelkit._storage.codec import Encoder
+
+    if not isinstance(result, Frozen | list | tuple | dict):
+        raise InputError(f"save takes a result, such as a fit or a scan, and then a path; got {type(result).__name__}.")
+    if is_traced(result):
+        raise InputError("A traced result cannot be saved. Return it from the JAX transformation first.")
+    encode = Encoder()
+    archive.write(_as_path(path), gelkit.__version__, encode(result), encode.arrays)
+
+
+@in_float64
+def load(path: str | os.PathLike) -> Any:
+    """What `save` wrote. It prints, tests and plots as before; what needs the model raises `InputError`."""
+    from gelkit._storage.codec import decode
+
+    return archive.read(_as_path(path), decode)
+
+
+def _as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be a file's name; got {type(path).__name__}.")
+    return Path(path).expanduser()

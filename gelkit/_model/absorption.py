@@ -1,0 +1,80 @@
+"""Fixed effects, swept out of a regression's columns."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from gelkit._arrays import Array, is_traced, namespace
+from gelkit._errors import InputError
+
+_MOST_LEVELS = 5000  # in all factors but the largest
+
+
+@dataclasses.dataclass(frozen=True)
+class Absorption:
+    """A regression before the sweep, so that any set of rows can have effects of its own."""
+
+    codes: tuple[np.ndarray, ...]  # (T,) for each factor
+    data: dict[str, Array]  # y, x and perhaps z
+    weights: np.ndarray  # (T,)
+
+    def swept(self, rows: slice = slice(None)) -> tuple[dict[str, Array], int]:
+        """The columns, which are zero outside these rows and carry the weights' roots; and the number of effects."""
+        weights = np.zeros(len(self.weights))
+        weights[rows] = self.weights[rows]
+        sweep = _Sweep(self.codes, weights)
+        columns = {key: sweep(x.reshape(len(x), -1)).reshape(x.shape) for key, x in self.data.items()}
+        return columns, sweep.count
+
+    def check(self, swept: dict[str, Array], names: dict[str, Any]) -> None:
+        for key in swept if not is_traced(swept) else ():
+            before, after = (np.abs(x[key]).reshape(len(self.weights), -1).max(axis=0) for x in (self.data, swept))
+            if (is_gone := after <= 1e-11 * before).any():
+                raise InputError(
+                    f"{names[key][is_gone.argmax()]} does not vary within the absorbed effects, so nothing is left of "
+                    "it. Take it out of the formula."
+                )
+
+
+class _Sweep:
+    """The factor with the most levels goes by its means, and the dummies of the others by least squares."""
+
+    def __init__(self, codes: tuple[np.ndarray, ...], weights: np.ndarray) -> None:
+        self._largest, *others = sorted(codes, key=lambda one: -one.max())
+        self._weights, totals = weights[:, None], np.bincount(self._largest, weights)
+        self._inverse_totals, self.count = (totals > 0) / np.where(totals > 0, totals, 1), int((totals > 0).sum())
+        offsets = np.cumsum([0, *(one.max() + 1 for one in others)])
+        self._others, self._levels = [one + offset for one, offset in zip(others, offsets, strict=False)], offsets[-1]
+        if self._levels > _MOST_LEVELS:
+            raise InputError(f"Only one absorbed factor may be large; the others have over {_MOST_LEVELS:,} levels.")
+        if others:
+            from scipy import sparse
+
+            def dummies(columns: list[np.ndarray]) -> Any:
+                places = np.tile(np.arange(len(weights)), len(columns)), np.concatenate(columns)
+                return sparse.csr_array((np.tile(weights**0.5, len(columns)), places))
+
+            small = dummies(self._others)
+            cross = dummies([self._largest]).T @ small
+            gram = (small.T @ small - cross.T @ cross.multiply(self._inverse_totals[:, None])).toarray()
+            values, vectors = np.linalg.eigh(gram)
+            kept = values > 1e-10 * weights.sum()
+            self._inverse, self.count = vectors[:, kept] / values[kept] @ vectors[:, kept].T, self.count + kept.sum()
+
+    def __call__(self, x: Array) -> Array:
+        x = self._less_means(x)
+        if self._others:
+            effects = self._inverse @ sum(_sums(one, self._weights * x, self._levels) for one in self._others)
+            x = x - self._less_means(sum(effects[one] for one in self._others))
+        return self._weights**0.5 * x
+
+    def _less_means(self, x: Array) -> Array:
+        means = _sums(self._largest, self._weights * x, len(self._inverse_totals)) * self._inverse_totals[:, None]
+        return x - means[self._largest]
+
+
+def _sums(codes: np.ndarray, x: Array, levels: int) -> Array:
+    if is_traced(x):
+        return namespace(x).zeros((levels, x.shape[1])).at[codes].add(x)
+    return np.column_stack([np.bincount(codes, column, levels) for column in x.T])

@@ -1,0 +1,349 @@
+"""A model's function and parameters, bound to data: from what the user gave to a `Contract`."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from gelkit._arrays import Array, is_traced
+from gelkit._errors import InputError, unknown
+from gelkit._model import linear, selection
+from gelkit._model.absorption import Absorption
+from gelkit._model.checks import check_values
+from gelkit._model.contract import Contract, Regression, with_gaps
+from gelkit._model.data import Data, indexes_of, is_frame, widen
+from gelkit._model.indexes import as_index, common_index
+from gelkit._model.labels import Labels, row_labels
+from gelkit._model.panel import WithinUnits, in_rows, named_columns, panel_of
+from gelkit._model.parameters import Parameters
+from gelkit._model.quantile import Quantile
+from gelkit._model.recipe import Recipe, Traced, prepare, warn_if_changed
+from gelkit._model.rows import assumed_dates, moment_span
+from gelkit._model.selection import RowFacts, RowOptions, Selection
+from gelkit._model.simulation import Distance, Simulated
+from gelkit._model.timing import order_notes, timing_of
+from gelkit._precision import in_float64
+
+
+class Bound:
+    """It is never changed once it is built."""
+
+    _contract: Contract
+    _recipe: Recipe
+    _parameters: Parameters
+    _traced: Traced
+    _data: Data  # as the user gave it
+    _fed: Data  # as the program gets it: a regression's rows are chosen, weighted and swept beforehand
+    _rows: int  # of the data
+    _index: Any  # their labels, or those of the moment rows alone; None if there are none
+    _timing: Any = None  # those labels, with the columns that may tell the time
+    _instrument_indexes: Sequence[Any] = ()
+    _linear: tuple[str, ...] = ()  # the keys of a regression's data
+    _columns: Mapping[str, Any]  # the names in its frames
+    _design: Any = None  # its formula
+    _options = RowOptions()
+    _facts = RowFacts()
+    _selection = Selection(None, None)
+    _is_filled = False  # whether missing values are replaced, so that no NaN reaches a gradient
+
+    def __copy__(self) -> Self:
+        model = type(self).__new__(type(self))
+        model.__dict__.update(self.__dict__)
+        return model
+
+    def __deepcopy__(self, _: dict) -> Self:
+        return copy.copy(self)
+
+    @in_float64
+    def __getstate__(self) -> dict[str, Any]:
+        """A trace cannot be pickled, so the function is traced again."""
+        if not self._linear:
+            warn_if_changed(self._recipe_for_rows(), self._parameters, self._fed, self._traced)
+        contract = dataclasses.replace(self._contract, moments=None, arrays=())  # type: ignore[arg-type]
+        given, fed = (one.rebuild(one.arrays) for one in (self._data, self._fed))
+        return self.__dict__ | {"_traced": None, "_data": given, "_fed": fed, "_contract": contract}
+
+    @in_float64
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _data=Data.of(state["_data"]), _fed=Data.of(state["_fed"]))
+        self._traced = prepare(self._recipe_for_rows(), self._parameters, self._fed)
+        moments, arrays = self._program()
+        self._contract = dataclasses.replace(self._contract, moments=moments, arrays=arrays)
+
+    @in_float64
+    def _setup(self, recipe: Recipe, data: Any, start: Any, bounds: Any, names: Any, index: Any, **given: Any) -> Self:
+        """`given` holds `options`, or `facts`; and perhaps the `instruments`' names and the parameters' `groups`."""
+        for as_tree in (False, True):  # a named tuple of numbers is an array, unless the function needs its fields
+            self._parameters = Parameters.of(start, names, given.get("groups", ()), as_tree)
+            self._start = self._parameters.flatten(start, "start")
+            self._box = self._parameters.box(bounds, self._start)
+            self._recipe = recipe.at(self._start, self._box)
+            self._instruments, self._options = given.get("instruments"), given.get("options", RowOptions())
+            self._index_column = index if isinstance(index, str) else None
+            try:
+                self._bind(data, index, None, facts=given.get("facts"))
+                break
+            except InputError as error:
+                if as_tree or not (hasattr(start, "_fields") and isinstance(error.__cause__, AttributeError)):
+                    raise
+        return self
+
+    def _with_labels(self, data: Any, index: Any) -> tuple[Any, Any]:
+        """The data with a regression's parts by name, and the labels that the user gave or named."""
+        if self._linear:
+            data = linear.by_name(data, self._linear, self._columns)
+        columns = list(data.columns if is_frame(data) else data if isinstance(data, Mapping) else [])
+        if index is None and self._index_column in columns:
+            index = self._index_column
+        if isinstance(index, str):
+            if index not in columns:
+                raise unknown("index column", index, columns)
+            index = data[index]
+        return data, None if index is None else as_index(index)
+
+    def _bind(self, data: Any, index: Any, before: "Bound | None", timing: Any = None, facts: Any = None) -> None:
+        given, index = self._with_labels(data, index)
+        arrays = linear.as_arrays(given, self._recipe.equations) if self._linear else given
+        self._data = Data.of(arrays)
+        if self._recipe.numeric is not None and is_traced(self._data.arrays):
+            raise InputError(
+                "A model with derivatives='numeric' needs known data, so it does not work under jit, vmap, grad or "
+                "monte_carlo. Loop in Python, or write the function with jax.numpy."
+            )
+        is_alike = before is not None and self._data.same_form(before._data)
+        self._facts = facts or self._facts_of(given, before, is_alike)
+        if self._facts.panel is not None and index is not None:
+            raise InputError("A panel's rows are dated by its time column, so index does not apply. Leave it out.")
+        self._trace(before, is_alike, [*indexes_of(given), *[index] * (index is not None)])
+        every = self._with_every_row(given, index, before, timing)
+        self._selection = self._select(every, arrays, before, is_alike)
+        self._contract = self._with_selected_rows(every, arrays)
+        if before is not None and before._design is not None and facts is None and is_alike:
+            self._contract = linear.described_like(
+                self._contract, before._contract, keeps_dates=self._index is before._index
+            )
+        if not self._contract.traced:
+            check_values(self._contract)
+
+    def _facts_of(self, data: Any, before: "Bound | None", is_alike: bool) -> RowFacts:
+        """From columns that the data has; else as before, if it has as many rows."""
+        options, old = self._options, None if before is None else before._facts
+        if old is not None and all(one is None for one in old[:3]) and not old.absorbed:
+            return old
+        index, columns = next(iter(indexes_of(data)), None), named_columns(data)
+
+        def is_at_hand(*parts: Any) -> bool:
+            return old is None or all(isinstance(one, str) and one in columns for one in parts)
+
+        facts = old or RowFacts()
+        has_weights, has_panel = is_at_hand(options.weights), options.panel is not None and is_at_hand(*options.panel)
+        has_panel = has_panel and not (old and is_traced([columns[name] for name in options.panel]))
+        if (
+            old is not None
+            and not is_alike
+            and (
+                self._design is not None
+                or (old.weights is not None and not has_weights)
+                or (old.panel is not None and not has_panel)
+            )
+        ):
+            raise InputError(
+                "The model's weights, gaps or panel belong to its own rows, and this data has others. Name columns "
+                "for them and pass a frame, or build the model again."
+            )
+        if has_weights and options.weights is not None:
+            is_name = isinstance(options.weights, str)
+            facts = facts._replace(
+                weights=in_rows("weights", options.weights, data, index) if is_name else copy.copy(options.weights)
+            )
+        return facts._replace(panel=panel_of(options.panel, data, index)) if has_panel else facts
+
+    def _recipe_for_rows(self) -> Recipe:
+        recipe, panel = self._recipe, self._facts.panel
+        if panel is None or self._linear or recipe.per_row:
+            return recipe
+        if recipe.numeric is not None:
+            raise InputError("With panel=, derivatives='numeric' needs per_row=True. Make any lags in the data first.")
+        within = WithinUnits(recipe.function, panel, recipe.leads)
+        instruments = None if recipe.instruments is None else functools.partial(within.instruments, recipe.instruments)
+        return dataclasses.replace(recipe, function=within, instruments=instruments, leads=None)
+
+    def _trace(self, before: "Bound | None", is_alike: bool, indexes: list[Any]) -> None:
+        """On every row of the data."""
+        self._fed, panel = self._data, self._facts.panel
+        if panel is not None and len(panel.units) not in self._data.lengths:
+            raise InputError(f"The panel has {len(panel.units)} labels, and no array of the data has as many rows.")
+        if (
+            before is not None
+            and is_alike
+            and (panel is before._facts.panel or self._linear)
+            and (before._fed.same_form(self._data))
+        ):
+            return
+        if before is not None and not self._linear:
+            warn_if_changed(before._recipe_for_rows(), self._parameters, before._fed, before._traced)
+        recipe = self._recipe_for_rows()
+        self._traced = prepare(recipe, self._parameters, self._data)
+        self._sources = recipe.function.sources if isinstance(recipe.function, WithinUnits) else None
+        self._simulated_rows = recipe.function.rows if isinstance(recipe.function, Simulated) else np.inf
+        self._rows = self._traced.count_rows(self._data, self._start, indexes) if panel is None else len(panel.units)
+
+    def _with_every_row(self, given: Any, index: Any, before: "Bound | None", timing: Any) -> Contract:
+        moments, leads, indexes = self._traced.moments, self._recipe.leads, indexes_of(given)
+        own = common_index(indexes, self._rows, moments.rows)
+        if before is None:
+            common_index([*indexes, *self._instrument_indexes], self._rows, moments.rows)
+        self._index, self._own_index = own if index is None else index, own
+        is_undated = self._index is None and before is not None and before._rows == self._rows
+        if (
+            before is not None
+            and is_undated
+            and (before._index is None or len(before._index) in (self._rows, moments.rows))
+        ):
+            self._index, self._own_index, timing = before._index, before._own_index, before._timing
+        rows: Any = self._sources if self._sources is not None else moment_span(self._rows, moments.rows, leads)
+        formula = None if before is None else before._contract.labels.formula
+        labels = Labels(self._parameters, self._moment_names(), range(moments.rows), (), formula)
+        if isinstance(self._recipe.function, Distance):
+            labels = dataclasses.replace(labels, has_rows=False)
+        elif self._facts.panel is not None:
+            labels = dataclasses.replace(labels, index=as_index(np.asarray(rows)))
+        elif before is not None and is_undated and before._every_row[0] == moments.rows:
+            labels = before._every_row[1]
+        else:
+            dates = row_labels(self._index, self._rows, moments.rows, leads or 0)
+            self._timing = timing_of(given, self._index) if timing is None else timing
+            notes = order_notes(self._timing, lagged=moments.rows < self._rows)
+            labels = dataclasses.replace(labels, index=dates, notes=notes)
+            if leads is None and moments.rows < (self._rows if self._index is None else len(self._index)):
+                labels = dataclasses.replace(labels, notes=(*notes, assumed_dates(labels, self._rows)))
+        self._every_row, own = (moments.rows, labels), self._own_index
+        return Contract(
+            moments,
+            self._traced.arrays(self._data),
+            self._start,
+            *self._box,
+            labels,
+            data_rows=rows,
+            data_length=self._rows,
+            frame_index=own[np.asarray(rows)] if own is not None and len(own) == self._rows >= moments.rows else own,
+            simulated_rows=self._simulated_rows,
+            has_instruments=self._recipe.kind != "loglike" and (not self._linear or self._recipe.is_instrumented),
+        )
+
+    def _select(self, every: Contract, arrays: Any, before: "Bound | None", is_alike: bool) -> Selection:
+        complete = None
+        if self._options.missing == "drop" and every.traced:
+            if before is None or not is_alike:
+                raise InputError("missing='drop' needs known data. Build the model first, and then use with_data.")
+            complete = np.isin(np.arange(every.moments.rows), before._selection.rows) | (before._selection.rows is None)
+        elif self._options.missing == "drop" and self._linear:
+            complete = selection.complete_columns(arrays)
+        elif self._options.missing == "drop":
+            complete, self._is_filled = selection.complete_rows(every)
+        if complete is None and self._facts.weights is None and self._facts.panel is None:
+            return Selection(None, None)
+        return Selection.of(every, self._facts, complete)
+
+    def _with_selected_rows(self, every: Contract, arrays: Any) -> Contract:
+        rows, facts = self._selection.rows, self._facts
+        chosen: Any = slice(None) if rows is None else rows
+        contract = self._as_regression(every, arrays) if self._linear else every
+        moments, fed = self._program()
+        contract = dataclasses.replace(contract, moments=moments, arrays=fed, start=self._start)
+        if rows is None and facts.times is None and facts.panel is None:
+            return dataclasses.replace(contract, labels=self._described(every, every.labels.index, None))
+        sources = np.asarray(every.data_rows)[chosen]
+        panel = facts.panel and facts.panel.on(sources)
+        times = (
+            panel.times - panel.times[0]
+            if panel
+            else with_gaps(sources if facts.times is None else facts.times[sources])
+        )
+        index = (
+            panel.period_labels[panel.periods]
+            if panel
+            else every.labels.index
+            if rows is None
+            else as_index(every.labels.index)[rows]
+        )
+        return dataclasses.replace(
+            contract,
+            labels=self._described(every, index, panel),
+            data_rows=sources,
+            frame_index=None if every.frame_index is None else every.frame_index[chosen],
+            times=times,
+            panel=panel,
+        )
+
+    def _program(self) -> tuple[Any, tuple[Array, ...]]:
+        moments, arrays = self._traced.moments, self._traced.arrays(self._fed)
+        if self._linear:
+            return moments, arrays
+        return self._selection.of_program(moments, selection.filled(arrays) if self._is_filled else arrays)
+
+    def _as_regression(self, every: Contract, arrays: dict[str, Array]) -> Contract:
+        """Its columns are prepared once, so that its program stays that of a plain regression."""
+        data = self._selection.of_columns({key: widen(x, False) for key, x in arrays.items()})
+        weights, rows, function = self._selection.weights, self._selection.rows, self._recipe.function
+        absorption, effects, is_changed = None, 0, rows is not None or weights is not None or bool(self._facts.absorbed)
+        if isinstance(function, Quantile):
+            if not is_traced(data) and selection.complete_columns(data).all():
+                function, start = function.fitted(data)
+                self._recipe, self._start = (
+                    dataclasses.replace(self._recipe, function=function),
+                    np.clip(start, *self._box),
+                )
+            data, is_changed = (
+                data if weights is None else data | {"z": data.get("z", data["x"]) * weights[:, None]},
+                True,
+            )
+        elif self._facts.absorbed:
+            if is_traced(weights):
+                raise InputError("With absorb=, the weights must be known.")
+            codes = tuple(one if rows is None else one[rows] for one in self._facts.absorbed)
+            absorption = Absorption(codes, data, np.ones(len(codes[0])) if weights is None else weights)
+            data, effects = absorption.swept()
+            absorption.check(data, self._columns)
+        elif weights is not None:
+            data = {key: (x.T * weights**0.5).T for key, x in data.items()}
+        if is_changed:
+            self._fed = Data.of(data)
+            self._traced = prepare(self._recipe, self._parameters, self._fed)
+        is_plain = function is linear.residual
+        regression = Regression(data["y"], data["x"], data.get("z")) if is_plain else None
+        return dataclasses.replace(every, regression=regression, absorption=absorption, effects=effects)
+
+    def _described(self, every: Contract, index: Any, panel: Any) -> Labels:
+        """With a summary's account of the rows."""
+        notes, setting, function = list(every.labels.notes), [], self._recipe.function
+        if left_out := every.moments.rows - len(index):
+            notes.append(f"Incomplete rows were left out: {left_out:,} of {every.moments.rows:,}.")
+        if panel is not None and self._facts.panel is not None:
+            setting.append(f"A panel of {len(panel.unit_labels):,} units in {len(panel.period_labels):,} periods.")
+            if lost := len(self._facts.panel.unit_labels) - len(panel.unit_labels):
+                notes.append(f"Units with too few periods were left out: {lost:,}.")
+            if self._recipe.leads is None and every.moments.rows < self._rows:
+                notes.append(
+                    "The rows that each unit lacks were taken to be its first, as with lags. If not, give leads=."
+                )
+        if self._selection.weights is not None:
+            setting.append("The rows are weighted.")
+        if isinstance(function, Quantile):
+            setting.append(f"The {function.tau:g} quantile, smoothed with a bandwidth of {function.bandwidth[0]:.4g}.")
+        if isinstance(function, Simulated):
+            setting.append(f"The moments are simulated on {self._simulated_rows:,} rows, whose noise is allowed for.")
+        units = 0 if panel is None else len(panel.unit_labels)
+        return dataclasses.replace(
+            every.labels, index=index, notes=tuple(notes), setting=" ".join(setting), units=units
+        )
+
+    def _moment_names(self) -> tuple[str, ...]:
+        if self._recipe.kind == "loglike":
+            return tuple(f"the score of {name}" for name in self._parameters.names)
+        q = self._traced.moments.q
+        named = self._instruments is not None and len(self._instruments) == q
+        return tuple(f"moment {j}" + (f" ({self._instruments[j]})" if named else "") for j in range(q))

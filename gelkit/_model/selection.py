@@ -1,0 +1,157 @@
+"""Which of a function's rows enter the sums, in what order, and with what weight."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gelkit._arrays import Array, is_traced, namespace
+from gelkit._errors import InputError, choose
+from gelkit._model.contract import Contract
+from gelkit._model.data import numeric
+from gelkit._model.moments import Arrays, Moments, evaluate
+from gelkit._model.panel import Panel
+from gelkit._model.program import trace
+
+
+@dataclasses.dataclass(frozen=True)
+class RowOptions:
+    """As the user gave them."""
+
+    weights: Any = None
+    missing: str = "error"
+    panel: Any = None
+    absorb: Any = None
+
+    def __post_init__(self) -> None:
+        choose("value of missing", self.missing, ("error", "drop"))
+
+
+class RowFacts(NamedTuple):
+    """What is known of each row of the data, beside its numbers."""
+
+    weights: Any = None  # perhaps a Series, and perhaps only for the moment rows
+    times: np.ndarray | None = None  # periods since the first row, if some are skipped
+    panel: Panel | None = None
+    absorbed: tuple[np.ndarray, ...] = ()  # each factor's levels, numbered from zero
+
+
+class Selection(NamedTuple):
+    rows: np.ndarray | None  # of the function's; None for all, in order
+    weights: Array | None  # for those, with a mean of one
+
+    @classmethod
+    def of(cls, every: Contract, facts: RowFacts, complete: np.ndarray | None) -> "Selection":
+        """`complete` is None if no row may be left out. A panel's rows are put in the order of time."""
+        rows, weights = np.arange(every.moments.rows), _weights(every, facts.weights, may_lack=complete is not None)
+        if complete is not None:
+            rows = rows[complete & (weights is None or is_traced(weights) or ~np.isnan(weights))]
+            if len(rows) <= every.moments.share_an_equation.sum(axis=0).max():
+                raise InputError(
+                    f"Only {len(rows)} of the {len(complete)} rows are complete, for {every.moments.q} moments. A "
+                    "missing value spoils every row if the function takes a column's mean or the like: use jnp.nanmean."
+                )
+        if facts.panel is not None:
+            sources = np.asarray(every.data_rows)[rows]
+            rows = rows[np.lexsort((facts.panel.units[sources], facts.panel.periods[sources]))]
+        if weights is not None:
+            if not is_traced(weights) and not weights[rows].any():
+                raise InputError("Every weight is zero.")
+            weights = weights[rows] / weights[rows].mean()
+        return cls(None if np.array_equal(rows, np.arange(every.moments.rows)) else rows, weights)
+
+    def of_columns(self, data: dict[str, Array]) -> dict[str, Array]:
+        return data if self.rows is None else {key: x[self.rows] for key, x in data.items()}
+
+    def of_program(self, moments: Moments, arrays: Arrays) -> tuple[Moments, Arrays]:
+        """A residual and its instruments share a weight, so that it is an inverse variance if errors are homoskedastic."""
+        if self.rows is None and self.weights is None:
+            return moments, arrays
+        scale = self.weights if self.weights is None or moments.kind in ("moments", "loglike") else self.weights**0.5
+        extra = [x for x in (self.rows, scale) if x is not None]
+        forms = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (*arrays, *extra))
+        moments, used, constants = _selected(moments, forms, self.rows is not None, scale is not None)
+        return moments, (*((*arrays, *extra)[i] for i in used), *constants)
+
+
+@functools.lru_cache(maxsize=16)
+def _selected(moments: Moments, forms: tuple, has_rows: bool, has_scale: bool) -> tuple[Moments, list[int], list]:
+    count = len(forms) - has_rows - has_scale
+
+    def selected(theta: Array, arrays: list[Array]) -> list[Array]:
+        results = moments.program(theta, tuple(arrays[:count]))
+        results = [x[arrays[count]] for x in results] if has_rows else results
+        return [x * arrays[-1].reshape(-1, *[1] * (x.ndim - 1)) for x in results] if has_scale else results
+
+    program, used, constants = trace(selected, moments.p, list(forms))
+    return dataclasses.replace(moments, program=program, rows=program.shapes[0][0]), used, constants
+
+
+def _weights(every: Contract, given: Any, may_lack: bool) -> Array | None:
+    if given is None:
+        return None
+    if (values := numeric(given)) is None or values.ndim != 1:
+        raise InputError(
+            f"weights must be a column's name, or hold one number for each row; got shape {np.shape(given)}."
+        )
+    weights = every.for_moment_rows("weights", values.astype(float), given.index if hasattr(given, "iloc") else None)
+    if not is_traced(weights):
+        check_weights(weights, every.labels.place, may_lack)
+    return weights
+
+
+def check_weights(weights: np.ndarray, place: Any, may_lack: bool) -> None:
+    if (wrong := ~((weights >= 0) & (weights < np.inf)) & ~(may_lack & np.isnan(weights))).any():
+        row = int(wrong.argmax())
+        remedy = ' To leave such rows out, give missing="drop".' if np.isnan(weights[row]) else ""
+        raise InputError(
+            f"The weight of {place(row)} is {weights[row]:g}. Weights must be finite, and not negative.{remedy}"
+        )
+
+
+def complete_columns(data: dict[str, np.ndarray]) -> np.ndarray:
+    return ~np.any([np.isnan(x.reshape(len(x), -1)).any(axis=1) for x in data.values()], axis=0)
+
+
+def filled(arrays: Arrays, share: float = 0.5) -> Arrays:
+    """With each missing value at that share of its column's range."""
+
+    def fill(x: Array) -> Array:
+        xp = namespace(x)
+        if x.dtype != float or not x.ndim or not (is_traced(x) or np.isnan(x).any()):
+            return x
+        low, high = (
+            extreme(xp.where(xp.isnan(x), edge, x), axis=0) for extreme, edge in ((xp.min, np.inf), (xp.max, -np.inf))
+        )
+        return xp.where(xp.isnan(x), xp.nan_to_num(low + share * (high - low)), x)
+
+    return tuple(map(fill, arrays))
+
+
+def complete_rows(every: Contract) -> tuple[np.ndarray, bool]:
+    """The rows that no missing value reaches, and whether filling those values leaves these rows as they are.
+
+    A comparison hides NaN, so a row is also incomplete if it differs between a low filling and a high one.
+    """
+    moments = every.moments
+    given, low, middle, high = (
+        evaluate(moments, every.start, arrays)[0]
+        for arrays in (every.arrays, *(filled(every.arrays, s) for s in (0, 0.5, 1)))
+    )
+    is_spoilt = ~np.isfinite(given).all(axis=0) & (np.isfinite(low) | np.isfinite(middle) | np.isfinite(high)).all(
+        axis=0
+    )
+    differs = ((low != high) & np.isfinite(low + high)).any(axis=0) & ~is_spoilt
+    # If most rows differ, the function takes something like a nanmean, and so deals with missing values itself.
+    complete = ~is_spoilt & ~(differs & (2 * differs.sum() < (~is_spoilt).sum()))
+    lacking = sum(
+        int(np.isnan(x).reshape(len(x), -1).any(axis=1).sum()) for x in every.arrays if x.ndim and x.dtype == float
+    )
+    if moments.has_recursion and is_spoilt[is_spoilt.argmax() :].all() and is_spoilt.sum() > 2 * lacking:
+        raise InputError(
+            f"The function's recursion carries a missing value into every row from {every.labels.place(is_spoilt.argmax())} "
+            "on. Fill the value, or let the recursion step over it with jnp.where(jnp.isnan(x), ...)."
+        )
+    return complete, bool(np.array_equal(given[:, complete], middle[:, complete]))

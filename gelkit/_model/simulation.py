@@ -1,0 +1,97 @@
+"""Moments that compare data with simulations of it, and statistics with a model's predictions of them."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gelkit._arrays import Array, is_traced
+from gelkit._errors import InputError
+from gelkit._model.data import is_key, numeric
+
+
+class Simulated:
+    """The rows of features(data), less the mean of the simulated features.
+
+    Attributes:
+        rows: After a call, the number of simulated rows in that mean.
+    """
+
+    def __init__(self, simulate: Callable, features: Callable, shocks: Any) -> None:
+        if not (callable(simulate) and callable(features)):
+            raise InputError("simulate must be a function of (theta, shocks), and features a function of the data.")
+        self._simulate, self._features, self.rows = simulate, features, 0
+        self._shocks = jax.tree.map(_fixed, shocks)
+
+    def __call__(self, theta: Any, data: Any) -> Array:
+        observed = jnp.asarray(self._features(data))
+        simulated = self._simulate(theta, jax.tree.map(_on_jax, self._shocks))
+        features = jax.vmap(self._features) if _has_several_samples(simulated, data) else self._features
+        drawn = jnp.asarray(features(simulated))
+        width, samples = observed.shape[1:], drawn.shape[: drawn.ndim - observed.ndim + 1]
+        if observed.ndim not in (1, 2) or drawn.shape[len(samples) :] != width or not samples:
+            raise InputError(
+                f"features gives shape {observed.shape} for the data and {drawn.shape} for the simulation; wanted "
+                "(T, q) and (N, q), one row for each period and not their mean. simulate must return data of the same "
+                "form, or several such samples stacked on a first axis."
+            )
+        self.rows = math.prod(samples)
+        return observed - drawn.reshape(-1, *width).mean(axis=0)
+
+
+def _fixed(shock: Any) -> Any:
+    """A private copy. Draws need no more than the digits that they have."""
+    if is_key(shock) or is_traced(shock) or not hasattr(shock, "shape"):
+        return shock
+    return np.array(shock, float if np.dtype(shock.dtype).kind == "f" else None)
+
+
+def _on_jax(shock: Any) -> Any:
+    return jnp.asarray(shock) if isinstance(shock, np.ndarray) else shock
+
+
+def _has_several_samples(simulated: Any, data: Any) -> bool:
+    """Whether its arrays have one more axis than the data's of the same name, or than any of the data's."""
+    drawn, given = (
+        {jax.tree_util.keystr(path): np.ndim(x) for path, x in jax.tree.leaves_with_path(one)}
+        for one in (simulated, data)
+    )
+    return bool(drawn) and all(axes == given.get(name, max(given.values())) + 1 for name, axes in drawn.items())
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Distance:
+    """Statistics less their predictions, as 2q rows that every estimator can read.
+
+    The rows' mean is the distance over sqrt(2q), and their centred covariance is the statistics'. So J is the minimum
+    distance statistic, and the estimates and their errors are those of minimum distance.
+    """
+
+    predict: Callable
+    root: np.ndarray  # (q, q), whose rows' outer products sum to the covariance
+
+    @classmethod
+    def of(cls, predict: Callable, cov: Any, q: int) -> "Distance":
+        if not callable(predict):
+            raise InputError(f"predict must be a function of theta; got {type(predict).__name__}.")
+        matrix = None if is_traced(cov) else numeric(cov)
+        if matrix is None or matrix.shape != (q, q) or not np.isfinite(matrix).all():
+            raise InputError(f"cov must be a known, finite matrix of shape ({q}, {q}); got shape {np.shape(cov)}.")
+        scale = np.sqrt(np.abs(np.diag(matrix)))
+        scaled = matrix / np.outer(*[np.where(scale > 0, scale, 1)] * 2)
+        values, vectors = np.linalg.eigh(scaled)
+        if np.abs(scaled - scaled.T).max() > 1e-6 or values[0] < -1e-8:
+            raise InputError("cov must be symmetric, with no negative variance in any direction.")
+        return cls(predict, (scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))).T)
+
+    def __call__(self, theta: Any, statistics: Array) -> Array:
+        predicted, q = jnp.asarray(self.predict(theta)), len(self.root)
+        if predicted.size != q or statistics.size != q:
+            raise InputError(
+                f"predict returns shape {predicted.shape} for statistics of shape {statistics.shape}; cov is for {q}."
+            )
+        return (statistics.ravel() - predicted.ravel()) / (2 * q) ** 0.5 + np.vstack([self.root, -self.root]) * q**0.5

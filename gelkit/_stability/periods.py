@@ -1,0 +1,180 @@
+"""A panel's estimates on runs of periods, and the test for a break between two of them.
+
+The two sides of a split share their units, so Wald takes their joint covariance, from each unit's influence on both.
+Its law then depends on the correlation within units, and comes from flipping the signs of whole units.
+"""
+
+import dataclasses
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from gelkit._arrays import blank, join, take
+from gelkit._errors import InputError
+from gelkit._estimation.estimation import Estimation
+from gelkit._estimation.full_sample import FullSample
+from gelkit._estimation.inference import Estimate, levers
+from gelkit._estimation.many import fit_sets
+from gelkit._estimators.problems import Layout
+from gelkit._model.contract import Contract
+from gelkit._model.labels import Labels
+from gelkit._model.model import Model, contract_of
+from gelkit._model.panel import Panel
+from gelkit._nulls.functionals import STANDARD, reduce_path
+from gelkit._progress import progress
+from gelkit._solvers.linalg import quadratic, whiten
+from gelkit._solvers.status import SINGULAR, usable
+from gelkit._stability.anchors import Scanned
+from gelkit._stability.break_scan import joint_estimation
+from gelkit._stability.unit_flips import Flips
+from gelkit._sums.sets import Sets
+from gelkit._sums.tile import Tile
+
+Edges = tuple[int, ...]  # of runs of periods, counted from zero
+_NUMBERS_AT_ONCE = 2e7  # in the units' influence on the splits that are fitted together
+
+
+def period_labels(model: Contract, caller: str) -> Labels:
+    """The model's labels, with one for each period."""
+    if model.panel is None:
+        raise InputError(f"With absorb=, {caller} needs panel=(unit, time) too, to know the periods.")
+    if model.dynamics is not None:
+        raise InputError(
+            f"{caller} does not take a dynamic panel, whose instruments belong to single periods. Difference the "
+            "equation in a formula with panel=, as in 'diff(y) ~ [diff(lag(y, 1)) ~ lag(y, 2) + lag(y, 3)]'."
+        )
+    if model.traced:
+        raise InputError(f"For a panel {caller} needs known data, so it does not work under jit, vmap or grad.")
+    return dataclasses.replace(model.labels, index=model.panel.period_labels)
+
+
+class Fits(NamedTuple):
+    """Of the regimes between some edges."""
+
+    estimates: Estimate  # one for each regime
+    estimation: Estimation  # whose rows have each regime's own effects swept out
+
+
+@dataclasses.dataclass(frozen=True)
+class Periods:
+    full: FullSample
+    changing: tuple[int, ...]
+
+    @property
+    def panel(self) -> Panel:
+        assert self.full.problem.model.panel is not None
+        return self.full.problem.model.panel
+
+    @property
+    def least(self) -> int:
+        """The periods that an estimate needs."""
+        sample, model = self.full.sample, self.full.problem.model
+        for_rows = -(-(sample.moments.q + 1) // np.bincount(self.panel.periods)[[0, -1]].min())
+        for_covariance = sample.moments.q + 1 if sample.window is not None else 1
+        return int(max(min(for_rows, sample.moments.q + 1), for_covariance, 1 + (model.absorption is not None)))
+
+    @property
+    def shares_clusters(self) -> bool:
+        return self.full.sample.clusters is not None
+
+    def rows(self, edges: Edges | np.ndarray) -> np.ndarray:
+        return np.append(0, self.panel.ends)[np.asarray(edges)]
+
+    def _on(self, edges: Edges) -> Estimation | None:
+        """Each regime gets fixed effects of its own. None if those leave nothing of a regressor."""
+        estimation, absorption, rows = self.full.for_subsamples, self.full.problem.model.absorption, self.rows(edges)
+        if absorption is None:
+            return estimation
+        swept = [absorption.swept(slice(*pair)) for pair in itertools.pairwise(rows)]
+        columns = [sum(part[key] for part, _ in swept) for key in absorption.data]
+        try:
+            model = contract_of((Model.ols if len(columns) == 2 else Model.iv)(*columns))
+        except InputError:
+            return None
+        lost = sum(count for _, count in swept) / np.ptp(rows)
+        sample = dataclasses.replace(estimation.sample, moments=model.moments, arrays=model.arrays, lost=lost)
+        return estimation.replace(sample=sample.prepared())
+
+    def regimes(self, edges: Edges) -> Fits:
+        rows, own = self.rows(edges)[:, None], self._on(edges)
+        found = fit_sets(own or self.full.for_subsamples, Sets.of(rows[:-1], rows[1:]))
+        return Fits(
+            found if own else found._replace(status=0 * found.status + SINGULAR), own or self.full.for_subsamples
+        )
+
+    def windows(self, begins: np.ndarray, ends: np.ndarray) -> Estimate:
+        if self.full.problem.model.absorption is None:
+            return fit_sets(self.full.for_subsamples, Sets.of(self.rows(begins)[:, None], self.rows(ends)[:, None]))
+        pairs = progress(zip(begins.tolist(), ends.tolist(), strict=True), len(ends), "Fitting")
+        return join([self.regimes(pair).estimates for pair in pairs])
+
+    def scan(self, begin: int, splits: np.ndarray, end: int) -> Scanned:
+        """Wald at each split of these periods."""
+        sample, has_effects = self.full.sample, self.full.problem.model.absorption is not None
+        numbers = sample.moments.q * (0 if sample.clusters is None else sample.clusters.max()) * len(splits)
+        parts = np.array_split(
+            splits, len(splits) if has_effects else min(int(numbers / _NUMBERS_AT_ONCE) + 1, len(splits))
+        )
+        return join([self._scan(begin, part, end) for part in progress(parts, len(parts), "Fitting")])
+
+    def _scan(self, begin: int, splits: np.ndarray, end: int) -> Scanned:
+        own, (first, last), middle = self._on((begin, splits[0], end)), self.rows((begin, end)), self.rows(splits)
+        estimation, p = own or self.full.for_subsamples, len(self.full.theta)
+        sets = Sets.of(np.column_stack([first + 0 * middle, middle]), np.column_stack([middle, last + 0 * middle]))
+        if len(self.changing) < p:
+            estimation = joint_estimation(estimation, self.full.problem, self.changing, 2)
+            fits = [(sets, fit_sets(estimation, sets))]
+        else:
+            fits = [(side, fit_sets(estimation, side)) for side in (take(sets, np.s_[:, [r]]) for r in range(2))]
+        theta, lam = (
+            np.concatenate([getattr(found.parts, name) for _, found in fits], axis=1) for name in ("theta", "lam")
+        )
+        roots = [self._roots(estimation, own_sets, found, i, len(fits)) for i, (own_sets, found) in enumerate(fits)]
+        before, after = (side[:, list(self.changing)] for side in np.concatenate(roots, axis=1).swapaxes(0, 1))
+        change = (theta[:, 0] - theta[:, 1])[:, list(self.changing)]
+        variance = whiten((before - after) @ (before - after).mT)
+        direction = variance.solve(change)
+        parts = [quadratic(side @ side.mT, direction) for side in (before, after)]
+        status = np.max([found.status for _, found in fits], axis=0)
+        status = np.where(usable(status) & ~(variance.regular & (own is not None)), SINGULAR, status)
+        se = (
+            np.concatenate([np.diagonal(found.cov, 0, 1, 2)[:, estimation.layout.places] for _, found in fits], axis=1)
+            ** 0.5
+        )
+        theta, se, lam, wald = (blank(usable(status), x) for x in (theta, se, lam, (direction * change).sum(axis=1)))
+        return Scanned(theta, se, lam, status, parts[0] / (parts[0] + parts[1]), {"wald": wald})
+
+    def _roots(self, estimation: Estimation, sets: Sets, found: Estimate, place: int, count: int) -> np.ndarray:
+        """(S, R, p, C), whose products are the covariances within and between the sides: each cluster's influence."""
+        if not self.shares_clusters:  # then fits on different periods are independent, and get columns of their own
+            values, vectors = np.linalg.eigh(np.nan_to_num(found.cov, posinf=0, neginf=0))
+            root = np.kron(np.eye(count)[place], vectors * np.sqrt(np.maximum(values, 0))[:, None])
+            return root[:, estimation.layout.places]
+        parts, problems = found.parts, estimation.problems(sets)
+        weight = found.solution.weight_root if estimation.steps == 1 else whiten(parts.omega).factor
+        scale = parts.n[..., None, None]
+        lever = levers(estimation.layout, parts.jacobian * scale, weight / scale**0.5, problems.lower < problems.upper)[
+            0
+        ]
+        return (lever @ problems.sums.of(_by_cluster, parts.theta)).sum(axis=1)[:, estimation.layout.places]
+
+    def flips(self, begin: int, splits: np.ndarray, end: int, theta: np.ndarray) -> Flips:
+        """For the null that the parameters are `theta` throughout these periods."""
+        clusters = self.full.sample.clusters if self.shares_clusters else self.panel.units
+        layout = Layout.sharing(len(theta), self.changing, 2)
+        estimations = (self._on((begin, split, end)) or self.full.for_subsamples for split in splits.tolist())
+        has_effects = self.full.problem.model.absorption is not None
+        samples = (one.sample for one in estimations) if has_effects else [self.full.sample]
+        return Flips.of(self.full, samples, theta, clusters, self.rows((begin, *splits, end)), layout, self.changing)
+
+    def draws(self, flips: Flips, ok: np.ndarray, reps: int, seed: int) -> dict[str, np.ndarray]:
+        """(reps, 3) for Wald and LM at the splits that are `ok`, and each standard functional."""
+        paths = flips.paths(flips.signs(np.random.default_rng(seed), reps))
+        return {
+            name: np.column_stack([reduce_path(path[:, ok], one) for one in STANDARD]) for name, path in paths.items()
+        }
+
+
+def _by_cluster(tile: Tile) -> np.ndarray:
+    return tile.by_cluster(tile.raw.g)
