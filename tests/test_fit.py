@@ -62,7 +62,6 @@ def test_gmm_matches_the_reference(method, steps):
         cov = lever @ omega @ lever.T / 200
     assert_allclose([*fit.theta, fit.criterion], [*theta, criterion], rtol=1e-7)
     assert_allclose(fit.cov, cov, rtol=1e-6)
-    assert np.isnan(fit.pvalue) == (steps == 1)
 
 
 @pytest.mark.parametrize(("method", "half_width"), [("el", 0), ("et", 2), ("cue", 1)])

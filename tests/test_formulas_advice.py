@@ -35,7 +35,7 @@ def test_the_remedies_for_a_comparison_can_be_typed():
 
 @pytest.mark.parametrize("right", ["b", "x*b", "x + x:b", "x:b + x", "0 + g + b", "g*b", "x:C(b)", "x:I(1*b)", "x:k"])
 def test_nothing_is_said_where_r_agrees(right):
-    assert Design.of(f"y ~ {right}", D, None).notes == ()
+    assert Design.of(f"y ~ {right}", D, None).notes == []
 
 
 def test_a_logical_keeps_its_one_column_and_the_remedies_give_what_they_say():

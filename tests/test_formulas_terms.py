@@ -85,7 +85,7 @@ def test_what_would_vanish_is_refused(terms, place):
 )
 def test_the_formula_as_understood_gives_the_same_columns(formula, understood):
     first, again = design(formula), design(understood)
-    assert first.understood == again.understood == understood
+    assert str(first.equation) == str(again.equation) == understood
     for key, table in first.data.items():
         pd.testing.assert_frame_equal(table, again.data[key], check_like=True)
 
@@ -124,7 +124,7 @@ def test_other_refusals(formula, message):
 
 def test_a_term_written_twice_gets_a_note():
     assert design("y ~ lag(x,1) + lag(x, 1)").notes[0] == "lag(x, 1) is written more than once, and enters once."
-    assert design("y ~ a*b + a*c + a").notes == ()
+    assert design("y ~ a*b + a*c + a").notes == []
 
 
 @pytest.mark.parametrize(

@@ -29,4 +29,5 @@ def parameter_path(model: Model, method: Any = "twostep", *, changing: Any = Non
         raise InputError(f"A parameter path needs {numerics.FEWEST_ROWS} rows; there are {contract.moments.rows}.")
     full = fit_all_rows(pose(contract, parsed))
     found = numerics.estimate(full, moving, contract.noise())
-    return ParameterPath(*(blank(full.ok, x) for x in found), report_fit(full), moving)  # type: ignore[call-arg, arg-type]
+    theta, se, weights, qll = (blank(full.ok, x) for x in found)
+    return ParameterPath(theta, se, weights, qll, report_fit(full), moving)

@@ -66,7 +66,7 @@ def _with_many_moments(full: FullSample, problems: Problems, free: Array) -> Arr
 
 
 def misspecified(full: FullSample) -> Array:
-    """From each row's influence on the whole estimator, weight included (Hansen and Lee, 2021; Hwang and others, 2022)."""
+    """From each row's influence on the estimator and its weight (Hansen and Lee, 2021; Hwang and others, 2022)."""
     estimation = full.estimation.with_sample(weighs_clusters=True)
     influence = derivatives.influence(None, estimation, full.grouped).T
     sample = dataclasses.replace(full.sample, center=False)

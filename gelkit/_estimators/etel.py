@@ -73,7 +73,7 @@ class ETEL(GEL):
         return _ratio(n, sum_of_v, -tilting.mass)
 
     def criterion(self, problems: Problems, theta: Array, lam: Array, tolerance: Any = None) -> Criterion:
-        inner, scale = self.multiplier(problems, self.lam_sums, theta, lam, 1e-9), 2 / problems.span
+        inner, scale = self.multiplier(problems, self.lam_sums, theta, lam, 1e-16), 2 / problems.span
         found = problems.sums.of(derivatives, theta, inner.lam)
         information = inner.curvature.sandwich(found.jacobian) / problems.span
         return Criterion(

@@ -1,6 +1,7 @@
 """Fixed effects, swept out of a regression's columns."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,12 @@ class Absorption:
     data: dict[str, Array]  # y, x and perhaps z
     weights: np.ndarray  # (T,)
 
+    @classmethod
+    def of(cls, codes: list[np.ndarray], data: dict[str, Array], weights: Array | None) -> "Absorption":
+        if is_traced(weights):
+            raise InputError("With absorb=, the weights must be known.")
+        return cls(tuple(codes), data, np.ones(len(codes[0])) if weights is None else weights)
+
     def swept(self, rows: slice = slice(None)) -> tuple[dict[str, Array], int]:
         """The columns, which are zero outside these rows and carry the weights' roots; and the number of effects."""
         weights = np.zeros(len(self.weights))
@@ -27,7 +34,7 @@ class Absorption:
         columns = {key: sweep(x.reshape(len(x), -1)).reshape(x.shape) for key, x in self.data.items()}
         return columns, sweep.count
 
-    def check(self, swept: dict[str, Array], names: dict[str, Any]) -> None:
+    def check(self, swept: dict[str, Array], names: Mapping[str, Any]) -> None:
         for key in swept if not is_traced(swept) else ():
             before, after = (np.abs(x[key]).reshape(len(self.weights), -1).max(axis=0) for x in (self.data, swept))
             if (is_gone := after <= 1e-11 * before).any():

@@ -17,12 +17,12 @@ from gelkit._model.contract import Contract, Regression, with_gaps
 from gelkit._model.data import Data, indexes_of, is_frame, widen
 from gelkit._model.indexes import as_index, common_index
 from gelkit._model.labels import Labels, row_labels
-from gelkit._model.panel import WithinUnits, in_rows, named_columns, panel_of
+from gelkit._model.panel import Panel, WithinUnits
 from gelkit._model.parameters import Parameters
 from gelkit._model.quantile import Quantile
 from gelkit._model.recipe import Recipe, Traced, prepare, warn_if_changed
 from gelkit._model.rows import assumed_dates, moment_span
-from gelkit._model.selection import RowFacts, RowOptions, Selection
+from gelkit._model.selection import RowFacts, RowOptions, Selection, facts_of
 from gelkit._model.simulation import Distance, Simulated
 from gelkit._model.timing import order_notes, timing_of
 from gelkit._precision import in_float64
@@ -39,6 +39,9 @@ class Bound:
     _fed: Data  # as the program gets it: a regression's rows are chosen, weighted and swept beforehand
     _rows: int  # of the data
     _index: Any  # their labels, or those of the moment rows alone; None if there are none
+    _own_index: Any  # the one that came with the data
+    _labels: Labels  # of all the function's rows, before any is left out
+    _instruments: Sequence[str] | None  # their names
     _timing: Any = None  # those labels, with the columns that may tell the time
     _instrument_indexes: Sequence[Any] = ()
     _linear: tuple[str, ...] = ()  # the keys of a regression's data
@@ -87,7 +90,7 @@ class Bound:
                 self._bind(data, index, None, facts=given.get("facts"))
                 break
             except InputError as error:
-                if as_tree or not (hasattr(start, "_fields") and isinstance(error.__cause__, AttributeError)):
+                if as_tree or not (hasattr(start, "_fields") and error.__cause__ is not None):
                     raise
         return self
 
@@ -114,7 +117,7 @@ class Bound:
                 "monte_carlo. Loop in Python, or write the function with jax.numpy."
             )
         is_alike = before is not None and self._data.same_form(before._data)
-        self._facts = facts or self._facts_of(given, before, is_alike)
+        self._facts = facts or facts_of(self._options, given, before and before._facts, is_alike)
         if self._facts.panel is not None and index is not None:
             raise InputError("A panel's rows are dated by its time column, so index does not apply. Leave it out.")
         self._trace(before, is_alike, [*indexes_of(given), *[index] * (index is not None)])
@@ -127,39 +130,6 @@ class Bound:
             )
         if not self._contract.traced:
             check_values(self._contract)
-
-    def _facts_of(self, data: Any, before: "Bound | None", is_alike: bool) -> RowFacts:
-        """From columns that the data has; else as before, if it has as many rows."""
-        options, old = self._options, None if before is None else before._facts
-        if old is not None and all(one is None for one in old[:3]) and not old.absorbed:
-            return old
-        index, columns = next(iter(indexes_of(data)), None), named_columns(data)
-
-        def is_at_hand(*parts: Any) -> bool:
-            return old is None or all(isinstance(one, str) and one in columns for one in parts)
-
-        facts = old or RowFacts()
-        has_weights, has_panel = is_at_hand(options.weights), options.panel is not None and is_at_hand(*options.panel)
-        has_panel = has_panel and not (old and is_traced([columns[name] for name in options.panel]))
-        if (
-            old is not None
-            and not is_alike
-            and (
-                self._design is not None
-                or (old.weights is not None and not has_weights)
-                or (old.panel is not None and not has_panel)
-            )
-        ):
-            raise InputError(
-                "The model's weights, gaps or panel belong to its own rows, and this data has others. Name columns "
-                "for them and pass a frame, or build the model again."
-            )
-        if has_weights and options.weights is not None:
-            is_name = isinstance(options.weights, str)
-            facts = facts._replace(
-                weights=in_rows("weights", options.weights, data, index) if is_name else copy.copy(options.weights)
-            )
-        return facts._replace(panel=panel_of(options.panel, data, index)) if has_panel else facts
 
     def _recipe_for_rows(self) -> Recipe:
         recipe, panel = self._recipe, self._facts.panel
@@ -176,12 +146,8 @@ class Bound:
         self._fed, panel = self._data, self._facts.panel
         if panel is not None and len(panel.units) not in self._data.lengths:
             raise InputError(f"The panel has {len(panel.units)} labels, and no array of the data has as many rows.")
-        if (
-            before is not None
-            and is_alike
-            and (panel is before._facts.panel or self._linear)
-            and (before._fed.same_form(self._data))
-        ):
+        has_same_rows = before is not None and (panel is before._facts.panel or bool(self._linear))
+        if before is not None and is_alike and has_same_rows and before._fed.same_form(self._data):
             return
         if before is not None and not self._linear:
             warn_if_changed(before._recipe_for_rows(), self._parameters, before._fed, before._traced)
@@ -192,35 +158,30 @@ class Bound:
         self._rows = self._traced.count_rows(self._data, self._start, indexes) if panel is None else len(panel.units)
 
     def _with_every_row(self, given: Any, index: Any, before: "Bound | None", timing: Any) -> Contract:
-        moments, leads, indexes = self._traced.moments, self._recipe.leads, indexes_of(given)
+        moments, indexes = self._traced.moments, indexes_of(given)
         own = common_index(indexes, self._rows, moments.rows)
         if before is None:
             common_index([*indexes, *self._instrument_indexes], self._rows, moments.rows)
-        self._index, self._own_index = own if index is None else index, own
-        is_undated = self._index is None and before is not None and before._rows == self._rows
-        if (
-            before is not None
-            and is_undated
-            and (before._index is None or len(before._index) in (self._rows, moments.rows))
-        ):
-            self._index, self._own_index, timing = before._index, before._own_index, before._timing
-        rows: Any = self._sources if self._sources is not None else moment_span(self._rows, moments.rows, leads)
+        rows: Any = self._sources
+        rows = moment_span(self._rows, moments.rows, self._recipe.leads) if rows is None else rows
         formula = None if before is None else before._contract.labels.formula
         labels = Labels(self._parameters, self._moment_names(), range(moments.rows), (), formula)
-        if isinstance(self._recipe.function, Distance):
-            labels = dataclasses.replace(labels, has_rows=False)
-        elif self._facts.panel is not None:
-            labels = dataclasses.replace(labels, index=as_index(np.asarray(rows)))
-        elif before is not None and is_undated and before._every_row[0] == moments.rows:
-            labels = before._every_row[1]
+        is_undated = own is None and index is None
+        if (
+            is_undated
+            and before is not None
+            and (before._rows, len(before._labels.index)) == (self._rows, moments.rows)
+        ):
+            own, labels = before._own_index, dataclasses.replace(before._labels, formula=formula)
+        elif isinstance(self._recipe.function, Distance):
+            self._index, labels = None, dataclasses.replace(labels, has_rows=False)
+        elif self._facts.panel is not None:  # until the rows are chosen, their places in the data label them
+            self._index, labels = own, dataclasses.replace(labels, index=as_index(np.asarray(rows)))
         else:
-            dates = row_labels(self._index, self._rows, moments.rows, leads or 0)
+            self._index = own if index is None else index
             self._timing = timing_of(given, self._index) if timing is None else timing
-            notes = order_notes(self._timing, lagged=moments.rows < self._rows)
-            labels = dataclasses.replace(labels, index=dates, notes=notes)
-            if leads is None and moments.rows < (self._rows if self._index is None else len(self._index)):
-                labels = dataclasses.replace(labels, notes=(*notes, assumed_dates(labels, self._rows)))
-        self._every_row, own = (moments.rows, labels), self._own_index
+            labels = self._dated(labels)
+        self._own_index, self._labels = own, labels
         return Contract(
             moments,
             self._traced.arrays(self._data),
@@ -234,12 +195,21 @@ class Bound:
             has_instruments=self._recipe.kind != "loglike" and (not self._linear or self._recipe.is_instrumented),
         )
 
+    def _dated(self, labels: Labels) -> Labels:
+        rows, leads = self._traced.moments.rows, self._recipe.leads
+        dates = row_labels(self._index, self._rows, rows, leads or 0)
+        labels = dataclasses.replace(labels, index=dates, notes=order_notes(self._timing, lagged=rows < self._rows))
+        if leads is None and rows < (self._rows if self._index is None else len(self._index)):
+            return dataclasses.replace(labels, notes=(*labels.notes, assumed_dates(labels, self._rows)))
+        return labels
+
     def _select(self, every: Contract, arrays: Any, before: "Bound | None", is_alike: bool) -> Selection:
         complete = None
         if self._options.missing == "drop" and every.traced:
             if before is None or not is_alike:
                 raise InputError("missing='drop' needs known data. Build the model first, and then use with_data.")
-            complete = np.isin(np.arange(every.moments.rows), before._selection.rows) | (before._selection.rows is None)
+            kept, everything = before._selection.rows, np.arange(every.moments.rows)
+            complete = np.isin(everything, everything if kept is None else kept)
         elif self._options.missing == "drop" and self._linear:
             complete = selection.complete_columns(arrays)
         elif self._options.missing == "drop":
@@ -258,18 +228,11 @@ class Bound:
             return dataclasses.replace(contract, labels=self._described(every, every.labels.index, None))
         sources = np.asarray(every.data_rows)[chosen]
         panel = facts.panel and facts.panel.on(sources)
-        times = (
-            panel.times - panel.times[0]
-            if panel
-            else with_gaps(sources if facts.times is None else facts.times[sources])
-        )
-        index = (
-            panel.period_labels[panel.periods]
-            if panel
-            else every.labels.index
-            if rows is None
-            else as_index(every.labels.index)[rows]
-        )
+        if panel is not None:
+            times, index = panel.times - panel.times[0], panel.period_labels[panel.periods]
+        else:
+            times = with_gaps(sources if facts.times is None else facts.times[sources])
+            index = every.labels.index if rows is None else as_index(every.labels.index)[rows]
         return dataclasses.replace(
             contract,
             labels=self._described(every, index, panel),
@@ -288,51 +251,44 @@ class Bound:
     def _as_regression(self, every: Contract, arrays: dict[str, Array]) -> Contract:
         """Its columns are prepared once, so that its program stays that of a plain regression."""
         data = self._selection.of_columns({key: widen(x, False) for key, x in arrays.items()})
-        weights, rows, function = self._selection.weights, self._selection.rows, self._recipe.function
-        absorption, effects, is_changed = None, 0, rows is not None or weights is not None or bool(self._facts.absorbed)
+        (rows, weights), function, absorbed = self._selection, self._recipe.function, self._facts.absorbed
         if isinstance(function, Quantile):
-            if not is_traced(data) and selection.complete_columns(data).all():
-                function, start = function.fitted(data)
-                self._recipe, self._start = (
-                    dataclasses.replace(self._recipe, function=function),
-                    np.clip(start, *self._box),
-                )
-            data, is_changed = (
-                data if weights is None else data | {"z": data.get("z", data["x"]) * weights[:, None]},
-                True,
-            )
-        elif self._facts.absorbed:
-            if is_traced(weights):
-                raise InputError("With absorb=, the weights must be known.")
-            codes = tuple(one if rows is None else one[rows] for one in self._facts.absorbed)
-            absorption = Absorption(codes, data, np.ones(len(codes[0])) if weights is None else weights)
+            data = self._for_quantile(function, data, weights)
+        elif absorbed:
+            absorption = Absorption.of([codes if rows is None else codes[rows] for codes in absorbed], data, weights)
             data, effects = absorption.swept()
             absorption.check(data, self._columns)
+            every = dataclasses.replace(every, absorption=absorption, effects=effects)
         elif weights is not None:
             data = {key: (x.T * weights**0.5).T for key, x in data.items()}
-        if is_changed:
+        if rows is not None or weights is not None or absorbed or isinstance(function, Quantile):
             self._fed = Data.of(data)
             self._traced = prepare(self._recipe, self._parameters, self._fed)
-        is_plain = function is linear.residual
-        regression = Regression(data["y"], data["x"], data.get("z")) if is_plain else None
-        return dataclasses.replace(every, regression=regression, absorption=absorption, effects=effects)
+        regression = Regression(data["y"], data["x"], data.get("z")) if function is linear.residual else None
+        return dataclasses.replace(every, regression=regression)
 
-    def _described(self, every: Contract, index: Any, panel: Any) -> Labels:
+    def _for_quantile(self, quantile: Quantile, data: dict[str, Array], weights: Array | None) -> dict[str, Array]:
+        """Known data gets a bandwidth and a start of its own. Weights go on the instruments."""
+        if not is_traced(data) and all(np.isfinite(x).all() for x in data.values()):
+            quantile, start = quantile.fitted(data)
+            self._recipe = dataclasses.replace(self._recipe, function=quantile)
+            self._start = np.clip(start, *self._box)
+        return data if weights is None else data | {"z": data.get("z", data["x"]) * weights[:, None]}
+
+    def _described(self, every: Contract, index: Any, panel: Panel | None) -> Labels:
         """With a summary's account of the rows."""
-        notes, setting, function = list(every.labels.notes), [], self._recipe.function
+        notes, setting, whole = list(every.labels.notes), [], self._facts.panel
         if left_out := every.moments.rows - len(index):
             notes.append(f"Incomplete rows were left out: {left_out:,} of {every.moments.rows:,}.")
-        if panel is not None and self._facts.panel is not None:
+        if panel is not None and whole is not None:
             setting.append(f"A panel of {len(panel.unit_labels):,} units in {len(panel.period_labels):,} periods.")
-            if lost := len(self._facts.panel.unit_labels) - len(panel.unit_labels):
+            if lost := len(whole.unit_labels) - len(panel.unit_labels):
                 notes.append(f"Units with too few periods were left out: {lost:,}.")
             if self._recipe.leads is None and every.moments.rows < self._rows:
-                notes.append(
-                    "The rows that each unit lacks were taken to be its first, as with lags. If not, give leads=."
-                )
+                notes.append("The rows that each unit lacks were taken to be its first, as with lags. See leads=.")
         if self._selection.weights is not None:
             setting.append("The rows are weighted.")
-        if isinstance(function, Quantile):
+        if isinstance(function := self._recipe.function, Quantile):
             setting.append(f"The {function.tau:g} quantile, smoothed with a bandwidth of {function.bandwidth[0]:.4g}.")
         if isinstance(function, Simulated):
             setting.append(f"The moments are simulated on {self._simulated_rows:,} rows, whose noise is allowed for.")
@@ -345,5 +301,6 @@ class Bound:
         if self._recipe.kind == "loglike":
             return tuple(f"the score of {name}" for name in self._parameters.names)
         q = self._traced.moments.q
-        named = self._instruments is not None and len(self._instruments) == q
-        return tuple(f"moment {j}" + (f" ({self._instruments[j]})" if named else "") for j in range(q))
+        if self._instruments is None or len(self._instruments) != q:
+            return tuple(f"moment {j}" for j in range(q))
+        return tuple(f"moment {j} ({name})" for j, name in enumerate(self._instruments))

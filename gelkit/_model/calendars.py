@@ -173,7 +173,7 @@ def _whole_numbers(labels: pd.Index) -> np.ndarray | None:
 
 
 def positions(labels: pd.Index, counts: bool = False) -> np.ndarray:
-    """How many periods each of these rising labels lies after the first. With `counts`, any whole numbers are periods."""
+    """How many periods each rising label lies after the first. With `counts`, any whole numbers are periods."""
     times = as_times(labels)
     if times is None and counts and labels.dtype.kind in "iuf" and (labels == np.floor(labels)).all():
         times = pd.Index(labels.astype(np.int64))

@@ -79,7 +79,7 @@ class Contract:
     def for_moment_rows(self, what: str, values: np.ndarray, index: Any) -> np.ndarray:
         """From values for each row of the data or of the moments. If they have a pandas index, it says which row."""
         rows, own = self.moments.rows, np.asarray(self.data_rows)
-        known = [
+        known: list[Any] = [
             one for one in (self.frame_index, None if self.panel else self.labels.index) if hasattr(one, "nlevels")
         ]
         for labels in known if index is not None else ():

@@ -35,6 +35,7 @@ class Residuals:
 def described_like(contract: Contract, old: Contract, keeps_dates: bool) -> Contract:
     """For new arrays in the place of a formula's columns, which then stand for the same rows of its frame."""
     labels = dataclasses.replace(contract.labels, notes=old.labels.notes) if keeps_dates else contract.labels
+    labels = labels if contract.absorption is None else dataclasses.replace(labels, setting=old.labels.setting)
     rows = {"data_rows": old.data_rows, "data_length": old.data_length, "frame_index": old.frame_index}
     return dataclasses.replace(contract, labels=labels, **rows if keeps_dates else {})
 

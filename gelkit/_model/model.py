@@ -346,7 +346,7 @@ class Model(Bound):
         data, index = self._with_labels(data, index)
         more = Data.of(linear.as_arrays(data, self._recipe.equations) if self._linear else data)
         longer = self._data.extended(self._rows, more)
-        index, dated = dates_of(data) if index is None else index, self._every_row[1].dated
+        index, dated = dates_of(data) if index is None else index, self._labels.dated
         if dated and index is None:
             raise InputError("The model has dates, so the new rows need theirs: pass a frame, or index=.")
         timing = continued(self._timing, timing_of(data, index), dated, may_skip=bool(self._linear))

@@ -137,10 +137,9 @@ class WithinUnits:
         self.sources = np.zeros(0, int)
 
     def __call__(self, theta: Any, data: Any) -> Array:
-        parts, self._kept = [], []
+        parts, self._kept, shortfall = [], [], 0
         for spell in self._spells:
-            shortfall = self._kept[-1][0].shape[1] - len(self._kept[-1][1]) if self._kept else 0
-            if spell.shape[1] <= shortfall and len(self._kept[-1][1]) > 1:  # too short for the function's lags
+            if spell.shape[1] <= shortfall:  # too short for the function's lags
                 break
             part = self._on(self._function, spell, theta, data)
             if part.ndim not in (2, 3) or not 0 < part.shape[1] <= spell.shape[1]:
@@ -148,6 +147,7 @@ class WithinUnits:
                     f"In a panel the function sees one unit's rows at a time. For {spell.shape[1]} rows it returned "
                     f"shape {part.shape[1:]}; wanted one row for each period, less any lags. Do not sum over the rows."
                 )
+            shortfall = spell.shape[1] - part.shape[1]
             self._kept.append((spell, moment_span(spell.shape[1], part.shape[1], self._leads)))
             parts.append(part.reshape(-1, *part.shape[2:]))
         self.sources = np.concatenate([spell[:, span.start : span.stop].ravel() for spell, span in self._kept])
@@ -164,6 +164,7 @@ class WithinUnits:
         return jnp.concatenate([part.reshape(-1, *part.shape[2:]) for part in trimmed])
 
     def _on(self, function: Callable, spell: np.ndarray, theta: Any, data: Any) -> Array:
+        structure: Any
         leaves, structure = jax.tree.flatten(data)
         series = {i: jnp.asarray(leaf)[spell] for i, leaf in enumerate(leaves) if np.shape(leaf)[:1] == (self._rows,)}
 

@@ -170,8 +170,9 @@ def _prepare(recipe: Recipe, parameters: Parameters, data: Data, keep_integers: 
             return np.array([function(parameters.unflatten(theta), data.rebuild(row)) for row in rows])
 
         assert recipe.numeric is not None
+        start, box = recipe.numeric
         with jax.core.eval_context():
-            return Numeric(recipe.kind, whole, *recipe.numeric, [widen(a, keep_integers) for a in data.arrays])
+            return Numeric(recipe.kind, whole, start, box, [widen(a, keep_integers) for a in data.arrays])
 
     def call(function: Callable, theta: Array, arrays: list[Array]) -> Array:
         if recipe.numeric is not None:

@@ -1,5 +1,6 @@
 """Which of a function's rows enter the sums, in what order, and with what weight."""
 
+import copy
 import dataclasses
 import functools
 from typing import Any, NamedTuple
@@ -10,9 +11,9 @@ import numpy as np
 from gelkit._arrays import Array, is_traced, namespace
 from gelkit._errors import InputError, choose
 from gelkit._model.contract import Contract
-from gelkit._model.data import numeric
+from gelkit._model.data import indexes_of, numeric
 from gelkit._model.moments import Arrays, Moments, evaluate
-from gelkit._model.panel import Panel
+from gelkit._model.panel import Panel, in_rows, named_columns, panel_of
 from gelkit._model.program import trace
 
 
@@ -36,6 +37,32 @@ class RowFacts(NamedTuple):
     times: np.ndarray | None = None  # periods since the first row, if some are skipped
     panel: Panel | None = None
     absorbed: tuple[np.ndarray, ...] = ()  # each factor's levels, numbered from zero
+
+
+def facts_of(options: RowOptions, data: Any, old: RowFacts | None, is_alike: bool) -> RowFacts:
+    """From the options; for new data, from the columns that they name, or else as before if it has the same shape."""
+    if old is not None and old.weights is None and old.times is None and old.panel is None and not old.absorbed:
+        return old
+    index, columns, facts = next(iter(indexes_of(data)), None), named_columns(data), old or RowFacts()
+
+    def is_at_hand(*parts: Any) -> bool:
+        return old is None or all(isinstance(part, str) and part in columns for part in parts)
+
+    if options.weights is not None and is_at_hand(options.weights):
+        given = options.weights
+        facts = facts._replace(
+            weights=in_rows("weights", given, data, index) if isinstance(given, str) else copy.copy(given)
+        )
+    is_known = old is None or not is_traced(list(columns.values()))
+    if options.panel is not None and (old is None or (is_known and is_at_hand(*options.panel))):
+        facts = facts._replace(panel=panel_of(options.panel, data, index))
+    is_stale = old is not None and any(new is not None and new is was for new, was in zip(facts[:3], old, strict=False))
+    if (is_stale or facts.absorbed) and not is_alike:
+        raise InputError(
+            "The model's weights, gaps or panel belong to its own rows, and this data has others. Name columns for "
+            "them and pass a frame, or build the model again."
+        )
+    return facts
 
 
 class Selection(NamedTuple):
@@ -66,7 +93,7 @@ class Selection(NamedTuple):
         return data if self.rows is None else {key: x[self.rows] for key, x in data.items()}
 
     def of_program(self, moments: Moments, arrays: Arrays) -> tuple[Moments, Arrays]:
-        """A residual and its instruments share a weight, so that it is an inverse variance if errors are homoskedastic."""
+        """A residual and its instruments share a weight, which is then an inverse variance for homoskedastic errors."""
         if self.rows is None and self.weights is None:
             return moments, arrays
         scale = self.weights if self.weights is None or moments.kind in ("moments", "loglike") else self.weights**0.5
@@ -150,8 +177,9 @@ def complete_rows(every: Contract) -> tuple[np.ndarray, bool]:
         int(np.isnan(x).reshape(len(x), -1).any(axis=1).sum()) for x in every.arrays if x.ndim and x.dtype == float
     )
     if moments.has_recursion and is_spoilt[is_spoilt.argmax() :].all() and is_spoilt.sum() > 2 * lacking:
+        place = every.labels.place(is_spoilt.argmax())
         raise InputError(
-            f"The function's recursion carries a missing value into every row from {every.labels.place(is_spoilt.argmax())} "
-            "on. Fill the value, or let the recursion step over it with jnp.where(jnp.isnan(x), ...)."
+            f"The function's recursion carries a missing value into every row from {place} on. Fill the value, or let "
+            "the recursion step over it with jnp.where(jnp.isnan(x), ...)."
         )
     return complete, bool(np.array_equal(given[:, complete], middle[:, complete]))

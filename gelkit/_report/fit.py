@@ -220,7 +220,7 @@ class Fit(Estimates):
 
     @float64
     def serial_correlation(self, order: int) -> TestResult:
-        """Arellano and Bond's z test in a dynamic panel's differenced errors. Order 1 should reject, and 2 should not."""
+        """Arellano and Bond's z in a dynamic panel's differenced errors. Order 1 should reject, and 2 should not."""
         self._require_single()
         order = whole_number("order", order, 1)
         z = self._arellano_bond[order - 1] if order <= len(self._arellano_bond) else self._z(order)

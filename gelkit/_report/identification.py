@@ -67,7 +67,7 @@ class Identification(Result):
 
     @property
     def weak(self) -> bool:
-        """For linear IV, whether the effective F or else Kleibergen and Paap's is below 10; else if `pvalue` > 0.001."""
+        """For linear IV, whether the effective F or Kleibergen and Paap's is below 10; else if `pvalue` > 0.001."""
         return bool(self.pvalue > 0.001 if self._rank.first_stage is None else self._headline[1] < 10)
 
     @property
@@ -111,7 +111,8 @@ class Identification(Result):
         size = np.abs(self._rank.direction)
         names = [self._labels.parameters.names[k] for k in np.argsort(-size) if size[k] >= size.max() / 2]
         finding = (
-            f"The test that some combination of the parameters leaves the moments unchanged {wording.verdict(self.pvalue)} "
+            f"The test that some combination of the parameters leaves the moments unchanged "
+            f"{wording.verdict(self.pvalue)} "
             f"(statistic {wording.statistic(self.statistic)}, df {self.df}, p-value {wording.pvalue(self.pvalue)})."
         )
         if np.isnan(self.statistic):

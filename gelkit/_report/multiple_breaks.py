@@ -24,7 +24,8 @@ from gelkit._stability.splits import trimmed_rows
 
 _HOW = {
     "squares": "The dates minimise the sum of squares (for IV, of the second stage) over all partitions.",
-    "squares by descent": "The dates lower the sum of squares until no step of Bai and Perron's, and no move of one break, does.",
+    "squares by descent": "The dates lower the sum of squares until no step of Bai and Perron's, and no move "
+    "of one break, does.",
     "peaks": "The dates are peaks of Wald, each between its neighbours.",
     "likelihood": "The dates maximise the likelihood over all partitions.",
     "likelihood grid": "The dates maximise the likelihood on a grid and then near its best; exact=True tries them all.",

@@ -1,6 +1,7 @@
 """The reports of a panel's break tests, whose splits count periods."""
 
 import functools
+from typing import NoReturn
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class PanelScan(BreakScan):
     def _dating(self) -> dating.Evidence:
         return dating.at_wald_peak(self._paths["wald"], self._share, self.splits, 0, self._splits.rows)
 
-    def _scan(self, what: str):  # type: ignore[no-untyped-def]
+    def _scan(self, what: str) -> NoReturn:
         raise InputError(f"{what} is for one time series, not for a panel.")
 
     def _draws(self, name: str, functional: Functional | None) -> Empirical | None:

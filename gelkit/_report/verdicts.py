@@ -59,7 +59,8 @@ def finding(test: TestResult, labels: Labels, is_searched: bool) -> str:
         if is_searched and test.split and test.pvalue <= 0.05
         else ""
     )
-    return f"{headline(test)}{peak}. This is {'exp-' * is_searched}{'Wald' if labels.units else 'LM'} on the full sample's scores, against {test.null}."
+    statistic = "exp-" * is_searched + ("Wald" if "clusters" in str(test.null) else "LM")
+    return f"{headline(test)}{peak}. This is {statistic} on the full sample's scores, against {test.null}."
 
 
 def warning(rates: dict[str, float]) -> str:

@@ -71,7 +71,8 @@ def covariance(method: Method, half_width: float, bandwidth: float | None, label
     if isinstance(cov, HAC):
         rule = f" by the {str(cov.bandwidth).title()} rule" if cov._fixed_bandwidth is None else ""
         rule += ", prewhitened" * cov.prewhiten
-        return f"{'Driscoll-Kraay' if labels.units else 'HAC'} covariance: {cov.kernel} kernel, bandwidth {bandwidth:.4g}{rule}{centred}."
+        name = "Driscoll-Kraay" if labels.units else "HAC"
+        return f"{name} covariance: {cov.kernel} kernel, bandwidth {bandwidth:.4g}{rule}{centred}."
     if isinstance(cov, Cluster):
         return f"Covariance clustered in {cov._codes.max() + 1:,} groups{centred}."
     if isinstance(method.smooth, Smooth):

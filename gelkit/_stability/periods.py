@@ -6,6 +6,7 @@ Its law then depends on the correlation within units, and comes from flipping th
 
 import dataclasses
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +71,7 @@ class Periods:
     def least(self) -> int:
         """The periods that an estimate needs."""
         sample, model = self.full.sample, self.full.problem.model
-        for_rows = -(-(sample.moments.q + 1) // np.bincount(self.panel.periods)[[0, -1]].min())
+        for_rows = math.ceil((sample.moments.q + 1) / np.bincount(self.panel.periods)[[0, -1]].min())
         for_covariance = sample.moments.q + 1 if sample.window is not None else 1
         return int(max(min(for_rows, sample.moments.q + 1), for_covariance, 1 + (model.absorption is not None)))
 
@@ -161,11 +162,11 @@ class Periods:
 
     def flips(self, begin: int, splits: np.ndarray, end: int, theta: np.ndarray) -> Flips:
         """For the null that the parameters are `theta` throughout these periods."""
-        clusters = self.full.sample.clusters if self.shares_clusters else self.panel.units
+        clusters = self.panel.units if self.full.sample.clusters is None else self.full.sample.clusters
         layout = Layout.sharing(len(theta), self.changing, 2)
         estimations = (self._on((begin, split, end)) or self.full.for_subsamples for split in splits.tolist())
         has_effects = self.full.problem.model.absorption is not None
-        samples = (one.sample for one in estimations) if has_effects else [self.full.sample]
+        samples = (one.sample for one in estimations) if has_effects else self.full.sample
         return Flips.of(self.full, samples, theta, clusters, self.rows((begin, *splits, end)), layout, self.changing)
 
     def draws(self, flips: Flips, ok: np.ndarray, reps: int, seed: int) -> dict[str, np.ndarray]:

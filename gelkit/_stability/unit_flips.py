@@ -31,7 +31,7 @@ class Flips:
     def of(
         cls,
         full: Fitted,
-        samples: Iterable[Sample],
+        samples: Sample | Iterable[Sample],
         theta: np.ndarray,
         clusters: np.ndarray,
         edges: np.ndarray,
@@ -42,7 +42,7 @@ class Flips:
         parts, root = full.estimate.parts, full.estimate.solution.weight_root
         root = root[0] if full.estimation.steps == 1 else whiten(parts.omega).factor
         white = whiten(parts.jacobian @ root.T @ root @ parts.jacobian.T).factor
-        loadings, p = white.T @ white @ parts.jacobian @ root.T @ root, len(theta)
+        loadings = white.T @ white @ parts.jacobian @ root.T @ root
         groups, count = clusters % _MOST_GROUPS, min(clusters.max() + 1, _MOST_GROUPS)
 
         def cumulative(sample: Sample, ends: np.ndarray) -> np.ndarray:
@@ -56,19 +56,19 @@ class Flips:
                 np.cumsum([cluster_sums(series[..., run], groups[run], count) for run in runs], axis=0), -1, 1
             )
 
-        sums = []
-        for split, sample in zip(edges[1:-1], samples, strict=False):
-            sums.append(cumulative(sample, np.array([split, edges[-1]])))
-        if len(sums) < len(edges) - 2:
-            *before, total = cumulative(sample, edges[1:])
+        if isinstance(samples, Sample):
+            *before, total = cumulative(samples, edges[1:])
             sums = [np.stack([one, total]) for one in before]
+        else:
+            sums = [
+                cumulative(one, np.array([split, edges[-1]])) for one, split in zip(samples, edges[1:-1], strict=True)
+            ]
         sides, selection = np.diff(sums, axis=1, prepend=0), layout.selection
         scores = np.einsum("krci,riu->kcu", sides[..., 0], selection)
         hessians = np.einsum("riu,krcij,rjv->kcuv", selection, sides[..., 1:], selection, optimize=True)
         common = np.minimum(selection.sum(axis=0).T, 1)
         flips = cls(scores, hessians, common, (selection[0] - selection[1])[list(changing)])
         restricted = [flips._restricted(k, scores[k, ..., None])[..., 0] for k in range(len(scores))]
-        assert common.shape[1] == p
         return dataclasses.replace(flips, scores=np.array(restricted))
 
     def _restricted(self, k: int, scores: np.ndarray) -> np.ndarray:

@@ -46,8 +46,8 @@ def _records() -> dict[str, type]:
 
 def _names(cls: Any) -> tuple[list[str], list[str]]:
     """Of the fields that a record must have, and of those that it has if they were computed."""
-    if issubclass(cls, tuple):
-        return list(cls._fields), []  # type: ignore[attr-defined]
+    if hasattr(cls, "_fields"):
+        return list(cls._fields), []
     lazy = {
         name for base in cls.__mro__ for name, one in vars(base).items() if isinstance(one, functools.cached_property)
     }
@@ -95,7 +95,7 @@ class Encoder:
 
     def _record(self, value: Any) -> dict[str, Any]:
         state, (required, lazy) = (
-            value._asdict() if isinstance(value, tuple) else value.__getstate__(),
+            value._asdict() if hasattr(value, "_asdict") else value.__getstate__(),
             _names(type(value)),
         )
         fields = {name.lstrip("_"): self(state[name]) for name in (*required, *lazy) if name in state}

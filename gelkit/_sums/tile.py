@@ -148,7 +148,7 @@ class Tile:
 
     @functools.cached_property
     def observations(self) -> tuple[Rows, Array]:
-        """What GEL weighs, with its weights: the rows, or a panel's units. A unit with no row here has moments of zero."""
+        """What GEL weighs, with its weights: the rows, or a panel's units. One with no row here has moments of zero."""
         if not (count := self.sample.units):
             return self.rows, self.weights
         units, weights = self._place.cut(self.sample.clusters), self._xp.ones((len(self.theta), count))

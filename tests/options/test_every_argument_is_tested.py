@@ -67,7 +67,7 @@ def test_some_test_passes_each_argument():
 
 
 def test_each_option_that_fit_shares_is_among_the_settings():
-    own_tests = {"model", "method", "optimizer", "fixed"}
+    own_tests = {"model", "method", "optimizer", "fixed", "se", "reps", "seed", "starts"}
     assert set(inspect.signature(gk.fit).parameters) - own_tests == {key for one in SETTINGS for key in one.options}
 
 

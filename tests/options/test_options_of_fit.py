@@ -31,7 +31,8 @@ def test_a_fit_with_a_fixed_parameter(setting):
     estimator = Estimator(setting.sample, setting.method, **setting.options, fixed={1: 0.6})
     want, df = estimator.fit(), setting.sample.z.shape[1] - 1
     assert_allclose([*fit.theta, *fit.se, fit.criterion], [*want.theta, *want.se, want.criterion], rtol=1e-6)
-    assert_allclose(fit.pvalue, np.nan if setting.method == "onestep" else stats.chi2.sf(want.criterion, df), rtol=1e-5)
+    if setting.method != "onestep":  # whose law is in test_kinds_of_model.py
+        assert_allclose(fit.pvalue, stats.chi2.sf(want.criterion, df), rtol=1e-5)
 
 
 def test_least_squares_with_a_fixed_coefficient_takes_the_sandwich():

@@ -46,11 +46,11 @@ def test_two_stage_least_squares(name, cov):
     assert_allclose([*flat(fit.theta), *flat(fit.se)], PEER[name], rtol=1e-9)
 
 
-def test_sargan_s_test_needs_two_steps():
+def test_sargan_s_test():
     fit = gk.fit(instrumented(), "twostep", cov="homoskedastic")
     assert_allclose([*flat(fit.theta), *flat(fit.se)], PEER["2sls unadjusted"], rtol=1e-9)
     assert_allclose([fit.criterion, fit.pvalue], PEER["sargan"], rtol=1e-8)
-    assert np.isnan(gk.fit(instrumented(), "onestep", cov="homoskedastic").pvalue)
+    assert_allclose(gk.fit(instrumented(), "onestep", cov="homoskedastic").pvalue, PEER["sargan"][1], rtol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -88,7 +88,7 @@ def _check_unique(found: pd.Series, others: pd.DataFrame) -> None:
         )
     if repeated.mean() > 0.3:
         raise InputError(
-            f"{problem} If the file is a panel, with several units or tables stacked, give --panel UNIT,TIME. If another "
+            f"{problem} If the file is a panel, with several units stacked, give --panel UNIT,TIME. If another "
             "column has the rest of the date, give both, as in --time year,quarter."
         )
     raise InputError(f"{problem} Keep one row for each period.")

@@ -163,7 +163,8 @@ def _build(spec: _Spec, frame: Any) -> DynamicPanel:
     regressors = transform @ x.to_numpy()
     if (is_gone := np.abs(regressors).max(axis=0) <= 1e-11 * np.abs(x.to_numpy()).max(axis=0)).any():
         raise InputError(
-            f"{x.columns[is_gone.argmax()]} does not vary within units, so the transform removes it. Take it out, or use transform='system'."
+            f"{x.columns[is_gone.argmax()]} does not vary within units, so the transform removes it. Take it "
+            "out, or use transform='system'."
         )
     evaluation = Evaluation(table.frame, {}, table.before)
     series = {
@@ -203,7 +204,8 @@ def _build(spec: _Spec, frame: Any) -> DynamicPanel:
         f"{text} from lag {first}" + f" to {last}" * (last is not None) for text, (first, last) in spec.gmm.items()
     )
     exogenous = ", ".join(own.columns[: own.shape[1] - effects.shape[1]])
-    setting = f"{_TITLES[spec.transform]}, instrumented by {lags}{', collapsed' * spec.collapse}{exogenous and f'; and by {exogenous}'}."
+    setting = f"{_TITLES[spec.transform]}, instrumented by {lags}{', collapsed' * spec.collapse}"
+    setting += f"; and by {exogenous}." if exogenous else "."
     facts = RowFacts(panel=panel.on(rows))
     return DynamicPanel(
         spec, table.only([]), str(equation), design.rows[rows], data, facts, dynamics, setting, design.notes + notes
@@ -262,7 +264,7 @@ def _lagged_instruments(
 def _usable(
     blocks: dict[str, dict[str, np.ndarray]],
 ) -> tuple[np.ndarray, list[str], dict[str, tuple[int, ...]], list[str]]:
-    """The instruments less those that are zero or that others span; their names and groups; and notes that count those."""
+    """The instruments less those that are zero or repeat others; their names and groups; and notes on the rest."""
     owners = np.array([group for group, columns in blocks.items() for _ in columns])
     names = np.array([name for columns in blocks.values() for name in columns])
     z = np.array([column for columns in blocks.values() for column in columns.values()]).T

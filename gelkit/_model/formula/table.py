@@ -110,10 +110,9 @@ class Table:
     @property
     def also_needed(self) -> dict[str, pd.Series]:
         """What a row must have, beside a formula's factors."""
-        has_weights = self.weights is not None and self.options.missing == "drop"
-        return self.absorbed | (
-            {"the weight": pd.Series(np.where(np.isnan(self.weights), np.nan, 1))} if has_weights else {}
-        )  # type: ignore[arg-type]
+        if self.weights is None or self.options.missing != "drop":
+            return self.absorbed
+        return self.absorbed | {"the weight": pd.Series(np.where(np.isnan(self.weights), np.nan, 1))}
 
     def labels(self, rows: np.ndarray) -> pd.Index:
         is_run = len(rows) == np.ptp(rows) + 1
