@@ -41,9 +41,11 @@ def simulation(samples):
 
         def outcome(rng, count=count):
             shocks, y = rng.normal(size=(count, 1000)), 0.5 + rng.normal(size=1000)
-            scan = gk.break_scan(gk.Model.from_simulation(simulate, features, y, [0.4, 0], shocks=shocks), "twostep", at=500)
+            scan = gk.break_scan(
+                gk.Model.from_simulation(simulate, features, y, [0.4, 0], shocks=shocks), "twostep", at=500
+            )
             pvalues = np.array([scan.fit.pvalue, scan.test("wald").pvalue, scan.test("o").pvalue])
-            return [*covers(scan.fit, [0.5, 0]), *pvalues <= 0.05]
+            return [*covers(scan.fit, [0.5, 0]), *(pvalues <= 0.05)]
 
         report(f"{count} simulated samples", ["mean", "scale", "J", "Wald", "O"], outcome, samples)
 
@@ -86,11 +88,20 @@ def errors(samples):
         return gk.Model.from_residual(lambda t, d: d["y"] - jnp.exp(t[0] * d["x"]), data["z"], data, [0.0]), 0.3
 
     kinds = ["asymptotic", "windmeijer", "misspecified", "bootstrap"]
-    for build, method in [(many_moments, "twostep"), (nonlinear, "twostep"), (many_moments, "cue"), (false_moments, "twostep"), (false_moments, "et")]:
+    for build, method in [
+        (many_moments, "twostep"),
+        (nonlinear, "twostep"),
+        (many_moments, "cue"),
+        (false_moments, "twostep"),
+        (false_moments, "et"),
+    ]:
 
         def outcome(rng, build=build, method=method):
             model, truth = build(rng)
-            return [covers(gk.fit(model, method, se=se, **{"reps": 49} if se == "bootstrap" else {}), truth)[0] for se in kinds]
+            return [
+                covers(gk.fit(model, method, se=se, **{"reps": 49} if se == "bootstrap" else {}), truth)[0]
+                for se in kinds
+            ]
 
         report(f"{build.__name__}, {method}", kinds, outcome, samples // 2)
 
@@ -105,7 +116,12 @@ def paths(samples):
             return found.test().pvalue <= 0.05, covers(found, theta).mean()
 
         report(f"A random walk of size {size}", ["qLL", "bands"], outcome, samples)
-    report("Nonlinear IV", ["qLL"], lambda rng: [gk.parameter_path(exponential_iv(rng, 300, 0)).test().pvalue <= 0.05], samples)
+    report(
+        "Nonlinear IV",
+        ["qLL"],
+        lambda rng: [gk.parameter_path(exponential_iv(rng, 300, 0)).test().pvalue <= 0.05],
+        samples,
+    )
 
 
 def panels(samples):
@@ -116,12 +132,19 @@ def panels(samples):
             for t in range(1, periods):
                 x[:, t], error[:, t] = 0.5 * x[:, t - 1] + x[:, t], 0.5 * error[:, t - 1] + error[:, t]
             frame = pd.DataFrame(itertools.product(range(units), range(periods)), columns=["unit", "time"])
-            model = gk.Model.from_formula("y ~ x", frame.assign(x=x.ravel(), y=(x + error).ravel()), panel=("unit", "time"), absorb=absorb)
+            model = gk.Model.from_formula(
+                "y ~ x", frame.assign(x=x.ravel(), y=(x + error).ravel()), panel=("unit", "time"), absorb=absorb
+            )
             at = range(15, 86, 14) if absorb and periods > 8 else None
             scan = gk.break_scan(model, "twostep", at=at, reps=99, seed=rng.integers(10**6))
             return np.array([scan.test().pvalue, scan.test().asymptotic_pvalue, scan.verdict(reps=99).pvalue]) <= 0.05
 
-        report(f"{units} units, {periods} periods, absorb={absorb}", ["sup-Wald", "on the grid", "verdict"], outcome, samples // 2)
+        report(
+            f"{units} units, {periods} periods, absorb={absorb}",
+            ["sup-Wald", "on the grid", "verdict"],
+            outcome,
+            samples // 2,
+        )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The report of the rows on which a rejection rests."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from gelkit._model.labels import Labels
 from gelkit._report import wording
 from gelkit._report.result import Result, pytree, static
 from gelkit._report.summary import Heading, Summary, Table
+
+if TYPE_CHECKING:
+    import pandas
 
 _TITLES = {"verdict": "verdict", "wald": "sup-Wald"}
 
@@ -41,6 +44,12 @@ class Fragility(Result):
         """From `pvalues`: of a test that still rejects; else of sup-Wald, if it had rejected; else of the verdict."""
         still = [name for name in _TITLES if self.pvalues[name] <= self.level]
         return self.pvalues[still[0] if still else "wald" if self.original_pvalues["wald"] <= self.level else "verdict"]
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """One row for each of `rows`."""
+        import pandas
+
+        return pandas.DataFrame({"row": self.rows}, index=pandas.Index(self.dates, name="date"))
 
     def _is_batch(self) -> bool:
         return False
