@@ -69,9 +69,8 @@ if __name__ == "__main__":
         for peer, seconds in json.loads(
             subprocess.check_output([python, PEERS / "panel_and_simulation.py", "time"])
         ).items():
-            print(
-                f"{peer}: {seconds:.3g} s, {seconds / (simulated[1] if peer == 'estimagic' else warm):.3g} times as long"
-            )
+            own = simulated[1] if peer == "estimagic" else warm
+            print(f"{peer}: {seconds:.3g} s, {seconds / own:.3g} times as long")
     model = exponential(1000)
     plain = timed(gk.fit, model, "twostep", calls=9)[1]
     for se in ("windmeijer", "misspecified"):

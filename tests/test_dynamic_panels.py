@@ -78,9 +78,9 @@ def test_gel_and_the_difference_in_hansen_test_accept_valid_moments_and_reject_f
 def test_what_is_left_out_is_counted():
     frame = FRAME[(FRAME.firm > 3) | (FRAME.year > 2005)]
     with pytest.warns(gk.GelkitWarning, match="outnumber"):
-        few = model(frame[frame.firm < 16].assign(x=frame.x.where(frame.year > 2001, 0)))
+        few = model(frame[frame.firm < 16].assign(x=frame.x.where(frame.year > 2002, 0)))
     text = " ".join(gk.fit(few, "onestep").summary().split())
-    assert "every row of 3 of the units" in text and "zero in every row were left out: 1" in text
+    assert "every row of 3 of the units" in text and "zero in every row were left out: 2" in text
     with pytest.raises(gk.InputError, match="collapse=True"):
         gk.fit(few, "twostep")
     with pytest.raises(gk.InputError, match="cannot instrument itself"):

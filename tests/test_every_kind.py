@@ -88,7 +88,7 @@ def models(kind):
 def test_a_kind_of_series_agrees_with_its_twin(kind):
     model, other, tolerance = models(kind)
     for name, call in CALLS.items():
-        if name in NEEDS_OLS or (kind, name) == ("simulation", "weak_id_scan"):
+        if name in NEEDS_OLS or (kind, name) in [("simulation", "weak_id_scan"), ("weights", "monitor")]:
             with pytest.raises(gk.InputError, match=name):
                 call(model)
         else:

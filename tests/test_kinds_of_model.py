@@ -196,7 +196,7 @@ def test_a_custom_vjp_is_told_its_remedies_and_one_of_them_works():
         return x**2
 
     square.defvjp(lambda x: (x**2, x), lambda x, g: (2 * x * g,))
-    with pytest.raises(gk.InputError, match="custom_jvp.*derivatives='numeric'"):
+    with pytest.raises(gk.InputError, match=r"custom_jvp.*derivatives='numeric'"):
         gk.Model(lambda t, y: y - square(t[0]), Y, [1.0])
     assert gk.fit(gk.Model(lambda t, y: y - square(t[0]), Y, [1.0], derivatives="numeric")).theta[0] == pytest.approx(
         Y.mean() ** 0.5
@@ -239,3 +239,19 @@ def test_several_starts_list_the_minima_that_a_grid_shows(method):
     assert default.theta[0] < -1.9 and default.minima is None and best.theta[0] == pytest.approx(2)
     assert [round(one.theta[0]) for one in best.minima] == [2, -2] and "2 different minima" in best.summary()
     assert best.minima[0].criterion == best.criterion < best.minima[1].criterion
+
+
+def test_samples_on_the_wrong_axis_are_noticed():
+    with pytest.warns(gk.GelkitWarning, match="200 samples of 10 rows"):
+        simulated(np.random.default_rng(1).normal(size=(200, 10)))
+
+
+def test_quantiles_with_unequal_spreads_and_with_weights():
+    late = np.arange(200) >= 100
+    frame = pd.DataFrame(
+        {"late": 1.0 * late, "wide": Z[:, 0] * (1 + 99 * late), "moved": Z[:, 0] + 10 * late, "w": 1 + 8 * late}
+    )
+    fit = gk.fit(gk.Model.from_formula("wide ~ late", frame, quantile=0.5), "twostep")
+    assert_allclose(fit.se, np.array([1, 100]) * (np.pi / 200) ** 0.5, rtol=0.35)
+    weighted = gk.fit(gk.Model.from_formula("moved ~ 1", frame, quantile=0.5, weights="w"), "twostep")
+    assert weighted.theta[0] == pytest.approx(np.quantile(frame.moved[late], 4 / 9), abs=0.15)

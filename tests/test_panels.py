@@ -158,3 +158,37 @@ def test_the_command_reads_a_panel(tmp_path, capsys):
 def test_bad_panels(formula, frame, options, message):
     with pytest.raises(gk.InputError, match=message):
         gk.Model.from_formula(formula, frame, panel=KEYS, **options)
+
+
+def test_new_data_with_other_labels_does_not_inherit_the_units():
+    frame = FRAME.set_index(list(KEYS))
+    model, ordered = gk.Model.from_formula("y ~ x", frame, panel=KEYS, absorb="firm"), frame.sort_index()
+    assert gk.fit(model.with_data(ordered)).se == pytest.approx(gk.fit(model).se)
+    with pytest.raises(gk.InputError, match="other rows or labels"):
+        model.with_data((ordered.y, ordered[["x"]]))
+
+
+def test_absorbed_effects_count_as_their_dummies_would():
+    absorbed = gk.fit(gk.Model.from_formula("y ~ [x ~ z]", FRAME, panel=KEYS, absorb="firm"))
+    dummies = gk.fit(
+        gk.Model.from_formula("y ~ C(firm) + [x ~ z]", FRAME.reset_index(drop=True).drop(columns="year")), "onestep"
+    )
+    assert absorbed.identification().cragg_donald == pytest.approx(dummies.identification().cragg_donald)
+    unclustered = gk.fit(
+        gk.Model.from_formula("y ~ [x ~ z]", FRAME.reset_index(drop=True).drop(columns="year"), absorb="firm")
+    )
+    assert unclustered.se[0] == pytest.approx(dummies.se[-1] * (360 / 320) ** 0.5)
+
+
+def test_too_few_periods_for_driscoll_and_kraay_and_the_command_with_quarters(tmp_path, capsys):
+    with pytest.raises(gk.InputError, match="needs 10 periods"):
+        gk.break_scan(gk.Model.from_formula("y ~ x", FRAME, panel=KEYS), "onestep", cov=gk.HAC())
+    with pytest.raises(gk.InputError, match="There are 2 periods"):
+        gk.fit(gk.Model.from_formula("y ~ x", FRAME[FRAME.year < 2002], panel=KEYS), "onestep", cov=gk.HAC())
+    frame = long_frame(periods=60, shift=1.0)
+    frame["year"] = [f"{2000 + t // 4}Q{t % 4 + 1}" for t in frame.year - 2000]
+    frame.to_csv(tmp_path / "firms.csv", index=False)
+    options = ["--panel", "firm,year", "--absorb", "firm,year", "--method", "onestep", "--cov", "hac", "--no-cache"]
+    assert main(["scan", str(tmp_path / "firms.csv"), "--formula", "y ~ lag(x, 1) + x", *options]) == 0
+    text = " ".join(capsys.readouterr().out.split())
+    assert "Verdict: a break" in text and "2008Q4 | 2009Q1" in text and "far too often" in text

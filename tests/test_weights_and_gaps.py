@@ -137,3 +137,15 @@ def test_a_recursion_that_carries_a_missing_value_on_is_refused():
 
     with pytest.raises(gk.InputError, match="recursion carries"):
         gk.Model(smoothed, HOLES.y, [0.0], missing="drop")
+
+
+def test_rows_with_no_weight_or_an_undefined_term_are_left_out_and_counted():
+    frame = FRAME.assign(w=FRAME.w * (FRAME.z > 0))
+    one, other = (
+        gk.fit(gk.Model.from_formula("y ~ x", rows, weights="w"), "twostep", cov="homoskedastic")
+        for rows in (frame, frame[frame.w > 0])
+    )
+    assert_allclose(one.cov, other.cov)
+    assert f"{200 - other.nobs} with no weight" in " ".join(one.summary().split())
+    with pytest.warns(gk.GelkitWarning, match=f"undefined in {(FRAME.x < 0).sum()} rows"):
+        gk.Model.from_formula("y ~ log(x)", FRAME, missing="drop")

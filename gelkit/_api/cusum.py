@@ -52,6 +52,8 @@ def monitor(model: Model, history: int, *, level: float = 0.05, method: Any = "t
     """
     contract, level = contract_of(model), probability("level", level)
     contract.check_one_series("monitor")
+    if contract.is_weighted:
+        raise InputError("monitor takes no weights: its boundary needs later rows to be as noisy as the history's.")
     rows, q, history = contract.moments.rows, contract.moments.q, whole_number("history", history, 1)
     if not 2 * q < history <= rows:
         raise InputError(

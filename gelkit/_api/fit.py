@@ -97,4 +97,5 @@ def _covariance(full: FullSample, se: str, reps: int, seed: int) -> tuple[Array 
     if failed:
         warn(f"{failed} of {reps} bootstrap draws failed, and are left out. The errors may be too small.")
     drawn = "clusters" if sample.clusters is not None else "rows" if block == 1 else f"blocks of {block} periods"
+    cov = cov * (sample.span if sample.smoother is None else 1)  # for the effects that were absorbed
     return cov, _ERRORS[se].format(f"{reps:,}", drawn + f", of which {failed} failed" * bool(failed))

@@ -11,7 +11,7 @@ from gelkit._errors import ConvergenceError, InputError, is_number, warn
 from gelkit._estimation.full_sample import FullSample, single
 from gelkit._model.labels import Labels
 from gelkit._report.fit import report_fit
-from gelkit._report.panel_scan import PanelBreaks, PanelScan
+from gelkit._report.panel_scan import FEW_PERIODS, PanelBreaks, PanelScan
 from gelkit._stability.break_count_draws import Draws
 from gelkit._stability.outcome import Statistic
 from gelkit._stability.panel_breaks import PanelSearch
@@ -19,7 +19,7 @@ from gelkit._stability.periods import Periods
 from gelkit._stability.splits import DEFAULT_TRIM, Splits, choose_splits, trimmed_rows
 from gelkit._sums.batching import one_blas_thread
 
-REMEDY = "Try a larger trim. Dummies for periods are zero on one side of any split: use absorb= for those."
+REMEDY = "Try a larger trim. If the model has dummies for periods, use absorb= for them."
 
 
 def _splits(periods: Periods, labels: Labels, trim: Any, at: Any = None, date: Any = None) -> Splits:
@@ -112,6 +112,8 @@ def breaks(
         _failed=search.failed,
         _labels=labels,
     )
+    if FEW_PERIODS in result._notes():
+        warn(FEW_PERIODS)
     if result._failed:
         warn(result._failure_note())
     return result

@@ -106,7 +106,7 @@ def _add_input(command: argparse.ArgumentParser) -> None:
     add("--weights", metavar="COLUMN", help="a weight for each row")
     add("--missing", choices=["error", "drop"], help="drop leaves out incomplete rows, which keep their place in time")
     add("--panel", metavar="UNIT,TIME", help="the two columns that label the rows of long data")
-    add("--absorb", action="append", metavar="COLUMN", help="with a formula, fixed effects; repeat for more")
+    add("--absorb", type=lambda text: text.split(","), action="extend", metavar="A,B", help="fixed effects to absorb")
     add("--quantile", type=float, help="with a formula, fit this quantile in place of the mean")
     add = command.add_argument_group("reading the file").add_argument
     add(

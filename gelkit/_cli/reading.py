@@ -40,7 +40,7 @@ def read(given: argparse.Namespace, text: str | bytes) -> pd.DataFrame:
     if panel is not None:
         dates = timeline.of_panel(table, panel[1], given.date_order)
         frame = columns.convert(
-            table.drop(columns=list(raw)).loc[dates.index], [panel[1]], wanted, given.decimal, delimiter
+            table.drop(columns=[*raw, panel[1]]).loc[dates.index], [panel[1]], wanted, given.decimal, delimiter
         )
         own = {name: column[dates.index].to_numpy() for name, column in raw.items()}
         return frame.reset_index(drop=True).assign(**own, **{panel[1]: dates.array})

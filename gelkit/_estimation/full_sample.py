@@ -185,7 +185,7 @@ def _without_dependence(model: Contract, options: Options) -> Estimation:
         arrays=model.arrays,
         covariance="robust" if isinstance(method.cov, HAC) else method.covariance,
         center=method.center,
-        span=np.ones(()),
+        span=np.ones(()) / (1 - model.effects / moments.rows * (method.covariance == "robust")),
         clusters=method.cov._codes if isinstance(method.cov, Cluster) else units,
         units=0 if units is None else model.labels.units,
         lost=model.effects / moments.rows,

@@ -87,9 +87,10 @@ def _first_stage(full: FullSample, regression: Regression, covariance: Covarianc
     rotation = np.linalg.qr(explained[:, ~is_endogenous], "complete")[0][:, (~is_endogenous).sum() :]
     instruments, slopes, errors = basis @ rotation, rotation.T @ explained[:, is_endogenous], errors[:, is_endogenous]
     (excluded, k), sample = slopes.shape, full.sample
-    spare = n - q - full.problem.model.effects * (sample.clusters is None)
+    spare = n - q - full.problem.model.effects
     clusters = None if sample.clusters is None else sample.clusters.max() + 1
-    factor = spare / n if clusters is None else spare / (n - 1) * (clusters - 1) / clusters
+    factor = spare / n if clusters is None else (n - q) / (n - 1) * (clusters - 1) / clusters
+    factor *= sample.span if sample.smoother is None else 1  # which has allowed for absorbed effects already
 
     def variance(columns: np.ndarray, error: np.ndarray) -> np.ndarray:
         is_plain = sample.covariance == "homoskedastic"

@@ -220,7 +220,12 @@ def _check_enough_rows(model: Contract, method: Method) -> None:
         raise InputError(f"There are {count} clusters for {q} moments; at least {q + 1} are needed.")
     if model.moments.rows <= q and method.name != "onestep" and method.cov != "homoskedastic":
         raise InputError(f"There are {model.moments.rows} rows for {q} moments. Use cov='homoskedastic', or 'onestep'.")
-    least = model.moments.p if method.name == "onestep" else q
+    least = max(model.moments.p if method.name == "onestep" else q, 3)
+    if model.panel is not None and isinstance(method.cov, HAC) and len(model.panel.period_labels) <= least:
+        raise InputError(
+            f"There are {len(model.panel.period_labels)} periods; Driscoll and Kraay's covariance needs at least "
+            f"{least + 1}, and many more to be trusted. Leave cov out, to cluster by unit."
+        )
     if method.by_unit and model.labels.units <= least:
         remedy = (
             "Use collapse=True, fewer lags, or 'onestep'."

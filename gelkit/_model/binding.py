@@ -117,7 +117,8 @@ class Bound:
                 "monte_carlo. Loop in Python, or write the function with jax.numpy."
             )
         is_alike = before is not None and self._data.same_form(before._data)
-        self._facts = facts or facts_of(self._options, given, before and before._facts, is_alike)
+        old_facts, old_index = (None, None) if before is None else (before._facts, before._own_index)
+        self._facts = facts or facts_of(self._options, given, old_facts, is_alike, old_index)
         if self._facts.panel is not None and index is not None:
             raise InputError("A panel's rows are dated by its time column, so index does not apply. Leave it out.")
         self._trace(before, is_alike, [*indexes_of(given), *[index] * (index is not None)])
@@ -223,7 +224,9 @@ class Bound:
         chosen: Any = slice(None) if rows is None else rows
         contract = self._as_regression(every, arrays) if self._linear else every
         moments, fed = self._program()
-        contract = dataclasses.replace(contract, moments=moments, arrays=fed, start=self._start)
+        contract = dataclasses.replace(
+            contract, moments=moments, arrays=fed, start=self._start, is_weighted=facts.weights is not None
+        )
         if rows is None and facts.times is None and facts.panel is None:
             return dataclasses.replace(contract, labels=self._described(every, every.labels.index, None))
         sources = np.asarray(every.data_rows)[chosen]
@@ -251,7 +254,7 @@ class Bound:
     def _as_regression(self, every: Contract, arrays: dict[str, Array]) -> Contract:
         """Its columns are prepared once, so that its program stays that of a plain regression."""
         data = self._selection.of_columns({key: widen(x, False) for key, x in arrays.items()})
-        (rows, weights), function, absorbed = self._selection, self._recipe.function, self._facts.absorbed
+        (rows, weights, _), function, absorbed = self._selection, self._recipe.function, self._facts.absorbed
         if isinstance(function, Quantile):
             data = self._for_quantile(function, data, weights)
         elif absorbed:
@@ -269,8 +272,8 @@ class Bound:
 
     def _for_quantile(self, quantile: Quantile, data: dict[str, Array], weights: Array | None) -> dict[str, Array]:
         """Known data gets a bandwidth and a start of its own. Weights go on the instruments."""
-        if not is_traced(data) and all(np.isfinite(x).all() for x in data.values()):
-            quantile, start = quantile.fitted(data)
+        if not is_traced(data, weights) and all(np.isfinite(x).all() for x in data.values()):
+            quantile, start = quantile.fitted(data, weights)
             self._recipe = dataclasses.replace(self._recipe, function=quantile)
             self._start = np.clip(start, *self._box)
         return data if weights is None else data | {"z": data.get("z", data["x"]) * weights[:, None]}
@@ -278,7 +281,7 @@ class Bound:
     def _described(self, every: Contract, index: Any, panel: Panel | None) -> Labels:
         """With a summary's account of the rows."""
         notes, setting, whole = list(every.labels.notes), [], self._facts.panel
-        if left_out := every.moments.rows - len(index):
+        if left_out := every.moments.rows - len(index) - self._selection.zeros:
             notes.append(f"Incomplete rows were left out: {left_out:,} of {every.moments.rows:,}.")
         if panel is not None and whole is not None:
             setting.append(f"A panel of {len(panel.unit_labels):,} units in {len(panel.period_labels):,} periods.")
@@ -287,9 +290,11 @@ class Bound:
             if self._recipe.leads is None and every.moments.rows < self._rows:
                 notes.append("The rows that each unit lacks were taken to be its first, as with lags. See leads=.")
         if self._selection.weights is not None:
-            setting.append("The rows are weighted.")
+            unweighted = self._selection.zeros and f", and {self._selection.zeros:,} with no weight are left out"
+            setting.append(f"The rows are weighted{unweighted or ''}.")
         if isinstance(function := self._recipe.function, Quantile):
-            setting.append(f"The {function.tau:g} quantile, smoothed with a bandwidth of {function.bandwidth[0]:.4g}.")
+            low, high = (f"{extreme(function.bandwidth):.4g}" for extreme in (np.min, np.max))
+            setting.append(f"The {function.tau:g} quantile, with a bandwidth of {low}{f' to {high}' * (high != low)}.")
         if isinstance(function, Simulated):
             setting.append(f"The moments are simulated on {self._simulated_rows:,} rows, whose noise is allowed for.")
         units = 0 if panel is None else len(panel.unit_labels)

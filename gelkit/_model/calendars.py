@@ -175,6 +175,8 @@ def _whole_numbers(labels: pd.Index) -> np.ndarray | None:
 def positions(labels: pd.Index, counts: bool = False) -> np.ndarray:
     """How many periods each rising label lies after the first. With `counts`, any whole numbers are periods."""
     times = as_times(labels)
+    if times is None and counts and labels.inferred_type == "string" and all(map(str.isdigit, labels)):
+        labels = labels.astype(np.int64)
     if times is None and counts and labels.dtype.kind in "iuf" and (labels == np.floor(labels)).all():
         times = pd.Index(labels.astype(np.int64))
     if times is None or len(times) < 3:

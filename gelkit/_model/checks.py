@@ -102,8 +102,8 @@ def _check_finite(model: Contract, g: Array, slopes: Array) -> None:
         raise InputError(
             f"The moments are not finite at start: {labels.moments[j]} is {g[j, row]} at {labels.place(row)}, and "
             f"{bad.any(axis=1).sum()} of {len(bad)} rows have NaN or inf. Fill or remove missing data, such as the "
-            "rows that lags leave empty, or give the model missing='drop'; or choose a start where the model is "
-            "defined."
+            "rows that lags leave empty; missing='drop' does that. If no data is missing there, choose a start where "
+            "the model is defined."
         )
     if not np.isfinite(slopes).all():
         row, j, k = np.argwhere(~np.isfinite(slopes.T))[0]

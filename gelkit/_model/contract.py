@@ -50,6 +50,7 @@ class Contract:
     absorption: Absorption | None = None
     effects: int = 0  # how many were absorbed
     dynamics: Dynamics | None = None
+    is_weighted: bool = False
     simulated_rows: float = np.inf
     has_instruments: bool = True  # not if the moments are known to be a regression's own, or scores
 

@@ -36,7 +36,8 @@ class Panel:
                 if (codes < 0).any():
                     raise InputError(f"The {what} of row {codes.argmin()} is missing. Every row needs one.")
             if period_labels.inferred_type == "string":  # text need not sort as its dates do
-                if (times := calendars.as_times(period_labels)) is None:
+                times = pd.to_numeric(period_labels, errors="coerce")
+                if (times := calendars.as_times(period_labels) if times.hasnans else times) is None:
                     raise InputError(f"Periods such as {period_labels[0]!r} have no known order. Use dates or numbers.")
                 periods, period_labels = np.argsort(times.argsort())[periods], period_labels[times.argsort()]
             if (repeated := pd.Index(units * len(period_labels) + periods).duplicated()).any():

@@ -12,6 +12,7 @@ from gelkit._arrays import Array, is_traced, namespace
 from gelkit._errors import InputError, choose
 from gelkit._model.contract import Contract
 from gelkit._model.data import indexes_of, numeric
+from gelkit._model.indexes import only_counts
 from gelkit._model.moments import Arrays, Moments, evaluate
 from gelkit._model.panel import Panel, in_rows, named_columns, panel_of
 from gelkit._model.program import trace
@@ -39,7 +40,7 @@ class RowFacts(NamedTuple):
     absorbed: tuple[np.ndarray, ...] = ()  # each factor's levels, numbered from zero
 
 
-def facts_of(options: RowOptions, data: Any, old: RowFacts | None, is_alike: bool) -> RowFacts:
+def facts_of(options: RowOptions, data: Any, old: RowFacts | None, is_alike: bool, old_index: Any) -> RowFacts:
     """From the options; for new data, from the columns that they name, or else as before if it has the same shape."""
     if old is not None and old.weights is None and old.times is None and old.panel is None and not old.absorbed:
         return old
@@ -56,11 +57,13 @@ def facts_of(options: RowOptions, data: Any, old: RowFacts | None, is_alike: boo
     is_known = old is None or not is_traced(list(columns.values()))
     if options.panel is not None and (old is None or (is_known and is_at_hand(*options.panel))):
         facts = facts._replace(panel=panel_of(options.panel, data, index))
-    is_stale = old is not None and any(new is not None and new is was for new, was in zip(facts[:3], old, strict=False))
-    if (is_stale or facts.absorbed) and not is_alike:
+    kept = (new for new, was in zip(facts[:3], old or (), strict=False) if new is was and new is not None)
+    is_by_position = bool(facts.absorbed) or any(not hasattr(one, "iloc") for one in kept)
+    has_other_labels = index is not None and not (only_counts(index) if old_index is None else index.equals(old_index))
+    if old is not None and is_by_position and (has_other_labels or not is_alike):
         raise InputError(
-            "The model's weights, gaps or panel belong to its own rows, and this data has others. Name columns for "
-            "them and pass a frame, or build the model again."
+            "The model's weights, gaps or panel belong to its own rows, and this data has other rows or labels. Name "
+            "columns for them and pass a frame, or build the model again."
         )
     return facts
 
@@ -68,6 +71,7 @@ def facts_of(options: RowOptions, data: Any, old: RowFacts | None, is_alike: boo
 class Selection(NamedTuple):
     rows: np.ndarray | None  # of the function's; None for all, in order
     weights: Array | None  # for those, with a mean of one
+    zeros: int = 0  # how many were left out for a weight of zero, since they would count as degrees of freedom
 
     @classmethod
     def of(cls, every: Contract, facts: RowFacts, complete: np.ndarray | None) -> "Selection":
@@ -83,11 +87,13 @@ class Selection(NamedTuple):
         if facts.panel is not None:
             sources = np.asarray(every.data_rows)[rows]
             rows = rows[np.lexsort((facts.panel.units[sources], facts.panel.periods[sources]))]
-        if weights is not None:
-            if not is_traced(weights) and not weights[rows].any():
-                raise InputError("Every weight is zero.")
-            weights = weights[rows] / weights[rows].mean()
-        return cls(None if np.array_equal(rows, np.arange(every.moments.rows)) else rows, weights)
+        count = len(rows)
+        if weights is not None and not is_traced(weights):
+            rows = rows[weights[rows] > 0]
+            if len(rows) < count and len(rows) <= every.moments.q:
+                raise InputError(f"Only {len(rows)} rows have a weight above zero, for {every.moments.q} moments.")
+        weights = None if weights is None else weights[rows] / weights[rows].mean()
+        return cls(None if np.array_equal(rows, np.arange(every.moments.rows)) else rows, weights, count - len(rows))
 
     def of_columns(self, data: dict[str, Array]) -> dict[str, Array]:
         return data if self.rows is None else {key: x[self.rows] for key, x in data.items()}

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gelkit._arrays import Array, is_traced
-from gelkit._errors import InputError
+from gelkit._errors import InputError, warn
 from gelkit._model.data import is_key, numeric
 
 
@@ -38,6 +38,11 @@ class Simulated:
                 f"features gives shape {observed.shape} for the data and {drawn.shape} for the simulation; wanted "
                 "(T, q) and (N, q), one row for each period and not their mean. simulate must return data of the same "
                 "form, or several such samples stacked on a first axis."
+            )
+        if len(samples) > 1 and samples[1] < min(samples[0], len(observed) / 4):
+            warn(
+                f"simulate was taken to return {samples[0]} samples of {samples[1]} rows, for data with "
+                f"{len(observed)}. If its first axis is time, as from jax.lax.scan, transpose it."
             )
         self.rows = math.prod(samples)
         return observed - drawn.reshape(-1, *width).mean(axis=0)

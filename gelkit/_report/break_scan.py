@@ -176,6 +176,8 @@ class BreakScan(PathReport):
             warn(dating.CLIPPED)
         if not self._has_model and "_dating" not in self.__dict__:
             warn(_UNCHECKED)
+        if self._has_verdict and (test := self.verdict()).pvalue <= 0.05 and not limits[0] <= test.split <= limits[1]:
+            warn(f"The interval is built around Wald's peak, and misses the verdict's, {test.split}: trust neither.")
         return limits
 
     def _date_interval(self, level: float) -> tuple[np.ndarray, bool]:

@@ -359,6 +359,10 @@ class Fit(Estimates):
             notes.append(
                 f"The starts led to {len(self._minima.criterion)} different minima. This is the lowest; see `minima`."
             )
+        if self._labels.units and (self._method.by_unit or self.bandwidth is not None):
+            what = "units" if self._method.by_unit else "periods"
+            if (count := self._labels.units if self._method.by_unit else len(self._labels.index.unique())) < 30:
+                notes.append(f"The covariance rests on only {count} {what}, so the standard errors are too small.")
         is_series = self._labels.has_rows and not (self._labels.units or self._method.allows_dependence)
         worst, pvalue = serial_correlation(self.moments.T) if is_series else (0, 1.0)
         if pvalue < 0.01:

@@ -9,6 +9,7 @@ from gelkit._errors import InputError
 from gelkit._nulls.empirical import Empirical
 from gelkit._nulls.functionals import STANDARD, Functional
 from gelkit._report.break_scan import BreakScan
+from gelkit._report.fit import Fit
 from gelkit._report.multiple_breaks import MultipleBreaks
 from gelkit._report.result import pytree, transient
 from gelkit._stability import dating
@@ -16,6 +17,10 @@ from gelkit._stability.periods import Periods
 from gelkit._stability.verdict import Test, Verdict
 from gelkit._sums.batching import one_blas_thread
 
+FEW_PERIODS = (
+    "Driscoll and Kraay's covariance rests on the periods, and with under 100 in a regime Wald rejects far too often. "
+    "Go by break_scan's verdict, or cluster by unit."
+)
 OWN_EFFECTS = "Each regime has fixed effects of its own, so a change in those alone is not a break."
 
 
@@ -65,7 +70,12 @@ class PanelScan(BreakScan):
         return "A panel has Wald; and LM, if its errors are clustered." if name in self._TITLES else ""
 
     def _notes(self) -> list[str]:
-        return super()._notes() + [OWN_EFFECTS] * ("absorbed" in self._labels.setting)
+        return super()._notes() + _panel_notes(self.fit, min(self.splits[0], self._splits.rows - self.splits[-1]))
+
+
+def _panel_notes(fit: Fit, shortest: float) -> list[str]:
+    has_few = fit.bandwidth is not None and shortest < 100
+    return [OWN_EFFECTS] * ("absorbed" in fit._labels.setting) + [FEW_PERIODS] * int(has_few)
 
 
 @pytree
@@ -87,4 +97,4 @@ class PanelBreaks(MultipleBreaks):
         return "supF(1) tests no break against one, and supF(l+1|l) tests l against one more."
 
     def _notes(self) -> list[str]:
-        return super()._notes() + [OWN_EFFECTS] * ("absorbed" in self._labels.setting)
+        return super()._notes() + _panel_notes(self.fit, self._trim * self._rows)

@@ -33,6 +33,7 @@ from gelkit._sums.sets import Sets
 from gelkit._sums.tile import Tile
 
 Edges = tuple[int, ...]  # of runs of periods, counted from zero
+_FEWEST_FOR_HAC = 10
 _NUMBERS_AT_ONCE = 2e7  # in the units' influence on the splits that are fitted together
 
 
@@ -72,7 +73,7 @@ class Periods:
         """The periods that an estimate needs."""
         sample, model = self.full.sample, self.full.problem.model
         for_rows = math.ceil((sample.moments.q + 1) / np.bincount(self.panel.periods)[[0, -1]].min())
-        for_covariance = sample.moments.q + 1 if sample.window is not None else 1
+        for_covariance = max(sample.moments.q + 1, _FEWEST_FOR_HAC) if sample.window is not None else 1
         return int(max(min(for_rows, sample.moments.q + 1), for_covariance, 1 + (model.absorption is not None)))
 
     @property

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,7 +17,7 @@ from gelkit._model.formula.evaluation import Evaluation
 from gelkit._model.formula.rows import chosen_rows
 from gelkit._model.formula.table import Table
 from gelkit._model.formula.terms import CONSTANT, Equation, parse
-from gelkit._model.formula.values import Categories
+from gelkit._model.formula.values import Categories, missing
 from gelkit._model.indexes import PANDAS_LOCK
 from gelkit._model.selection import RowFacts, RowOptions
 from gelkit._model.timing import order_notes
@@ -66,7 +67,8 @@ class Design:
 
     def describe(self, contract: Contract) -> Contract:
         """With the formula as it was understood: its constant shown, and its products multiplied out."""
-        return self.table.describe(contract, self.rows, str(self.equation), self.notes)
+        equation = without_constant(self.equation) if self.table.absorbed else self.equation
+        return self.table.describe(contract, self.rows, str(equation), self.notes)
 
 
 @contextlib.contextmanager
@@ -89,6 +91,13 @@ def with_constant(equation: Equation) -> Equation:
 
     instruments = equation.instruments and added(equation.instruments)
     return dataclasses.replace(equation, regressors=added(equation.regressors), instruments=instruments)
+
+
+def without_constant(equation: Equation) -> Equation:
+    instruments = equation.instruments and [term for term in equation.instruments if term]
+    return dataclasses.replace(
+        equation, regressors=[term for term in equation.regressors if term], instruments=instruments
+    )
 
 
 def build(equation: Equation, table: Table, first: Design | None, among: np.ndarray | None = None) -> Design:
@@ -126,9 +135,24 @@ def build(equation: Equation, table: Table, first: Design | None, among: np.ndar
             raise InputError("The fixed effects absorb the constant, so the formula needs another regressor.")
 
     kept = table.only(evaluation.used)
-    cautions = logicals.cautions(equation, logical, set(levels))
+    cautions = logicals.cautions(equation, logical, set(levels)) + _undefined(equation, needed, table)
     order = () if evaluation.lagged or table.panel else order_notes(kept.frame, lagged=False)
     return Design(equation, kept, evaluation.used, evaluation.state, levels, data, rows, cautions, order)
+
+
+def _undefined(equation: Equation, evaluated: dict[str, Any], table: Table) -> tuple[str, ...]:
+    """Leaving out the rows in which a term is undefined selects the sample, which a missing value need not."""
+    found = []
+    for one in (equation.response, *equation.factors) if table.may_skip else ():
+        is_given = table.frame[[name for name in table.frame if name in one.mentioned]].notna().all(axis=1).to_numpy()
+        count = (missing(evaluated[one.name]) & is_given).sum()
+        if (
+            count
+            and not isinstance(evaluated[one.name], Categories)
+            and not re.search(r"lag|diff|shift|rolling|pct_", one.text)
+        ):
+            found.append(f"{one.text} is undefined in {count:,} rows that lack no value. They were left out.")
+    return tuple(found)
 
 
 def _check_factors(equation: Equation, factors: dict[str, Any], logical: set[str]) -> None:

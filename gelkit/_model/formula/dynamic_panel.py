@@ -15,7 +15,7 @@ from scipy import sparse
 from gelkit._errors import InputError, choose, flag, is_number, warn
 from gelkit._model.contract import Contract, Dynamics
 from gelkit._model.formula import coding
-from gelkit._model.formula.design import build, explained, with_constant
+from gelkit._model.formula.design import build, explained, with_constant, without_constant
 from gelkit._model.formula.evaluation import Evaluation
 from gelkit._model.formula.expressions import Expression
 from gelkit._model.formula.table import Table
@@ -206,6 +206,8 @@ def _build(spec: _Spec, frame: Any) -> DynamicPanel:
     exogenous = ", ".join(own.columns[: own.shape[1] - effects.shape[1]])
     setting = f"{_TITLES[spec.transform]}, instrumented by {lags}{', collapsed' * spec.collapse}"
     setting += f"; and by {exogenous}." if exogenous else "."
+    if "Intercept" not in x:
+        equation = without_constant(equation)
     facts = RowFacts(panel=panel.on(rows))
     return DynamicPanel(
         spec, table.only([]), str(equation), design.rows[rows], data, facts, dynamics, setting, design.notes + notes
