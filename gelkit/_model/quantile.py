@@ -17,7 +17,7 @@ from gelkit._errors import InputError, choose, is_number, positive_number, proba
 from gelkit._solvers.linalg import basis_of
 
 _WIDTH = 1.5  # times Hall and Sheather's bandwidth; by simulation, for the coverage of intervals
-_FEWEST = 20  # rows on each side of the quantile within its share, times the root of p
+_FEWEST = 15  # rows on each side of the quantile within its share, times the root of p
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ import numpy as np
 from gelkit._arrays import Array, blank, is_traced, namespace, take
 from gelkit._errors import ConvergenceError, InputError, choose, probability, warn, whole_number
 from gelkit._estimation import derivatives
-from gelkit._estimation.diagnostics import arellano_bond, implied_probabilities, serial_correlation
+from gelkit._estimation.diagnostics import arellano_bond, implied_probabilities
 from gelkit._estimation.full_sample import FullSample
 from gelkit._estimation.identification import Rank, assess
 from gelkit._estimation.options import Method
@@ -24,13 +24,12 @@ from gelkit._model.moments import with_slopes
 from gelkit._model.parameters import Parameters
 from gelkit._nulls import chisquare, quadratic
 from gelkit._precision import float64, in_float64
-from gelkit._report import restrictions, wording
+from gelkit._report import fit_summary, restrictions, wording
 from gelkit._report.estimates import Delta, Estimates, flat_function
 from gelkit._report.identification import Identification
 from gelkit._report.panels import Curve, Level, Panel
 from gelkit._report.report import TestResult
 from gelkit._report.result import pytree, static, transient
-from gelkit._report.summary import Heading, Notes, Summary
 from gelkit._solvers import qr
 from gelkit._solvers.linalg import whiten
 from gelkit._solvers.status import Status, usable
@@ -309,69 +308,11 @@ class Fit(Estimates):
     def _usable(self) -> Array:
         return namespace(self._status).asarray(usable(self._status))
 
-    def _setting(self) -> str:
-        covariance = wording.covariance(self._method, self._half_width, self.bandwidth, self._labels)
-        return f"{wording.sample(self._labels)} {covariance} {self._errors}".strip()
-
-    def _summary(self) -> Summary:
-        title = Heading(f"Fit by {self._method.title}")
-        if not self.ok:
-            return Summary(title, f"The fit failed: {self.status}. Run it outside JAX's transformations for advice.")
-        return Summary(
-            title,
-            f"{self._setting()} Status: {self.status}, after {wording.count(int(self.iterations), 'iteration')}.",
-            self._table(),
-            self._overidentification(),
-            self._serial_correlation(),
-            Notes(self._notes()),
-        )
-
-    def _serial_correlation(self) -> str:
-        tests = [self.serial_correlation(order) for order, z in enumerate(self._arellano_bond, 1) if not np.isnan(z)]
-        found = [
-            f"order {i}: z {test.statistic:.2f}, p-value {test._printed_pvalue}" for i, test in enumerate(tests, 1)
-        ]
-        return f"Are the differenced errors correlated? They should be at order 1 alone ({'; '.join(found)})." * bool(
-            found
-        )
-
-    def _overidentification(self) -> str:
-        if self.df == 0:
-            return "The model is exactly identified, so there is no test of its moments."
-        name = "J" if self._method.is_gmm or self._method.name == "cue" else "GEL ratio"
-        return (
-            f"Do the moments hold over the full sample? The over-identification test {wording.verdict(self.pvalue)} "
-            f"({name} {wording.statistic(self.criterion)}, df {self.df}, p-value {wording.pvalue(self.pvalue)}"
-            f"{', from a weighted sum of chi-squares' * (self._method.name == 'onestep')})."
-        )
-
-    def _bound_note(self) -> str:
-        names = wording.listing([name for name, on in zip(self.names, self._on_bound, strict=True) if on])
-        return f"The estimate of {names} is at a bound, where standard errors and p-values do not hold."
-
-    def _notes(self) -> list[str]:
-        notes = list(self._labels.notes)
-        if self._on_bound.any():
-            notes.append(self._bound_note())
-        if self._checks_rank:
-            notes += self.identification()._warning()
-        if self._minima is not None and len(self._minima.criterion) > 1:
-            notes.append(
-                f"The starts led to {len(self._minima.criterion)} different minima. This is the lowest; see `minima`."
-            )
-        if self._labels.units and (self._method.by_unit or self.bandwidth is not None):
-            what = "units" if self._method.by_unit else "periods"
-            if (count := self._labels.units if self._method.by_unit else len(self._labels.index.unique())) < 30:
-                notes.append(f"The covariance rests on only {count} {what}, so the standard errors are too small.")
-        is_series = self._labels.has_rows and not (self._labels.units or self._method.allows_dependence)
-        worst, pvalue = serial_correlation(self.moments.T) if is_series else (0, 1.0)
-        if pvalue < 0.01:
-            remedy = "cov=gk.HAC()" if self._method.is_gmm or self._method.cov != "robust" else "smooth='auto'"
-            notes.append(
-                f"The moments are serially correlated ({self._labels.moments[worst]}, p {wording.pvalue(pvalue)}), "
-                f"which these standard errors and p-values ignore. Use {remedy}. A break can also look like this."
-            )
-        return notes
+    _setting = fit_summary.setting
+    _summary = fit_summary.summary
+    _overidentification = fit_summary.overidentification
+    _bound_note = fit_summary.bound_note
+    _notes = fit_summary.notes
 
 
 def _of_each(fits: Fit, function: Callable[[Fit], Array]) -> Array:
