@@ -149,3 +149,11 @@ def test_rows_with_no_weight_or_an_undefined_term_are_left_out_and_counted():
     assert f"{200 - other.nobs} with no weight" in " ".join(one.summary().split())
     with pytest.warns(gk.GelkitWarning, match=f"undefined in {(FRAME.x < 0).sum()} rows"):
         gk.Model.from_formula("y ~ log(x)", FRAME, missing="drop")
+
+
+def test_gaps_reach_the_second_stage_and_estimators_that_difference():
+    ols, iv = (gk.Model.from_formula(text, HOLES, missing="drop") for text in ("y ~ x", "y ~ [x ~ I(x + 0)]"))
+    one, other = (gk.multiple_breaks(model, max_breaks=1, cov=gk.HAC(lags=6)).path("udmax") for model in (ols, iv))
+    assert_allclose(one, other, rtol=1e-8)
+    with pytest.raises(gk.InputError, match="bridge the gaps"):
+        gk.cointegration_breakdown(ols, 5, estimator=gk.DOLS(1, 1))

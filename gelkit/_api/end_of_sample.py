@@ -111,6 +111,8 @@ def cointegration_breakdown(
         isinstance(estimator, cointegrating.FMOLS | cointegrating.DOLS) or callable(estimator)
     ):
         choose("estimator", estimator, ["ols"], "FMOLS(hac), DOLS(leads, lags) or a function of (y, x)")
+    if contract.times is not None and isinstance(estimator, cointegrating.FMOLS | cointegrating.DOLS):
+        raise InputError("FMOLS and DOLS take differences of the rows, which would bridge the gaps. Use 'ols'.")
     windows = choose_windows(labels, cointegrating.rows_needed(estimator, contract.moments.p), m, begin, begin_date)
     share = windows.m / (windows.rows - windows.m)
     cautions = [f"m / T is {share:.2f}. Above 0.1, P rejects too often; prefer R."] * (share > 0.1)

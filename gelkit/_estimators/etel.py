@@ -72,8 +72,9 @@ class ETEL(GEL):
     def ratio(self, n: Array, sum_of_v: Array, tilting: Tilting) -> Array:
         return _ratio(n, sum_of_v, -tilting.mass)
 
-    def criterion(self, problems: Problems, theta: Array, lam: Array, tolerance: Any = None) -> Criterion:
-        inner, scale = self.multiplier(problems, self.lam_sums, theta, lam, 1e-16), 2 / problems.span
+    def criterion(self, problems: Problems, theta: Array, lam: Array, tolerance: Any = 1e-12) -> Criterion:
+        tolerance = namespace(tolerance).minimum(1e-4 * tolerance, 1e-9)  # an error in lam moves this gradient
+        inner, scale = self.multiplier(problems, self.lam_sums, theta, lam, tolerance), 2 / problems.span
         found = problems.sums.of(derivatives, theta, inner.lam)
         information = inner.curvature.sandwich(found.jacobian) / problems.span
         return Criterion(

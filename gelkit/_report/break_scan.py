@@ -41,6 +41,7 @@ _UNCHECKED = (
     "This scan has left its model behind, so the date interval takes it on trust that no regressor trends. "
     "To check that, scan outside JAX's transformations."
 )
+_MISSES = "The interval is built around Wald's peak, and misses the verdict's: trust neither date."
 _APPROXIMATE = "Peaks are exact, and other dates within 0.001 (1 + the statistic); exact=True fits them all. "
 
 
@@ -176,9 +177,16 @@ class BreakScan(PathReport):
             warn(dating.CLIPPED)
         if not self._has_model and "_dating" not in self.__dict__:
             warn(_UNCHECKED)
-        if self._has_verdict and (test := self.verdict()).pvalue <= 0.05 and not limits[0] <= test.split <= limits[1]:
-            warn(f"The interval is built around Wald's peak, and misses the verdict's, {test.split}: trust neither.")
+        if self._misses_the_verdict(*limits):
+            warn(_MISSES)
         return limits
+
+    def _misses_the_verdict(self, first: int, last: int) -> bool:
+        """At a faint break, such as a kink, no peak dates it, and the interval does not rest on one."""
+        if not self._has_verdict or self._dating.misfit is not None:
+            return False
+        test = self.verdict()
+        return bool(test.pvalue <= 0.05 and not first <= test.split <= last)
 
     def _date_interval(self, level: float) -> tuple[np.ndarray, bool]:
         return dating.interval(self._dating if self._has_model else self._at_peak, self._splits.rows, level)
@@ -264,8 +272,8 @@ class BreakScan(PathReport):
             blocks.append(
                 f"If there is one break, a 95% interval for the old regime's last period is "
                 f"{self._labels.span(first - 1, last - 1)}{', cut off at the end of the sample' * clipped}."
-                + " It is built around Wald's peak, and misses the verdict's: trust neither date."
-                * (not first <= test.split <= last)
+                + f" {_MISSES}"
+                * self._misses_the_verdict(first, last)
             )
         return blocks
 

@@ -1,5 +1,6 @@
 """Several breaks: their dates, Wald tests of their number, and what their intervals need."""
 
+import dataclasses
 import functools
 import itertools
 from typing import NamedTuple
@@ -39,7 +40,8 @@ def dating_fit(full: FullSample, breaks: tuple[int, ...]) -> FullSample:
     if model.regression is None or model.bounded or model.regression.z is None:
         return full
     basis = basis_of(model.regression.z)
-    model = contract_of(Model.ols(model.regression.y, basis.T @ (basis @ model.regression.x)))
+    second_stage = Model.ols(model.regression.y, basis.T @ (basis @ model.regression.x))
+    model = dataclasses.replace(contract_of(second_stage), times=model.times)
     # For least squares, smoothing is a Bartlett covariance.
     cov = HAC(bandwidth=float(full.sample.span)) if method.smooth != 0 else method.cov
     return fit_all_rows(pose(model, parse_over_time(model, "twostep", cov=cov, center=method.center), breaks))

@@ -3,6 +3,7 @@
 A record's fields are part of the format. A later release that changes one must still read the old, here.
 """
 
+import collections
 import dataclasses
 import functools
 import math
@@ -88,7 +89,8 @@ class Encoder:
         if isinstance(value, list | tuple):
             return [*map(self, value)] if isinstance(value, list) else {"type": "tuple", "items": [*map(self, value)]}
         if isinstance(value, Mapping):
-            return {"type": "dict", "keys": [*map(self, value)], "values": [*map(self, value.values())]}
+            kind = "ordered dict" if isinstance(value, collections.OrderedDict) else "dict"  # JAX sorts only the second
+            return {"type": kind, "keys": [*map(self, value)], "values": [*map(self, value.values())]}
         if (label := labels.encode(value, self)) is None:
             raise InputError(f"A {type(value).__name__} cannot be saved. Results, arrays, lists and dicts can.")
         return label
@@ -139,8 +141,9 @@ def decode(root: Any, read_array: Callable[[str], np.ndarray]) -> Any:
                 return range(node["start"], node["stop"], node["step"])
             case "tuple":
                 return tuple(inner(node["items"]))
-            case "dict":
-                return dict(zip(inner(node["keys"]), inner(node["values"]), strict=True))
+            case "dict" | "ordered dict":
+                pairs = zip(inner(node["keys"]), inner(node["values"]), strict=True)
+                return dict(pairs) if node["type"] == "dict" else collections.OrderedDict(pairs)
         return labels.decode(node, inner)
 
     return inner(root)
