@@ -186,7 +186,7 @@ class BreakScan(PathReport):
         if not self._has_verdict or self._dating.misfit is not None:
             return False
         test = self.verdict()
-        return bool(test.pvalue <= 0.05 and not first <= test.split <= last)
+        return bool(test.pvalue <= 0.05 and test.split not in range(first, last + 1))
 
     def _date_interval(self, level: float) -> tuple[np.ndarray, bool]:
         return dating.interval(self._dating if self._has_model else self._at_peak, self._splits.rows, level)

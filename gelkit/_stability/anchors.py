@@ -98,7 +98,7 @@ class _Approximation:
             return [], []
         begins, ends, *owners = np.array(views).T
         places = np.linspace(begins, ends, _COMPARED, axis=1).round().astype(int)
-        found, guesses = self._near(np.repeat(owners, _COMPARED), np.tile(places.ravel(), 2))
+        found, guesses = self._near(np.array(owners).repeat(_COMPARED), np.tile(places.ravel(), 2))
         excess = _excess(take(found, slice(places.size)), take(found, slice(places.size, None)))
         excess = np.where(owners[0] == owners[1], np.inf, excess.reshape(places.shape).max(axis=1))
 
