@@ -1,5 +1,8 @@
 """Code that runs on NumPy when values are known, so that it compiles nothing, and on JAX when they are traced."""
 
+import dataclasses
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
@@ -126,3 +129,26 @@ def loop(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], state: Tr
 def placeholder(traced: bool, compute: Callable[[], Tree]) -> Tree | None:
     """What a loop holds until its first round computes this: None, or zeros of its shapes in a traced loop."""
     return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(compute)) if traced else None
+
+
+@functools.partial(jax.tree_util.register_dataclass, data_fields=["numbers"], meta_fields=["structure", "forms"])
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """A batch's pytree as one array of floats. Each array that a loop carries is one more to compile."""
+
+    numbers: Array  # (..., K)
+    structure: Any
+    forms: tuple[tuple[tuple[int, ...], np.dtype], ...]  # each leaf's shape after the batch's axes, and its type
+
+    @classmethod
+    def of(cls, tree: Any, leading: int = 1) -> "Packed":
+        leaves, structure = jax.tree.flatten(tree)
+        flat = [x.reshape(*x.shape[:leading], math.prod(x.shape[leading:])).astype(float) for x in leaves]
+        return cls(join(flat, axis=-1), structure, tuple((x.shape[leading:], x.dtype) for x in leaves))
+
+    def unpacked(self) -> Any:
+        leaves, begin = [], 0
+        for shape, kind in self.forms:
+            part = self.numbers[..., begin : (begin := begin + math.prod(shape))]
+            leaves.append(part.reshape(part.shape[:-1] + shape).astype(kind, copy=False))
+        return jax.tree.unflatten(self.structure, leaves)

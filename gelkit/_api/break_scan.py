@@ -84,9 +84,9 @@ def break_scan(
         return panels.scan(Periods(fit_all_rows(problem), moving), by_period, (trim, at, date), null, reps, seed)
     splits = choose_splits(labels, rows_needed(problem), trim, at, date)
     full = fit_all_rows(problem)
-    scan = numerics.Scan.of(full, moving, multiplier_cov)
+    scan = numerics.Scan.of(full, moving, multiplier_cov, flag("exact", exact))
     with using(devices):
-        found, exact = scan.run(splits.values, flag("exact", exact))
+        found, exact = scan.run(splits.values)
         announce(found.status, "split", REMEDY)
         recipe = resampled = None
         if null == "bootstrap":

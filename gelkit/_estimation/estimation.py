@@ -32,7 +32,8 @@ class Estimation:
     first_weight: FirstWeight = static()
     weight: Array  # (q, q) the first weight, if it is given
     optimizer: Any = static(None)
-    reference: Array | None = None  # (p,) the restricted estimate, if each set's criterion is also wanted there
+    # The restricted estimate, if each set's criterion is also wanted there: (p,), or one batch's own (S, R, p).
+    reference: Array | None = None
     allows_noiseless: bool = static(False)  # whether a moment with no variance still leaves an estimate
     first_rows: Sample | None = None  # see `prepared`
     reference_rows: Sample | None = None
@@ -78,9 +79,12 @@ class Estimation:
         """For sets (S, R). By default their sums come from the rows."""
         xp, count = namespace(self), len(sets.begin)
         lower, upper = (xp.tile(self.layout.collect(bound), (count, 1)) for bound in (self.lower, self.upper))
+        if sums is None:
+            references = self.reference if np.ndim(self.reference) > 1 else None
+            sums = RowSums(self.sample, sets, self.first_rows, self.reference_rows, references)
         return Problems(
             moments=self.moments,
-            sums=RowSums(self.sample, sets, self.first_rows, self.reference_rows) if sums is None else sums,
+            sums=sums,
             span=self.sample.span,
             layout=self.layout,
             lower=lower,

@@ -1,6 +1,5 @@
 """Estimate on many sets of rows: the one entry to the estimators, for known and for traced data."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -22,8 +21,6 @@ from gelkit._sums.sets import Sets
 
 _AT_ONCE = 16_384  # sets whose whole estimates are held together
 _WORK_AT_ONCE = 2e8  # numbers in the rows of one batch: a few seconds, so that a progress bar moves
-_WORTH_COMPILING = 3e7  # numbers in the rows of all the sets
-_FEW = 200  # sets, whose sums are never worth compiling
 _TRACED_WIDTH = 32  # on a CPU, where a traced batch waits for its slowest member
 
 Keep = Callable[[Estimate], Any]
@@ -66,11 +63,7 @@ def _fit(estimation: Estimation, sets: Sets, keep: Keep) -> Any:
 def _fit_many(estimation: Estimation, sets: Sets, keep: Keep) -> Any:
     count = len(sets.begin)
     if not affine.applies(estimation, sets):
-        sample = estimation.sample.for_scan(sets) if count > 4 else estimation.sample
-        work = sets.begin.size * sample.numbers * (2 if estimation.moments.has_recursion else 1)
-        is_products = estimation.moments.index is not None  # matrix products, at which NumPy is the faster
-        pays = count > _FEW and work > _WORTH_COMPILING and not (is_products or estimation.moments.calls_host)
-        sample = dataclasses.replace(sample, is_compiled=pays)
+        sample = estimation.sample.for_scan(sets).compiled_for(sets) if count > 4 else estimation.sample
         prepared = estimation.replace(sample=sample).prepared()
         parts = (take(sets, slice(i, i + _AT_ONCE)) for i in range(0, count, _AT_ONCE))
         return join([_copied(keep(_from_rows(prepared, part))) for part in parts])

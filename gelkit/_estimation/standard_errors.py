@@ -89,11 +89,10 @@ def bootstrap(full: FullSample, reps: int, seed: int, block: int) -> tuple[Array
         drawn = (rng.integers(total, size=(-(-total // block), 1)) + np.arange(block)).ravel()[:total] % total
         return np.bincount(drawn, minlength=total)[groups]
 
+    estimation = full.estimation.replace(sample=dataclasses.replace(sample, weighs_clusters=True).for_scan()).prepared()
+
     def fit(count: int) -> tuple[Array, Array]:
-        weights = np.array([counts() for _ in range(count)], float)
-        estimation = full.estimation.with_sample(row_weights=weights, weighs_clusters=True)
-        estimation = estimation.replace(sample=estimation.sample.for_scan()).prepared()
-        sets = take(estimation.all_rows(), [0] * count)._replace(draw=np.arange(count)[:, None])
+        sets = take(estimation.all_rows(), [0] * count).with_counts(np.array([[counts()] for _ in range(count)]))
         start = take(Start(solution.x[None], solution.first[None], solution.lam[None], np.ones(1, bool)), [0] * count)
         found = fit_batch(estimation, sets, start, start.lam)
         return found.solution.x, usable(found.status)

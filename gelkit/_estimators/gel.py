@@ -25,6 +25,7 @@ from gelkit._solvers.multiplier import Concave, Multiplier, maximize
 from gelkit._sums.row_sums import Totals, totals_of
 from gelkit._sums.rows import Rows, total
 from gelkit._sums.tile import Tile
+from gelkit._sums.tiling import adds_over_rows
 
 # The outer iteration finishes the inner problem as it goes, so that may stop at these decrements.
 _INNER_TOLERANCE, _WARM_INNER_TOLERANCE = 1e-4, 0.1
@@ -87,12 +88,15 @@ class GEL:
 
     # Sums over the rows of a tile
 
+    @adds_over_rows
     def lam_sums(self, tile: Tile, lam: Array) -> Concave:
         return in_lam(self.rho, *tile.observations, lam)
 
+    @adds_over_rows
     def saddle_sums(self, tile: Tile, lam: Array) -> Concave:
         return in_lam(self.rho, *tile.observations, lam, with_theta=True)
 
+    @adds_over_rows
     def final_sums(self, tile: Tile, lam: Array) -> tuple[Totals, Tilting]:
         return totals_of(tile), Tilting.of(self.rho, *tile.observations, lam)
 

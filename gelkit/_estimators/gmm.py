@@ -19,6 +19,7 @@ from gelkit._solvers import implicit, qr
 from gelkit._solvers import status as code
 from gelkit._solvers.criterion import Criterion, Minimum, Rules, Squares
 from gelkit._solvers.linalg import apply, combine, diagonal, product, whiten
+from gelkit._sums.row_sums import RowSums
 
 ITERATED = 1000  # the most steps that iterated GMM takes
 _SETTLED = 1e-15  # squared standard errors between two of them
@@ -199,7 +200,10 @@ def after_two_steps(problems: Problems, start: Start, descent: Descent) -> Solut
     xp = namespace(start.first)
 
     def two_steps(members: Members) -> tuple[Solution, Array]:
-        found = take_steps(problems[members], take(start, members), 2, is_estimator=False)
+        own = problems[members]
+        if isinstance(own.sums, RowSums) and not problems.exactly_identified:
+            own = dataclasses.replace(own, sums=own.sums.in_numpy())
+        found = take_steps(own, take(start, members), 2, is_estimator=False)
         return found.solution._replace(first=found.solution.x, weight_root=None), found.solves_moments
 
     none, no = xp.zeros(len(start.x), int), xp.zeros(len(start.x), bool)

@@ -162,37 +162,34 @@ def with_slopes(function: Callable[[Array], Any], theta: Array) -> tuple[Any, An
     return jax.vmap(lambda e: jax.jvp(function, (theta,), (e,)), out_axes=(None, 0))(np.eye(len(theta)))
 
 
-def _over_batch(moments: Moments, function: Callable[..., Any], *batch: Array) -> Any:
-    """A CPU runs a recursion faster for one theta at a time."""
-    if on_cpu() and moments.has_recursion and len(batch[0]) > 1:
-        return jax.lax.map(lambda one: function(*one), batch)
-    return jax.vmap(function)(*batch)
+def _over_batch(static: tuple[Moments, int | None], function: Callable[..., Any], firsts: Array, *batch: Array) -> Any:
+    """function(window, *member) for each member. Their windows begin at `firsts` (B,), or all at one row."""
+    moments, length = static
 
+    def one(first: Array, *member: Array) -> Any:
+        return function(None if length is None else Window(first, length), *member)
 
-def _window(length: int | None, first: Array) -> Window | None:
-    return None if length is None else Window(first, length)
+    if np.ndim(firsts):
+        return jax.vmap(one)(firsts, *batch)
+    if on_cpu() and moments.has_recursion and len(batch[0]) > 1:  # faster for one theta at a time
+        return jax.lax.map(lambda member: one(firsts, *member), batch)
+    return jax.vmap(functools.partial(one, firsts))(*batch)
 
 
 @kernel
-def values(static: tuple[Moments, int | None], thetas: Array, spans: Array, arrays: Arrays) -> Values:
+def values(static: tuple[Moments, int | None], thetas: Array, spans: Array, firsts: Array, arrays: Arrays) -> Values:
     """Each is zero outside its span of rows (B, 2), where the model may not be finite.
 
-    With a length beside the moments, only a window of so many rows is computed; see `first_row`.
+    With a length beside the moments, only windows of so many rows are computed.
     """
-    moments, length = static
+    moments = static[0]
 
-    def one(theta: Array, span: Array) -> Values:
-        window = _window(length, first_row(span[0], moments.rows, length))
+    def one(window: Window | None, theta: Array, span: Array) -> Values:
         t = jnp.arange(moments.rows) if window is None else window.first + jnp.arange(window.rows)
         found = _values_at(moments, theta, arrays, window)
         return jax.tree.map(lambda x: jnp.where((t >= span[0]) & (t < span[1]), x, 0.0), found)
 
-    return _over_batch(moments, one, thetas, spans)
-
-
-def first_row(begin: Array, rows: int, length: int | None) -> Array:
-    """Of the window that holds a span from `begin`, and stays inside the sample."""
-    return namespace(begin).clip(begin, 0, rows - (length or rows))
+    return _over_batch(static, one, firsts, thetas, spans)
 
 
 def _values_at(moments: Moments, theta: Array, arrays: Arrays, window: Window | None) -> Values:
@@ -215,14 +212,14 @@ def _values_at(moments: Moments, theta: Array, arrays: Arrays, window: Window | 
 
 @kernel
 def second_derivatives(
-    static: tuple[Moments, int | None], thetas: Array, firsts: Array, lams: Array | None, weights: Array, arrays: Arrays
+    static: tuple[Moments, int | None], thetas: Array, lams: Array | None, weights: Array, firsts: Array, arrays: Arrays
 ) -> Array:
     """(B, p, p) of the sum of w_t lam' g_t; or with no `lams`, of w_t e_t. The weights may be those of a window."""
-    moments, length = static
+    moments = static[0]
 
-    def one(theta: Array, first: Array, lam: Array | None, w: Array) -> Array:
+    def one(window: Window | None, theta: Array, lam: Array | None, w: Array) -> Array:
         def total(theta: Array) -> Array:
-            rows = jnp.where(w != 0, moments.varying(theta, arrays, _window(length, first)), 0.0)
+            rows = jnp.where(w != 0, moments.varying(theta, arrays, window), 0.0)
             return (rows * w).sum() if lam is None else (rows * w).sum(axis=1) @ lam
 
         if moments.p <= 3 or "while" in moments.program.operations:
@@ -232,7 +229,7 @@ def second_derivatives(
         result = jax.jacfwd(jax.grad(total))(theta)
         return jnp.where(jnp.isfinite(result).all(), result, 0.0)
 
-    return _over_batch(moments, one, thetas, firsts, lams, weights)
+    return _over_batch(static, one, firsts, thetas, lams, weights)
 
 
 class Fixed(NamedTuple):
@@ -268,7 +265,7 @@ def _fixed_parts(programs: tuple[Program | None, Program | None], arrays: Arrays
 
 
 def at_one_theta(moments: Moments, theta: Array, arrays: Arrays) -> Values:
-    return take(values((moments, None), theta[None], np.array([[0, moments.rows]]), arrays), 0)
+    return take(values((moments, None), theta[None], np.array([[0, moments.rows]]), None, arrays), 0)
 
 
 def evaluate(moments: Moments, theta: Array, arrays: Arrays, fixed: Fixed | None = None) -> tuple[Array, Array]:

@@ -49,7 +49,8 @@ class Scanner(Protocol):
 
 
 def pays(splits: np.ndarray, rows: int) -> bool:
-    return rows >= 3000 and len(splits) >= 1000 and len(splits) * rows >= 1e7
+    import os
+    return "EXACT" not in os.environ and rows >= 3000 and len(splits) >= 1000 and len(splits) * rows >= 1e7
 
 
 def approximate(splits: np.ndarray, rows: int, scanner: Scanner) -> Scanned | None:

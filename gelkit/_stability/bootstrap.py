@@ -1,25 +1,31 @@
 """The null distribution of a break scan, from resampled rows of moments.
 
 Rows drawn at random have no break, and their mean at the full-sample estimate is taken out so that the moments hold
-(Hall and Horowitz, 1996). Each draw is fitted and scanned as the sample was, with the sample's bandwidth.
+(Hall and Horowitz, 1996). Each draw is fitted and scanned as the sample was, with the sample's bandwidth:
+all together at the splits that matter, or one at a time at every split.
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, namespace
-from gelkit._compile import on_cpu
+from gelkit._arrays import ALL, Array, Members, is_traced, join, namespace, only, take
+from gelkit._compile import kernel, on_cpu
+from gelkit._estimation import affine
 from gelkit._estimation.full_sample import Fitted, Problem, single
 from gelkit._estimation.many import fit_sets
 from gelkit._nulls.functionals import Functional, reduce_path
+from gelkit._progress import progress
 from gelkit._stability.break_scan import Scan
+from gelkit._stability.drawn_scans import DrawnScans
 from gelkit._stability.splits import Splits
 from gelkit._sums.batching import chunk_width, map_items
+from gelkit._sums.devices import current_mesh
+
+_WORTH_COMPILING = 60  # draws that are scanned at every split
 
 
 def block_length(problem: Problem) -> Array:
@@ -43,28 +49,56 @@ def draws(
     scan: Scan, splits: Splits, functionals: tuple[Functional, ...], reps: int, seed: Array, block: Array
 ) -> dict:
     """(reps, functionals) for each test; NaN where a draw failed."""
-    full = scan.full
     settings = _Settings(splits, scan.changing, scan.multiplier_cov, functionals)
+    estimation, numbers = scan.estimation, np.arange(reps)
+    if is_traced(estimation, seed, block) or not on_cpu() or current_mesh() or estimation.optimizer is not None:
+        return _one_by_one(scan, settings, numbers, seed, block, compiled=True)
+    if affine.applies(estimation, scan.families[0].sets(splits.values, splits.rows)):  # every split costs little
+        return _one_by_one(scan, settings, numbers, seed, block, compiled=reps > 10 * _WORTH_COMPILING)
+
+    def exactly(chosen: Members) -> dict:
+        return _one_by_one(scan, settings, numbers[chosen], seed, block, len(numbers[chosen]) > _WORTH_COMPILING)
+
+    if scan.every_split:
+        return exactly(ALL)
+    scans, found = DrawnScans(scan, splits.values, reps), []
+    for first in progress(firsts := range(0, reps, scans.width), len(firsts), "Bootstrap"):
+        paths, is_wild = scans.paths(_orders(splits.rows, first + numbers[: scans.width], seed, block)[: reps - first])
+        found.append((_reduced(paths, functionals), is_wild))
+    outlined, is_wild = join(found)
+    return only(is_wild, exactly, outlined)
+
+
+@kernel
+def _orders(rows: int, numbers: Array, seed: Array, block: Array) -> Array:
+    """(D, T) the rows of these draws, in circular blocks."""
+    t, key = jnp.arange(rows), jax.random.key(seed)
+    firsts = jax.vmap(lambda number: jax.random.randint(jax.random.fold_in(key, number), (rows,), 0, rows))(numbers)
+    return (firsts[:, t // block] + t % block) % rows
+
+
+def _reduced(paths: dict[str, Array], functionals: tuple[Functional, ...]) -> dict[str, Array]:
+    xp = namespace(paths)
+    return {name: xp.stack([reduce_path(path, one) for one in functionals], axis=-1) for name, path in paths.items()}
+
+
+def _one_by_one(scan: Scan, settings: _Settings, numbers: np.ndarray, seed: Array, block: Array, compiled: bool) -> dict:
+    full, splits = scan.full, settings.splits
     shared = full.for_subsamples, scan.estimation, full.raw.mean(axis=1, keepdims=True), seed, block
     shared = jax.lax.stop_gradient(shared) if is_traced(shared) else shared
+    if not compiled:
+        return join([take(_draw(settings, shared, number), None) for number in progress(numbers, len(numbers), "Bootstrap")])
     width = 1 if on_cpu() else min(chunk_width(8 * len(splits) * full.raw.size * len(full.theta) ** 2), 64)
-    return map_items(_draw, settings, shared, np.arange(reps), width=width, label="Bootstrap")
+    return map_items(_draw, settings, shared, numbers, width=width, label="Bootstrap")
 
 
 def _draw(settings: _Settings, shared: tuple, number: Array) -> dict[str, Array]:
     on_all_rows, on_sides, centre, seed, block = shared
-    total = on_all_rows.moments.rows
-    t, key = jnp.arange(total), jax.random.fold_in(jax.random.key(seed), number)
-    rows = (jax.random.randint(key, (total,), 0, total)[t // block] + t % block) % total
-    sample = on_all_rows.sample
+    sample, rows = on_all_rows.sample, _orders(on_all_rows.moments.rows, namespace(number).array([number]), seed, block)[0]
     moments = dataclasses.replace(sample.moments, resampled=True)
     drawn = dataclasses.replace(sample, moments=moments, arrays=(*sample.arrays, rows, centre)).prepared()
     on_all_rows = on_all_rows.replace(sample=drawn)
     full = Fitted(on_all_rows, single(fit_sets(on_all_rows, on_all_rows.all_rows()), 0))
     on_sides = full.compared.replace(layout=on_sides.layout, first_weight=on_sides.first_weight)
-    scan = Scan(full, on_sides, settings.changing, settings.multiplier_cov)
-    paths = scan.run(settings.splits.values, exact=True)[0].paths
-    return {
-        name: jnp.stack([*map(functools.partial(reduce_path, path), settings.functionals)])
-        for name, path in paths.items()
-    }
+    scan = Scan(full, on_sides, settings.changing, settings.multiplier_cov, every_split=True)
+    return _reduced(scan.run(settings.splits.values)[0].paths, settings.functionals)

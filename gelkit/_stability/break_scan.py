@@ -97,22 +97,23 @@ class Scan:
     estimation: Estimation  # for the sides
     changing: tuple[int, ...]
     multiplier_cov: str
+    every_split: bool  # whether each must be fitted, however long that takes
 
     @classmethod
-    def of(cls, full: FullSample, changing: tuple[int, ...], multiplier_cov: str) -> "Scan":
+    def of(cls, full: FullSample, changing: tuple[int, ...], multiplier_cov: str, every_split: bool) -> "Scan":
         estimation, p = full.compared, full.sample.moments.p
         if len(changing) < p:  # one joint problem for each split, in which the other parameters are common
             estimation = joint_estimation(estimation, full.problem, changing, 2)
-        return cls(full, estimation, changing, multiplier_cov)
+        return cls(full, estimation, changing, multiplier_cov, every_split)
 
     @property
     def families(self) -> list[Family]:
         layout = self.estimation.layout
         return [Family(layout, groups) for groups in ([(True, False)] if layout.groups[1:] else [(True,), (False,)])]
 
-    def run(self, splits: np.ndarray, exact: bool) -> tuple[Scanned, bool]:
+    def run(self, splits: np.ndarray) -> tuple[Scanned, bool]:
         """The scan, and whether it is exact."""
-        found = None if exact else self._approximate(splits)
+        found = None if self.every_split else self._approximate(splits)
         full, found, exact = self.full, found or self.exact(splits), found is None
         if self.estimation.steps != 1:
             parts, weights = shield(full.ok, full.estimate.parts), np.ones(self.estimation.moments.rows)
@@ -221,9 +222,9 @@ def _wald(sides: Sides, changing: tuple[int, ...], is_efficient: bool) -> tuple[
 
 
 def score_path(parts: Part, rows: Array, weights: Array, splits: Array, changing: tuple[int, ...]) -> Array:
-    """LM, from partial sums of the full-sample moments (q, T)."""
+    """LM, from partial sums of the full-sample moments (..., q, T)."""
     white = whiten(parts.omega).factor
-    jacobian = parts.jacobian[np.array(changing)] @ white.T
-    scores = whiten(jacobian @ jacobian.T).factor @ jacobian @ white @ (rows * weights)
+    jacobian = parts.jacobian[..., np.array(changing), :] @ white.mT
+    scores = whiten(jacobian @ jacobian.mT).factor @ jacobian @ white @ (rows * weights)
     before, total = weights.cumsum()[splits - 1], weights.sum()
-    return (scores.cumsum(axis=1)[:, splits - 1] ** 2).sum(axis=0) / (before * (1 - before / total))
+    return (scores.cumsum(axis=-1)[..., splits - 1] ** 2).sum(axis=-2) / (before * (1 - before / total))

@@ -92,8 +92,8 @@ class _Finder:
             splits, full = choose_splits(problem.model.labels, rows_needed(problem), **where), fit_all_rows(problem)
         except (InputError, ConvergenceError):
             return None
-        scan = Scan.of(full, self.scan.changing, self.scan.multiplier_cov)
-        wald = scan.run(splits.values, exact=False)[0].paths["wald"]
+        scan = Scan.of(full, self.scan.changing, self.scan.multiplier_cov, every_split=False)
+        wald = scan.run(splits.values)[0].paths["wald"]
         if np.isnan(wald).all():
             return None
         return self.assess(dropped, splits, wald, verdict.Test.of(full, scan.changing, splits.values).run(0, None))

@@ -86,7 +86,7 @@ def autoregression(g: Array, inside: Array, times: Array | None = None) -> tuple
 
 def clustered(g: Array, clusters: Array) -> Array:
     """From the sums within the clusters (T,). Or each set has its own (S, T), in which they are runs of rows."""
-    sums = _sums_of_runs(g, clusters - clusters[:, :1]) if clusters.ndim > 1 else cluster_sums(g, clusters)
+    sums = own_cluster_sums(g, clusters - clusters[:, :1]) if clusters.ndim > 1 else cluster_sums(g, clusters)
     return sums @ sums.mT
 
 
@@ -101,7 +101,8 @@ def cluster_sums(series: Array, clusters: Array, count: int | None = None) -> Ar
     return np.bincount(places.ravel(), rows.ravel(), count * len(rows)).reshape(*series.shape[:-1], count)
 
 
-def _sums_of_runs(g: Array, clusters: Array) -> Array:
+def own_cluster_sums(g: Array, clusters: Array) -> Array:
+    """The same for g (S, k, T), where each set has its own clusters (S, T). There are T sums."""
     if is_traced(g, clusters):
         return jax.vmap(lambda rows, own: jnp.zeros_like(rows).at[:, own].add(rows))(g, clusters)
     places = np.arange(0, g.size, g.shape[-1]).reshape(*g.shape[:2], 1) + clusters[:, None]

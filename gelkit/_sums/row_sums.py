@@ -17,7 +17,7 @@ from gelkit._sums.running import Running
 from gelkit._sums.sample import Sample
 from gelkit._sums.sets import Sets
 from gelkit._sums.tile import Tile
-from gelkit._sums.tiling import over_sets
+from gelkit._sums.tiling import adds_over_rows, over_sets
 
 
 class MomentSums(NamedTuple):
@@ -82,16 +82,19 @@ class RowSums:
     sets: Sets  # (S, R)
     first_rows: Sample | None = None  # held at the rows behind `first_products`
     reference_rows: Sample | None = None  # held at the smoothed moments of the restricted estimate
+    references: Array | None = None  # (S, R, p) in its place, if each set has its own
 
     @property
     def n(self) -> Array:
-        weights = self.sample.row_weights
-        if weights is None or self.sets.draw is not None:
-            return self.sets.sizes if weights is None else weights.sum(axis=1)[self.sets.draw]
-        return self.sets.contain(np.arange(len(weights))) @ weights
+        sets, weights = self.sets, self.sample.row_weights
+        return sets.sizes if weights is None else sets.contain(np.arange(len(weights))) @ weights
 
     def __getitem__(self, members: Members) -> "RowSums":
-        return dataclasses.replace(self, sets=take(self.sets, members))
+        return dataclasses.replace(self, sets=take(self.sets, members), references=take(self.references, members))
+
+    def in_numpy(self) -> "RowSums":
+        """For steps that only a few of a scan's sets take, which would not repay programs of their own."""
+        return dataclasses.replace(self, sample=dataclasses.replace(self.sample, block=None, is_compiled=False))
 
     def of(self, function: Callable[..., Any], theta: Array, *arguments: Array, autodiff: bool = False) -> Any:
         """function(tile, *arguments) for every set. It is hashable, and with `autodiff` it runs only under JAX."""
@@ -103,17 +106,22 @@ class RowSums:
 
     def at_reference(self, function: Callable[..., Any], *arguments: Array) -> Any:
         """The same as `of`, with every set at the restricted estimate."""
-        assert self.reference_rows is not None
+        if self.reference_rows is None:
+            return self.of(function, self.references, *arguments)
         return RowSums(self.reference_rows, self.sets).of(function, self.sets.begin, *arguments)
 
     def moments(self, theta: Array, weight: Array | None, outer: bool) -> MomentSums:
-        return self.of(_moments_and_outer if outer else _moments, theta, weight)
+        function = _moments_and_outer if outer else _moments
+        if weight is None or self.sample.block is None:
+            return self.of(function, theta, weight)
+        sums = self.of(function, theta, None)  # no block knows the whole sum
+        return sums._replace(second=self.of(_second, theta, apply(weight, sums.total)))
 
     def likelihood(self, theta: Array) -> LikelihoodSums:
         return self.of(_likelihood, theta)
 
     def covariance(self, theta: Array) -> Array:
-        return self.of(Tile.covariance, theta)
+        return self.of(_covariance, theta)
 
     def totals(self, theta: Array) -> Totals:
         sample = self.sample
@@ -125,7 +133,8 @@ class RowSums:
     def covariance_slopes(self, theta: Array, lam: Array) -> CovarianceSlopes:
         sample = self.sample
         is_bilinear = sample.covariance in ("robust", "hac", "cluster") and not (sample.center or sample.pooled)
-        if is_bilinear and sample.row_weights is None and sample.stretch is None and not is_traced(self, theta, lam):
+        is_weighted = sample.row_weights is not None or self.sets.counts is not None
+        if is_bilinear and not is_weighted and sample.stretch is None and not is_traced(self, theta, lam):
             return self.of(_bilinear_slopes, theta, lam)
         return self.of(_covariance_slopes, theta, lam, autodiff=True)
 
@@ -161,6 +170,17 @@ def _outer(tile: Tile) -> Array:
     return tile.raw.outer(tile.weights)
 
 
+@adds_over_rows
+def _covariance(tile: Tile) -> Array:
+    return tile.covariance()
+
+
+@adds_over_rows
+def _second(tile: Tile, m: Array) -> Array:
+    return tile.rows.second_derivatives(m, tile.weights)
+
+
+@adds_over_rows
 def _moments(tile: Tile, weight: Array | None) -> MomentSums:
     rows, w = tile.rows, tile.weights
     sum_of_g = total(rows, w)
@@ -168,14 +188,17 @@ def _moments(tile: Tile, weight: Array | None) -> MomentSums:
     return MomentSums(sum_of_g, rows.jacobian(w), None, second)
 
 
+@adds_over_rows
 def _moments_and_outer(tile: Tile, weight: Array | None) -> MomentSums:
     return _moments(tile, weight)._replace(outer=_outer(tile))
 
 
+@adds_over_rows
 def _likelihood(tile: Tile) -> LikelihoodSums:
     return LikelihoodSums(tile.loglike(), _total(tile), tile.rows.jacobian(tile.weights), _outer(tile))
 
 
+@adds_over_rows
 def totals_of(tile: Tile) -> Totals:
     return Totals(_total(tile), tile.rows.jacobian(tile.weights), tile.covariance())
 

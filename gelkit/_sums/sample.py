@@ -19,6 +19,9 @@ from gelkit._sums.tile import Tile
 Covariance = Literal["robust", "homoskedastic", "hac", "prewhitened", "cluster"]
 _TILE_NUMBERS = 2**18  # in the rows and slopes of the sets that NumPy takes together, which should stay in a cache
 _MOST_PRODUCTS = 2**23
+_FEW = 200  # sets, whose sums are never worth compiling
+_WORTH_BLOCKS = 1.2e7  # numbers in the sets' own rows
+_WORTH_COMPILING = 3e7  # numbers in all the rows, for all the sets
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -40,7 +43,8 @@ class Sample:
     clusters: Array | None = None  # (T,) numbered from zero
     units: int = static(0)  # how many those are, if they are a panel's units and so GEL's observations
     lost: Array = 0.0  # the share of the rows' degrees of freedom that absorbed effects have used
-    row_weights: Array | None = None  # (T,) ones, for derivatives in them; or (draws, T) counts
+    row_weights: Array | None = None  # (T,) ones, for derivatives in them
+    centre: Array | None = None  # (q,) what a bootstrap subtracts from every row's moments
     weighs_clusters: bool = static(False)  # whether a cluster's weight says how often it is there, as a whole
     fixed: Fixed | None = None  # of factored moments; see `prepared` and `held_at`
     products: Products = dataclasses.field(default_factory=Products)
@@ -48,6 +52,7 @@ class Sample:
     is_held: bool = static(False)
     is_scanned: bool = static(False)  # whether many sets of it are being fitted
     is_compiled: bool = static(False)  # whether their sums are, on a CPU
+    block: int | None = static(None)  # if those that add over rows are compiled for so many rows at a time
 
     @functools.cached_property
     def on_device(self) -> "Sample":
@@ -78,15 +83,33 @@ class Sample:
 
     def held_at(self, g: Array) -> "Sample":
         """The sample whose rows are g (q, T) whatever theta: they are instruments, times a residual of one."""
-        held = dataclasses.replace(self, arrays=(), smoother=None, fixed=Fixed(g), is_held=True, is_compiled=False)
-        return held._with_products()
+        plain = dataclasses.replace(self, smoother=None, centre=None, is_compiled=False)
+        return dataclasses.replace(plain, arrays=(), fixed=Fixed(g), is_held=True)._with_products()
 
     def for_scan(self, sets: Sets | None = None) -> "Sample":
         """Ready to fit many known sets: these, or any."""
         return dataclasses.replace(self, is_scanned=True, stretch=sets and self._stretch(sets))._with_products()
 
+    def compiled_for(self, sets: Sets) -> "Sample":
+        """With the sums compiled, if these sets have enough rows to repay that."""
+        moments, sizes = self.moments, sets.sizes
+        if moments.calls_host or len(sizes) <= _FEW:
+            return self
+        if self._adds_over_blocks and sets.order is None and sizes.sum() * self._series > _WORTH_BLOCKS:
+            length = np.clip(moments.rows / 32, 128 if moments.index else 512, max(sizes.max() / 2, 128))
+            return dataclasses.replace(self, block=min(2 ** int(np.log2(length)), moments.rows))._with_products()
+        work = sizes.size * self.numbers * (2 if moments.has_recursion else 1)
+        # An index model's sums are matrix products, and for whole rows NumPy is the faster at those.
+        return dataclasses.replace(self, is_compiled=work > _WORTH_COMPILING and not moments.index)
+
+    @property
+    def _adds_over_blocks(self) -> bool:
+        """Whether a set's sums are those of its blocks of rows, which the model can compute apart."""
+        is_plain = self.covariance == "robust" and not (self.center or self.pooled or self.units)
+        return is_plain and self.times is None and self.moments.is_row_local and not is_traced(self)
+
     def _with_products(self) -> "Sample":
-        if self.fixed is None or not self.is_scanned or self.stretch is not None:
+        if self.fixed is None or not self.is_scanned or (self.stretch and not self.block):
             return dataclasses.replace(self, products=Products())
         return dataclasses.replace(self, products=Products.of(*self.fixed, _MOST_PRODUCTS))
 

@@ -1,5 +1,6 @@
 """Sets of rows: a side of a split, a window, a regime, or a sample with some rows left out."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,10 @@ class Sets(NamedTuple):
     begin: Array
     end: Array
     gaps: tuple[tuple[Array, Array], ...] = ()  # the begin and end of each
-    draw: Array | None = None  # in a bootstrap, which of the sample's row weights it has
+    # A bootstrap's draw is one of these, (..., T):
+    counts: Array | None = None  # how often it has each row
+    order: Array | None = None  # the row of the data that stands at each place; the edges count those places
+    counted: Array | None = None  # (...) the sum of the counts
 
     @classmethod
     def of(cls, begin: Array, end: Array, *gaps: tuple[Array, Array]) -> "Sets":
@@ -23,6 +27,8 @@ class Sets(NamedTuple):
 
     @property
     def sizes(self) -> Array:
+        if self.counted is not None:
+            return self.counted
         return 1.0 * (self.end - self.begin - sum(end - begin for begin, end in self.gaps))
 
     def contain(self, t: Array) -> Array:
@@ -32,15 +38,23 @@ class Sets(NamedTuple):
             inside = inside & ((t < begin[..., None]) | (t >= end[..., None]))
         return inside
 
+    def with_counts(self, counts: np.ndarray) -> "Sets":
+        return self.everything(counts.shape[-1])._replace(counts=counts.astype(np.int16), counted=1.0 * counts.sum(-1))
+
+    def edges(self, change: Callable[[Array], Array]) -> "Sets":
+        """With that change made to every edge."""
+        gaps = tuple((change(begin), change(end)) for begin, end in self.gaps)
+        return self._replace(begin=change(self.begin), end=change(self.end), gaps=gaps)
+
     def widened(self, reach: Array) -> "Sets":
         """With every row that is within this reach of one of their own."""
         gaps = tuple((begin + reach, end - reach) for begin, end in self.gaps)
-        return Sets(self.begin - reach, self.end + reach, gaps, self.draw)
+        return self._replace(begin=self.begin - reach, end=self.end + reach, gaps=gaps)
 
     def everything(self, rows: int) -> "Sets":
         """As many sets, each of all the rows."""
         zeros = namespace(self.begin).zeros_like(self.begin)
-        return Sets(zeros, zeros + rows, draw=self.draw)
+        return self._replace(begin=zeros, end=zeros + rows, gaps=())
 
     def reach_an_end(self, rows: int) -> Array:
         """Whether each is the first rows or the last."""

@@ -4,45 +4,100 @@ NumPy needs only the model's own programs, so it starts at once. Compiling the s
 second for each function, and is then several times faster. An accelerator takes a whole batch in one call.
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, join, take
+from gelkit._arrays import Array, Packed, is_traced, join, take
 from gelkit._compile import by_value, kernel, on_cpu
 from gelkit._sums.batching import chunk_width, in_parallel, map_batches
 from gelkit._sums.devices import current_mesh
+from gelkit._sums.places import Block
 from gelkit._sums.sample import Sample
+from gelkit._sums.tile import Tile
 
+_Function = TypeVar("_Function")
 _TRACED_NUMBERS = 2**22  # in one tile of a traced batch
 _CACHED_NUMBERS = 2**15  # in one tile of a compiled loop on a CPU
-_SETS_IN_A_CALL = 128
+_SETS_IN_A_CALL = 256
+
+
+def adds_over_rows(function: _Function) -> _Function:
+    """Marks a function of a tile whose results for a set are the sums of those for any parts of it."""
+    function.adds_over_rows = True  # type: ignore[attr-defined]
+    return function
 
 
 def over_sets(function: Callable[..., Any], sample: Sample, batch: tuple, compiled: bool) -> Any:
     """function(tile, *arguments) for a batch (sets, theta, arguments)."""
-    count, function = len(batch[0].begin), by_value(function)
+    count, adds, function = len(batch[0].begin), hasattr(function, "adds_over_rows"), by_value(function)
     if is_traced(sample, batch):
         return _traced(function, sample, batch)
     if not on_cpu() or current_mesh() is not None:
         return map_batches(_on_tile, function, sample, batch, width=chunk_width(80 * sample.numbers, count))
+    if sample.block is not None and adds:
+        return _compiled(_Loop(function, _reach(sample)), sample, batch, _block_width(sample))
     if not compiled:
         tiles = [take(batch, slice(i, i + sample.width)) for i in range(0, count, sample.width)]
         return join(in_parallel(lambda tile: _on_tile(function, sample, tile), tiles))
-    width = 2 ** int(np.log2(np.clip(_CACHED_NUMBERS / sample.numbers, 1, 16)))
-    most = max(min(_SETS_IN_A_CALL, 2**26 // sample.numbers) // width, 1) * width
-    on_device = sample.on_device
+    return _compiled(_Loop(function), sample, batch, _power_of_two(_CACHED_NUMBERS / sample.numbers, most=16))
 
-    def call(members: np.ndarray) -> Any:
-        tiles = take(batch, np.resize(members, (most // width, width)))
-        found = _first_tiles(function, on_device, tiles, -(-len(members) // width))
-        return jax.tree.map(lambda x: x.reshape(most, *x.shape[2:])[: len(members)], found)
+
+def _power_of_two(about: float, most: int) -> int:
+    return 2 ** int(np.log2(np.clip(about, 1, most)))
+
+
+def _block_width(sample: Sample) -> int:
+    return _power_of_two(max(4096 / sample.block, 8) if sample.fixed is not None and sample.products.zz is not None else 2**14/(sample._series*sample.block), 32)
+
+
+def _reach(sample: Sample) -> int:
+    return 0 if sample.smoother is None else int(sample.smoother.reach)
+
+
+def _compiled(loop: "_Loop", sample: Sample, batch: tuple, width: int) -> Any:
+    """Each thread's call runs over several tiles of this width."""
+    count, on_device = len(batch[0].begin), sample.on_device
+    most = max(min(_SETS_IN_A_CALL, 2**26 // sample.numbers) // width, 1) * width
+
+    def call(members: np.ndarray) -> Packed:
+        tiles = take(batch, members[np.minimum(np.arange(most), len(members) - 1)].reshape(-1, width))
+        found = _first_tiles(loop, on_device, tiles, -(-len(members) // width))
+        return jax.tree.map(lambda x: x.reshape(most, -1)[: len(members)], found)
 
     calls = max(-(-count // most), 1 + (count * sample.numbers > 10 * _CACHED_NUMBERS and count > 1))
-    return join(in_parallel(call, np.array_split(np.arange(count), calls)))
+    return join(in_parallel(call, np.array_split(np.arange(count), calls))).unpacked()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Loop:
+    function: Callable[..., Any]
+    reach: int | None = None  # of the smoother, if the sums are taken block by block
+
+    def __call__(self, sample: Sample, batch: tuple) -> Packed:
+        if self.reach is None:
+            return Packed.of(_on_traced_tile(self.function, sample, batch))
+        low, high = batch[0].begin.min(), batch[0].end.max()
+
+        def add(i: Array, sums: Packed) -> Packed:
+            return jax.tree.map(jnp.add, sums, _on_block(self, sample, batch, low + i * sample.block))
+
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _on_block(self, sample, batch, low)))
+        return jax.lax.fori_loop(0, jax.lax.div(high - low - 1, np.int64(sample.block)) + 1, add, zeros)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _on_block(loop: _Loop, sample: Sample, batch: tuple, low: Array) -> Packed:
+    (sets, theta, arguments), rows = batch, sample.moments.rows
+    own = sets._replace(begin=jnp.maximum(sets.begin, low), end=jnp.minimum(sets.end, low + sample.block))
+    length = min(sample.block + 2 * loop.reach, rows)
+    block = Block(jnp.clip(low - loop.reach, 0, rows - length), length)
+    return Packed.of(loop.function(Tile(dataclasses.replace(sample, stretch=length), own, theta, block), *arguments))
 
 
 def _on_tile(function: Callable[..., Any], sample: Sample, batch: tuple) -> Any:
@@ -54,14 +109,16 @@ _on_traced_tile = jax.jit(_on_tile, static_argnums=0)  # so that it is traced on
 
 
 @kernel
-def _first_tiles(function: Callable[..., Any], sample: Sample, tiles: tuple, count: Array) -> Any:
+def _first_tiles(loop: _Loop, sample: Sample, tiles: tuple, count: Array) -> Packed:
     """One program serves any number of tiles up to the most, and the rest cost nothing."""
 
-    def fill(i: Array, found: Any) -> Any:
-        return jax.tree.map(lambda x, one: x.at[i].set(one), found, _on_traced_tile(function, sample, take(tiles, i)))
+    def one(i: Array) -> Packed:
+        return loop(sample, jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, i, keepdims=False, allow_negative_indices=False), tiles))
 
-    forms = jax.eval_shape(lambda: _on_traced_tile(function, sample, take(tiles, 0)))
-    empty = jax.tree.map(lambda form: jnp.zeros((len(tiles[0].begin), *form.shape), form.dtype), forms)
+    def fill(i: Array, found: Packed) -> Packed:
+        return jax.tree.map(lambda x, new: jax.lax.dynamic_update_index_in_dim(x, new, i, 0, allow_negative_indices=False), found, one(i))
+
+    empty = jax.tree.map(lambda form: jnp.zeros((len(tiles[0].begin), *form.shape)), jax.eval_shape(one, count))
     return jax.lax.fori_loop(0, count, fill, empty)
 
 

@@ -1,0 +1,78 @@
+"""Which of the sample's rows a tile holds. It leaves out as many as it can of those that its sets do not have."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gelkit._arrays import Array, is_traced, namespace
+from gelkit._sums.sets import Sets
+
+if TYPE_CHECKING:
+    from gelkit._sums.sample import Sample
+
+
+class Span(NamedTuple):
+    """The rows that any set of the tile has. The model computes all the sample's."""
+
+    rows: slice
+    total: int
+    first: None = None
+
+    def contain(self, sets: Sets) -> Array:
+        t = np.arange(self.rows.start, self.rows.stop)
+        kind = np.int16 if self.total < 2**14 else np.int32  # narrow integers compare several times faster
+        return sets.contain(t) if is_traced(sets) else sets.edges(kind).contain(t.astype(kind))
+
+    def cut(self, series: Array) -> Array:
+        """From the whole sample's (..., T)."""
+        return series[..., self.rows]
+
+    def cut_values(self, values: Any) -> Any:
+        """From what the model computed."""
+        return jax.tree.map(self.cut, values)
+
+    def for_model(self, w: Array) -> Array:
+        """Weights (S, T) for all the rows that the model computes."""
+        padding = self.rows.start, self.total - self.rows.stop
+        return np.pad(w, ((0, 0), padding)) if any(padding) else w
+
+
+class Block(NamedTuple):
+    """Some rows of a row-local model, which computes no others."""
+
+    first: Array
+    length: int
+
+    def contain(self, sets: Sets) -> Array:
+        return sets.edges(lambda edge: edge - self.first).contain(np.arange(self.length))
+
+    def cut(self, series: Array) -> Array:
+        return jax.lax.dynamic_slice_in_dim(series, self.first, self.length, -1)
+
+    def cut_values(self, values: Any) -> Any:
+        return values
+
+    def for_model(self, w: Array) -> Array:
+        return w
+
+
+class Windows(Block):
+    """The same, where each set has its own `first` (S,)."""
+
+    def cut(self, series: Array) -> Array:
+        if is_traced(series, self.first):
+            return jax.vmap(lambda first: Block(first, self.length).cut(series))(self.first)
+        return np.moveaxis(np.lib.stride_tricks.sliding_window_view(series, self.length, -1), -2, 0)[self.first]
+
+
+Place = Span | Block
+
+
+def place_of(sets: Sets, sample: "Sample", is_known: bool) -> Place:
+    rows = sample.moments.rows
+    if sample.stretch is not None:
+        return Windows(namespace(sets).clip(sets.begin, 0, rows - sample.stretch), sample.stretch)
+    if is_known and sample.times is None and sets.order is None:
+        return Span(slice(max(sets.begin.min(), 0), min(sets.end.max(), rows)), rows)
+    return Span(slice(0, rows), rows)
