@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import gelkit as gk
-from gelkit._estimation import affine, levels, many
-from gelkit._estimators import gmm, problems
+from gelkit._estimation import affine, levels
+from gelkit._estimators import gmm
 from gelkit._stability import anchors, end_of_sample
+from gelkit._sums import sample
 from gelkit._sums.sample import Sample
 
 
@@ -77,17 +78,67 @@ def test_a_long_linear_scan_compiles_no_solver_and_matches_single_fits(compilati
 def test_the_levels_change_nothing_where_there_are_two_minima(monkeypatch, strides):
     whole = gk.break_scan(cases.euler(), "et", smooth=1)
     monkeypatch.setattr(levels, "STRIDES", strides)
+    monkeypatch.setattr(levels, "_SMALL", 0)
     assert_same(gk.break_scan(cases.euler(), "et", smooth=1), whole, 1e-5)
 
 
 @pytest.mark.parametrize(("method", "options"), [("el", {}), ("iterated", {"changing": [1]})])
 def test_compiled_sums_and_compiled_steps_change_nothing(monkeypatch, method, options):
     plain = gk.break_scan(cases.exponential(), method, **options)
-    monkeypatch.setattr(many, "_WORTH_COMPILING", 0)
-    monkeypatch.setattr(many, "_FEW", 0)
-    monkeypatch.setattr(problems, "_PATIENCE", 2)
+    monkeypatch.setattr(sample, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(sample, "_FEW", 0)
     monkeypatch.setattr(gmm, "_PATIENCE", 3)
     assert_same(gk.break_scan(cases.exponential(), method, **options), plain, 1e-7)
+
+
+def two_equations():
+    def moments(theta, data):
+        u = data["y"] - jnp.exp(theta[0] + theta[1] * data["x"])
+        return jnp.stack([u, u * data["z"][:, 1], u * data["z"][:, 2], jnp.tanh(data["x"] * theta[1]) * u], axis=1)
+
+    return gk.Model(moments, cases.exponential_data(1100), [0, 0.1])
+
+
+@pytest.mark.parametrize(
+    ("build", "method", "options"),
+    [
+        (lambda: cases.exponential(300), "et", {"smooth": 2}),
+        (lambda: cases.exponential(300), "twostep", {"changing": [1]}),
+        (lambda: cases.exponential(300), "etel", {}),
+        (two_equations, "el", {}),
+        (lambda: gk.Model.from_loglike(cases.logit_loglike, cases.logit_data(700), [0, 0]), "twostep", {}),
+    ],
+)
+def test_sums_over_blocks_of_rows_change_nothing(monkeypatch, build, method, options):
+    model, blocks = build(), []
+    monkeypatch.setattr(sample, "_WORTH_BLOCKS", np.inf)
+    plain = gk.break_scan(model, method, trim=0.3, **options)
+    monkeypatch.setattr(sample, "_WORTH_BLOCKS", 0)
+    monkeypatch.setattr(sample, "_FEW", 0)
+    monkeypatch.setattr(Sample, "block_width", property(lambda own: blocks.append(own.block) or 8))
+    assert_same(gk.break_scan(model, method, trim=0.3, **options), plain, 1e-6)
+    assert max(blocks) < model.nobs / 2
+
+
+def test_windows_summed_over_blocks_match_single_fits(monkeypatch):
+    monkeypatch.setattr(sample, "_WORTH_BLOCKS", 0)
+    data = cases.exponential_data(700)
+    windows = gk.rolling(gk.Model(cases.exponential_moments, data, [0, 0]), 300, "et")
+    for first in (0, 173, 400):
+        own = {name: values[first : first + 300] for name, values in data.items()}
+        alone = gk.fit(gk.Model(cases.exponential_moments, own, [0, 0]), "et")
+        np.testing.assert_allclose([windows.theta[first], windows.se[first]], [alone.theta, alone.se], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("method", "options"), [("et", {}), ("twostep", {"cov": gk.HAC(lags=2)})])
+def test_outlined_draws_peak_where_whole_scans_of_the_same_rows_do(method, options):
+    def peaks(exact):
+        scan = gk.break_scan(cases.exponential(300), method, null="bootstrap", reps=19, exact=exact, **options)
+        return np.array([scan._resampled[name][:, 0] for name in ("wald", "lm", "lr")])
+
+    ratio = peaks(False) / peaks(True)
+    np.testing.assert_allclose(ratio[1], 1, rtol=1e-6)  # LM needs no outline
+    assert abs(np.median(ratio) - 1) < 0.005 and abs(ratio.mean() - 1) < 0.02
 
 
 @pytest.mark.parametrize(
@@ -99,7 +150,7 @@ def test_compiled_sums_and_compiled_steps_change_nothing(monkeypatch, method, op
         (lambda: cases.exponential(4000, seed=1), "twostep", {"cov": gk.HAC()}),
         (lambda: cases.exponential(4000, seed=1), "twostep", {"cov": gk.Cluster(np.arange(4000) // 3)}),
         (lambda: cases.exponential(6500, seed=1), "etel", {}),
-        (lambda: gk.Model.from_loglike(cases.logit_loglike, cases.logit_data(4000, shift=1.0), [0, 0]), "twostep", {}),
+        (lambda: gk.Model.from_loglike(cases.logit_loglike, cases.logit_data(6500, shift=1.0), [0, 0]), "twostep", {}),
     ],
 )
 def test_a_long_scan_keeps_its_promise(build, method, options):

@@ -57,8 +57,9 @@ def break_scan(
         reps, seed: For the bootstrap's draws.
         block: The rows that it draws together. By default one, or more with `smooth` or HAC.
         multiplier_cov: For "lm_o": "tilted", or "plain" for the form that Guay and Lamarche print.
-        exact: Fit every split, however long the sample. By default a nonlinear scan of more than about 4,000 rows
-            fits a few splits and every peak exactly, and the rest to within 1e-3 (1 + the statistic).
+        exact: Fit every split, however long the sample. By default a nonlinear scan of more than 4,000 to 6,000 rows
+            fits a few splits and every peak exactly, and the rest to within 1e-3 (1 + the statistic); and a
+            bootstrap draw is fitted where its peak may be.
         devices: JAX devices to share the work among, such as `jax.devices()`.
         **options: `smooth`, `cov`, `center`, `weight` and `optimizer`, as in `fit`.
     """

@@ -80,7 +80,7 @@ class Estimation:
         xp, count = namespace(self), len(sets.begin)
         lower, upper = (xp.tile(self.layout.collect(bound), (count, 1)) for bound in (self.lower, self.upper))
         if sums is None:
-            references = self.reference if np.ndim(self.reference) > 1 else None
+            references = None if self.reference is None or self.reference.ndim == 1 else self.reference
             sums = RowSums(self.sample, sets, self.first_rows, self.reference_rows, references)
         return Problems(
             moments=self.moments,

@@ -24,6 +24,7 @@ from gelkit._sums.row_sums import running_totals
 from gelkit._sums.sets import Sets
 
 STRIDES = (32, 4, 1)  # sets from one to the next, at each level
+_SMALL = 1e6  # numbers in the rows of all the sets, up to which one cold batch is quicker than several levels
 
 # From sets, their starts, and a guess at the multiplier at the reference.
 Fit = Callable[[Sets, Start, Array], Estimate]
@@ -47,13 +48,13 @@ class Plan(NamedTuple):
     anchors: np.ndarray  # (2, S) the nearest on the coarsest
 
     @classmethod
-    def of(cls, sets: Sets) -> "Plan":
+    def of(cls, sets: Sets, has_levels: bool) -> "Plan":
         edges = np.stack(jax.tree.leaves(sets), axis=-1)
         moved = np.abs(np.diff(edges, axis=0)).max(axis=(1, 2))
         follows = np.append(False, moved <= np.maximum(1, 0.02 * (sets.end - sets.begin).min(axis=1)[1:]))
         index = np.arange(len(follows))
         position = index - np.maximum.accumulate(np.where(follows, 0, index))
-        level = np.argmax(position[:, None] % STRIDES == 0, axis=1) * np.append(follows[1:], False)
+        level = np.argmax(position[:, None] % STRIDES == 0, axis=1) * np.append(follows[1:], False) * has_levels
         left, right = index.copy(), index.copy()
         for finer in range(1, len(STRIDES)):
             coarser, own = np.flatnonzero(level < finer), level == finer
@@ -91,7 +92,8 @@ def fit_by_levels(
         width: How many sets `fit` takes at once.
         known: Estimates from a shortcut, and whether each can stand for a cold fit.
     """
-    xp, plan, count = namespace(estimation), Plan.of(sets), len(sets.begin)
+    xp, count = namespace(estimation), len(sets.begin)
+    plan = Plan.of(sets, has_levels=xp is jnp or sets.begin.size * estimation.sample.numbers > _SMALL)
     traced, cold = xp is jnp, estimation.cold_start(count)
     totals = estimation.reference_rows and running_totals(estimation.reference_rows, sets) if plan.level.any() else None
     sets, plan = jax.tree.map(xp.asarray, (sets, plan))

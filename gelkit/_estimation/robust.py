@@ -36,7 +36,8 @@ def ratio(rho: Divergence, tile: Tile, g: Array) -> Ratio:
     def evaluate(members: Members, lam: Array) -> Concave:
         return take(in_lam(rho, General(constant[members]), weights[members], lam[:, 0]), np.s_[:, None])
 
-    inner = take(maximize(evaluate, xp.zeros_like(g[:, None, :, 0]), n, rho.limit, 1e-7 + 0 * n), np.s_[:, 0])
+    start = xp.zeros_like(g[:, None, :, 0])
+    inner = take(maximize(evaluate, start, n, rho.limit, 1e-7 + 0 * n, np.inf + n), np.s_[:, 0])
     solved = inner.status == code.CONVERGED
     lam, value = xp.where(solved[:, None], inner.lam, 0.0), inner.supremum(rho.limit)
     if xp is not np:

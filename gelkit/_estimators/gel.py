@@ -102,7 +102,9 @@ class GEL:
 
     # The estimate
 
-    def multiplier(self, problems: Problems, sums: Callable, theta: Array, start: Array, tolerance: Any) -> Multiplier:
+    def multiplier(
+        self, problems: Problems, sums: Callable, theta: Array, start: Array, tolerance: Any, enough: Any = np.inf
+    ) -> Multiplier:
         """With no theta, at the restricted estimate."""
 
         def evaluate(members: Members, lam: Array) -> Concave:
@@ -110,12 +112,14 @@ class GEL:
             return own.at_reference(sums, lam) if theta is None else own.of(sums, theta[members], lam)
 
         n = problems.observations
-        return maximize(evaluate, start, n, self.rho.limit, tolerance + np.zeros(n.shape))
+        return maximize(evaluate, start, n, self.rho.limit, tolerance + np.zeros(n.shape), enough + np.zeros(n.shape))
 
     def criterion(self, problems: Problems, theta: Array, lam: Array, tolerance: Any = _INNER_TOLERANCE) -> Criterion:
         """By the envelope theorem its gradient is that at a fixed lam, and its Hessian adds lam's response."""
-        inner = self.multiplier(problems, self.saddle_sums, theta, lam, tolerance)
-        sums, scale = inner.others, 2 / problems.span
+        scale = 2 / problems.span
+        enough = np.inf if problems.ceiling is None else problems.ceiling[:, None] / scale
+        inner = self.multiplier(problems, self.saddle_sums, theta, lam, tolerance, enough)
+        sums = inner.others
         value, information = scale * inner.value, inner.curvature.sandwich(sums.jacobian) / problems.span
         white = product(inner.curvature.factor, sums.cross.mT)
         return Criterion(

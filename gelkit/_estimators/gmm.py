@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import ALL, Array, Members, is_traced, iterate, namespace, only, pick, take
+from gelkit._arrays import ALL, Array, Members, is_traced, iterate, join, namespace, only, pick, take
+from gelkit._compile import kernel, on_cpu
 from gelkit._estimators import likelihood
 from gelkit._estimators.estimator import AtEstimate, Restricted, stationary, totals_at, whiten_in
 from gelkit._estimators.problems import Problems, Solution, Start
@@ -19,11 +20,14 @@ from gelkit._solvers import implicit, qr
 from gelkit._solvers import status as code
 from gelkit._solvers.criterion import Criterion, Minimum, Rules, Squares
 from gelkit._solvers.linalg import apply, combine, diagonal, product, whiten
+from gelkit._sums.batching import in_parallel
 from gelkit._sums.row_sums import RowSums
 
 ITERATED = 1000  # the most steps that iterated GMM takes
 _SETTLED = 1e-15  # squared standard errors between two of them
-_PATIENCE = 40  # steps, after which those of a scan are compiled
+# A set that never settles takes all those steps, each too small to repay NumPy's overhead. So a scan compiles the rest.
+_PATIENCE = 40  # steps
+_WIDTH = 4  # sets of such a batch, which waits for its slowest member
 DESCENT = Rules(iterations=100, may_diverge=True)  # from the two-step estimate to that of CUE or GEL
 Descent = Callable[[Problems, Array, Array, Array], Solution]  # from x and lam, which may be warm
 
@@ -57,11 +61,10 @@ def criterion(problems: Problems, theta: Array, _: None, root: Array) -> Criteri
     )
 
 
-def minimum(problems: Problems, root: Array, x: Array, warm: Array) -> Minimum:
+def minimum(problems: Problems, root: Array, x: Array, warm: Array, rules: Rules) -> Minimum:
     """One GMM step, from x."""
 
     def by_newton(chosen: Members) -> Minimum:
-        rules = Rules(sum_of_squares=True)
         return problems[chosen].minimize(criterion, x[chosen], None, rules, warm[chosen], root[chosen])
 
     if not problems.moments.is_affine or problems.optimizer is not None:
@@ -157,13 +160,26 @@ def take_steps(problems: Problems, start: Start, steps: int, is_estimator: bool)
             return Steps(solution, none + 1, ~no, ~no)
         solution = solution._replace(weight_root=likelihood.weight_root(problems, solution.x))
         state = Steps(solution, none + 1, no, (solution.status != code.CONVERGED) | (steps == 1))
-    return problems.run(_advance, (steps, is_estimator and steps <= 2), (start, state), _PATIENCE)[1]
+    settings = steps, is_estimator and steps <= 2
+    if is_traced(state) or not (isinstance(problems.sums, RowSums) and problems.sums.sample.is_scanned and on_cpu()):
+        return _advance(settings, problems, start, state)
+    state = _advance(settings, problems, start, state, _PATIENCE)
+
+    def compiled(chosen: np.ndarray) -> Steps:
+        padded = np.resize(chosen, _WIDTH)
+        return take(_to_the_end(settings, problems[padded], *take((start, state), padded)), slice(len(chosen)))
+
+    def in_batches(members: Members) -> Steps:
+        chosen = np.arange(len(none))[members]
+        return join(in_parallel(compiled, np.array_split(chosen, -(-len(chosen) // _WIDTH))))
+
+    return only(~state.finished, in_batches, state)
 
 
 def _advance(
-    settings: tuple[int, bool], problems: Problems, given: tuple[Start, Steps], until: float
-) -> tuple[tuple[Start, Steps], Array]:
-    (steps, first_counts), (start, state) = settings, given
+    settings: tuple[int, bool], problems: Problems, start: Start, state: Steps, until: float = np.inf
+) -> Steps:
+    steps, first_counts = settings
     xp, exact = namespace(start.first), problems.exactly_identified
 
     def step(members: Members, state: Steps) -> Steps:
@@ -171,7 +187,9 @@ def _advance(
         root = only(first, lambda chosen: first_root(own[chosen]), old.weight_root)
         root, regular = only(~first, lambda chosen: efficient_root(own[chosen], old.x[chosen]), (root, first))
         warm = start.warm[members] & (state.taken < 2)
-        found = minimum(own, root, pick(warm & ~first, start.x[members], old.x), warm)
+        # A first step that runs along a valley has long since given its weight.
+        rules = Rules(xp.where(first.any() & (not first_counts), 50, 200), sum_of_squares=True)
+        found = minimum(own, root, pick(warm & ~first, start.x[members], old.x), warm, rules)
 
         status = xp.where(regular, found.status, code.SINGULAR)
         solves_moments = exact & (status == code.CONVERGED) & own.inside(found.x)
@@ -191,8 +209,10 @@ def _advance(
         )
         return Steps(new, state.taken + 1, solves_moments, finished | (state.taken + 1 >= steps))
 
-    state = iterate(step, state, lambda state: ~state.finished & (state.taken < until))
-    return (start, state), ~state.finished
+    return iterate(step, state, lambda state: ~state.finished & (state.taken < until))
+
+
+_to_the_end = kernel(_advance)
 
 
 def after_two_steps(problems: Problems, start: Start, descent: Descent) -> Solution:

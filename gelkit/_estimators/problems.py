@@ -12,20 +12,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, Members, Tree, is_traced, join, namespace, only, take
-from gelkit._compile import by_value, kernel, on_cpu
+from gelkit._arrays import Array, Members, join, namespace, take
 from gelkit._model.moments import Moments
 from gelkit._solvers import newton
 from gelkit._solvers.criterion import Criterion, Evaluate, Minimum, Rules, Squares
 from gelkit._solvers.first_order import descend
-from gelkit._solvers.status import RUNNING
-from gelkit._sums.batching import in_parallel
-from gelkit._sums.row_sums import RowSums
 from gelkit._sums.sample import static
 
 JUMP = 0.5  # squared standard errors from a neighbour's estimate
-_PATIENCE = 30  # iterations, after which a scan's descent is compiled
-_WIDTH = 4  # of such a batch, which waits for its slowest member
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,6 +142,7 @@ class Problems:
     optimizer: Any = static()
     allows_noiseless: bool = static()
     units: int = static()  # of a panel, if they are GEL's observations
+    ceiling: Array | None = None  # (S,) within one evaluation; see `Evaluate`
 
     def __getitem__(self, members: Members) -> "Problems":
         if isinstance(members, slice):
@@ -172,52 +167,20 @@ class Problems:
     def summed(self, criterion: Callable[..., Criterion], *given: Array) -> Evaluate:
         """From criterion(problems, theta, lam, *given) for each group, that of the problem."""
 
-        def evaluate(members: Members, x: Array, multiplier: Array | None) -> Criterion:
+        def evaluate(members: Members, x: Array, multiplier: Array | None, ceiling: Array | None) -> Criterion:
             lam = None if multiplier is None else multiplier.reshape(len(x), len(self.layout.groups), -1)
-            return self.layout.add(criterion(self[members], self.layout.thetas(x), lam, *take(given, members)))
+            own = dataclasses.replace(self[members], ceiling=ceiling)
+            return self.layout.add(criterion(own, self.layout.thetas(x), lam, *take(given, members)))
 
         return evaluate
 
     def minimize(
         self, criterion: Callable[..., Criterion], x: Array, lam: Array | None, rules: Rules, warm: Array, *given: Array
     ) -> Minimum:
-        """`criterion` is hashable, and `given` holds arrays (S, ...) for it."""
+        """`given` holds arrays (S, ...) for the criterion."""
         evaluate, multiplier = self.summed(criterion, *given), None if lam is None else lam.reshape(len(x), -1)
         if self.optimizer is not None:
             return descend(
                 self.optimizer, self.sums.n.sum(), evaluate, x, multiplier, self.lower, self.upper, rules, warm
             )
-        search = newton.begin(evaluate, x, multiplier, self.lower, self.upper, warm)
-        return self.run(_advance, (by_value(criterion), rules), (search, given), _PATIENCE)[0].found
-
-    def run(self, advance: Callable, settings: Any, state: Tree, patience: int) -> Tree:
-        """The state at the end of advance(settings, problems, state, until), which also says what is unfinished.
-
-        A problem that crawls along a valley takes hundreds of steps, each too small to repay NumPy's overhead. So in a
-        scan, the steps after the first `patience` are compiled.
-        """
-        if is_traced(state) or not (isinstance(self.sums, RowSums) and self.sums.sample.is_scanned and on_cpu()):
-            return advance(settings, self, state, np.inf)[0]
-        state, unfinished = advance(settings, self, state, patience)
-
-        def compiled(chosen: np.ndarray) -> Tree:
-            padded = np.resize(chosen, _WIDTH)
-            return take(_to_the_end((advance, settings), self[padded], take(state, padded)), slice(len(chosen)))
-
-        def in_batches(members: Members) -> Tree:
-            chosen = np.arange(len(unfinished))[members]
-            return join(in_parallel(compiled, np.array_split(chosen, -(-len(chosen) // _WIDTH))))
-
-        return only(unfinished, in_batches, state)
-
-
-def _advance(settings: tuple[Callable, Rules], problems: Problems, state: tuple, until: float) -> tuple[tuple, Array]:
-    (criterion, rules), (search, given) = settings, state
-    search = newton.advance(problems.summed(criterion, *given), search, rules, until)
-    return (search, given), search.found.status == RUNNING
-
-
-@kernel
-def _to_the_end(static: tuple[Callable, Any], problems: Problems, state: Tree) -> Tree:
-    advance, settings = static
-    return advance(settings, problems, state, np.inf)[0]
+        return newton.minimize(evaluate, x, multiplier, self.lower, self.upper, rules, warm)

@@ -194,7 +194,8 @@ def _out_of_order(clock: _Clock, clocks: list[_Clock]) -> Fault:
 
 
 def _jump(subject: str, before: object, after: object) -> Fault:
-    return Fault(f"{subject} from {_shown(before)} to {_shown(after)}", "Add the missing rows.")
+    remedy = 'Add the missing rows, as NaN with missing="drop" if their values are not known.'
+    return Fault(f"{subject} from {_shown(before)} to {_shown(after)}", remedy)
 
 
 def _shown(label: object) -> str:

@@ -91,8 +91,8 @@ class Result(Frozen):
     def _kept(self, source: Any, what: str) -> Any:
         if source is None:
             raise InputError(
-                f"{what} needs the model, which a regime's fit lacks, and a result leaves behind when it is saved, "
-                "pickled or returned from a JAX transformation. Call it on the original result."
+                f"{what} needs the model, which a result leaves behind when it is saved, pickled or returned from a "
+                "JAX transformation. Call it on the original result. (The fit of one regime never has it.)"
             )
         return source
 

@@ -35,12 +35,13 @@ class Criterion(NamedTuple):
     squares: Squares | None = None
 
 
-# From some members of the batch, their unknowns, and where their inner problems should start.
-Evaluate = Callable[[Members, Array, Array | None], Criterion]
+# From some members of the batch, their unknowns, where their inner problems should start, and perhaps a ceiling: above
+# that a point is of no use, and any value that shows it will do.
+Evaluate = Callable[[Members, Array, Array | None, Array | None], Criterion]
 
 
 class Rules(NamedTuple):
-    iterations: int = 200
+    iterations: Array = 200
     sum_of_squares: bool = False  # in any units; other criteria are in those of a chi-square
     may_diverge: bool = False  # the start is a consistent estimate, so a long way from it means divergence
 

@@ -64,7 +64,7 @@ def descend(
     The optimizer sees the criterion for each row, in coordinates where its curvature at the start is about one, so
     a learning rate means the same for every model.
     """
-    origin, p = take(evaluate(ALL, start, multiplier), 0), start.shape[1]
+    origin, p = take(evaluate(ALL, start, multiplier, None), 0), start.shape[1]
     size = jnp.trace(whiten(origin.information).inverse @ origin.gauss_newton) / p * rows
     ridge = np.eye(p) * diagonal(origin.gauss_newton) * 1e-10
     basis = whiten((origin.gauss_newton + ridge) / size).factor.T
@@ -74,7 +74,7 @@ def descend(
 
     def measure(u: Array) -> tuple[Array, Array, Array]:
         x = place(u)
-        here = take(evaluate(ALL, x, jax.tree.map(jnp.zeros_like, multiplier)), 0)
+        here = take(evaluate(ALL, x, jax.tree.map(jnp.zeros_like, multiplier), None), 0)
         pushed_out = ((x <= lower) & (here.gradient > 0)) | ((x >= upper) & (here.gradient < 0))
         gradient = jnp.where(pushed_out[0], 0.0, here.gradient)
         distance = quadratic(here.information, whiten(here.gauss_newton).solve(gradient))

@@ -55,13 +55,19 @@ class _Ascent(NamedTuple):
 
 
 def maximize(
-    evaluate: Callable[[Members, Array], Concave], start: Array, n: Array, limit: float | None, tolerance: Array
+    evaluate: Callable[[Members, Array], Concave],
+    start: Array,
+    n: Array,
+    limit: float | None,
+    tolerance: Array,
+    enough: Array,
 ) -> Multiplier:
     """Damped Newton from `start` (S, R, q), on sets of n (S, R) rows.
 
     Args:
         limit: rho at minus infinity if rho falls everywhere, so that the maximum may not exist; else None.
         tolerance: (S, R) for the decrement.
+        enough: (S, R) a sum above which the caller has no use for the maximum.
     """
     xp = namespace(start, n)
 
@@ -69,6 +75,8 @@ def maximize(
         old, count, started = ascent
         lam = old.lam
         new = _newton_step(lam, evaluate(members, lam), n[members], limit, tolerance[members])
+        stopped = new._replace(step=0 * new.step, decrement=0 * new.decrement, status=0 * new.status + code.CONVERGED)
+        new = pick((new.status == code.RUNNING) & (new.reached > enough[members]), stopped, new)
         if old.others is None:
             old = old._replace(others=new.others)
         # A start that is worse than zero, or degenerate, says nothing about the problem: go back towards zero.

@@ -52,27 +52,16 @@ def minimize(
     evaluate: Evaluate, start: Array, multiplier: Array | None, lower: Array, upper: Array, rules: Rules, warm: Array
 ) -> Minimum:
     """Descend from each `start` (S, P) to a local minimum. It is `warm` (S,) if it solves a neighbouring problem."""
-    return advance(evaluate, begin(evaluate, start, multiplier, lower, upper, warm), rules).found
-
-
-def begin(
-    evaluate: Evaluate, start: Array, multiplier: Array | None, lower: Array, upper: Array, warm: Array
-) -> Search:
     xp = namespace(start, multiplier, lower)
     zero, none = xp.zeros(len(start)), xp.zeros(len(start), int)
-    best = placeholder(xp is not np, lambda: evaluate(ALL, start, multiplier))
+    best = placeholder(xp is not np, lambda: evaluate(ALL, start, multiplier, zero))
     found = Minimum(start, multiplier, zero + np.inf, none + code.RUNNING, none, zero, zero)
     information = best and best.information
-    return Search(found, start, best, information, zero + np.inf, zero, zero, zero, none, start, lower, upper, warm)
-
-
-def advance(evaluate: Evaluate, search: Search, rules: Rules, until: float = np.inf) -> Search:
-    """To the end, or until so many iterations."""
-    xp = namespace(search)
+    begun = Search(found, start, best, information, zero + np.inf, zero, zero, zero, none, start, lower, upper, warm)
 
     def step(members: Members, search: Search) -> Search:
         found, box = search.found, (search.lower, search.upper)
-        first, new = found.iterations == 0, evaluate(members, found.x, found.multiplier)
+        first, new = found.iterations == 0, evaluate(members, found.x, found.multiplier, found.value + 1)
         old = new if search.best is None else search.best
         trial = _judge(search, old, new, rules)
         if rules.sum_of_squares:
@@ -112,7 +101,7 @@ def advance(evaluate: Evaluate, search: Search, rules: Rules, until: float = np.
             climbs=trial.tolerated * (search.climbs + 1),
         )
 
-    return iterate(step, search, lambda one: (one.found.status == code.RUNNING) & (one.found.iterations < until))
+    return iterate(step, begun, lambda search: search.found.status == code.RUNNING).found
 
 
 def _judge(search: Search, old: Criterion, new: Criterion, rules: Rules) -> _Trial:

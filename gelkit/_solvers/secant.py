@@ -14,8 +14,8 @@ def no_memory(count: int, p: int) -> np.ndarray:
 def with_secant_hessian(evaluate: Evaluate) -> Evaluate:
     """The first Hessian is the criterion's own guess. The last point, gradient and Hessian travel as the multiplier."""
 
-    def wrapped(members: Members, x: Array, memory: Array) -> Criterion:
-        criterion = evaluate(members, x, None)
+    def wrapped(members: Members, x: Array, memory: Array, _: Array | None) -> Criterion:
+        criterion = evaluate(members, x, None, None)
         step, change, old = x - memory[:, 0], criterion.gradient - memory[:, 1], memory[:, 2:]
         expected = apply(old, step)
         seen, assumed = _dot(step, change), _dot(step, expected)

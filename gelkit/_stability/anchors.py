@@ -48,9 +48,9 @@ class Scanner(Protocol):
         """Each split by the series of its owner, and the guesses that this gives."""
 
 
-def pays(splits: np.ndarray, rows: int) -> bool:
-    import os
-    return "EXACT" not in os.environ and rows >= 3000 and len(splits) >= 1000 and len(splits) * rows >= 1e7
+def pays(splits: np.ndarray, rows: int, in_blocks: bool) -> bool:
+    """Exact sums are cheaper if they can be taken block by block."""
+    return rows >= 3000 and len(splits) >= 1000 and len(splits) * rows >= (2.5e7 if in_blocks else 1e7)
 
 
 def approximate(splits: np.ndarray, rows: int, scanner: Scanner) -> Scanned | None:
@@ -116,7 +116,7 @@ class _Approximation:
         places = np.concatenate([np.arange(a + 1, b) for a, b in stretches])
         lengths = np.diff(stretches)[:, 0] - 1
         begins, ends = np.repeat(stretches, lengths, axis=0).T
-        owners = np.where(places - begins <= ends - places, begins, ends)
+        owners: Array = np.where(places - begins <= ends - places, begins, ends)
         found, guesses = self._near(owners, places)
         self._store(places, found, exactly=False)
         distance = (((found.theta - self.result.theta[owners]) / found.se) ** 2).sum(axis=(1, 2))

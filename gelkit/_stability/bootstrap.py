@@ -82,19 +82,23 @@ def _reduced(paths: dict[str, Array], functionals: tuple[Functional, ...]) -> di
     return {name: xp.stack([reduce_path(path, one) for one in functionals], axis=-1) for name, path in paths.items()}
 
 
-def _one_by_one(scan: Scan, settings: _Settings, numbers: np.ndarray, seed: Array, block: Array, compiled: bool) -> dict:
+def _one_by_one(
+    scan: Scan, settings: _Settings, numbers: np.ndarray, seed: Array, block: Array, compiled: bool
+) -> dict:
     full, splits = scan.full, settings.splits
     shared = full.for_subsamples, scan.estimation, full.raw.mean(axis=1, keepdims=True), seed, block
     shared = jax.lax.stop_gradient(shared) if is_traced(shared) else shared
     if not compiled:
-        return join([take(_draw(settings, shared, number), None) for number in progress(numbers, len(numbers), "Bootstrap")])
+        each = progress(numbers, len(numbers), "Bootstrap")
+        return join([take(_draw(settings, shared, number), None) for number in each])
     width = 1 if on_cpu() else min(chunk_width(8 * len(splits) * full.raw.size * len(full.theta) ** 2), 64)
     return map_items(_draw, settings, shared, numbers, width=width, label="Bootstrap")
 
 
 def _draw(settings: _Settings, shared: tuple, number: Array) -> dict[str, Array]:
     on_all_rows, on_sides, centre, seed, block = shared
-    sample, rows = on_all_rows.sample, _orders(on_all_rows.moments.rows, namespace(number).array([number]), seed, block)[0]
+    sample = on_all_rows.sample
+    rows = _orders(sample.moments.rows, namespace(number).array([number]), seed, block)[0]
     moments = dataclasses.replace(sample.moments, resampled=True)
     drawn = dataclasses.replace(sample, moments=moments, arrays=(*sample.arrays, rows, centre)).prepared()
     on_all_rows = on_all_rows.replace(sample=drawn)

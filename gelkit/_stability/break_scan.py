@@ -135,7 +135,8 @@ class Scan:
     @one_blas_thread
     def _approximate(self, splits: np.ndarray) -> Scanned | None:
         estimation, rows = self.estimation, self.estimation.moments.rows
-        if not (anchors.pays(splits, rows) and nearby.applies(estimation)) or is_traced(estimation):
+        in_blocks = estimation.sample.adds_over_blocks
+        if is_traced(estimation) or not (anchors.pays(splits, rows, in_blocks) and nearby.applies(estimation)):
             return None
         if affine.applies(estimation, self.families[0].sets(splits, rows)):  # exact, and as fast
             return None

@@ -1,7 +1,7 @@
 """The scans of many bootstrap draws, as one batch of fits.
 
-A draw is fitted at the splits that `Outline` asks for. Between them its paths follow those of the model linearised at the
-draw's estimate, which need only partial sums.
+A draw is fitted at the splits that `Outline` asks for. Between them its paths follow those of the model linearised at
+the draw's estimate, which need only partial sums.
 """
 
 import dataclasses
@@ -130,5 +130,3 @@ def _linear_start(estimation: Estimation, full: Estimate, totals: Array, n: Arra
     means, span = totals / n[..., None], estimation.sample.span
     lam = -span * omega.solve(means + combine(layout.thetas(step), jacobian))
     return Start(x, first, lam, np.ones(len(x), bool)), -span * omega.solve(means)
-
-

@@ -113,8 +113,8 @@ def _descend(problems: Problems, gel: GEL, ratio: _Ratio, start: Array) -> tuple
     def on_each_side(own: Problems, theta: Array, lam: Array) -> Criterion:
         return _kgel(own, ratio, theta) if is_kgel else _gelr(own, gel, theta, lam)
 
-    def evaluate(members: Members, x: Array, lam: Array | None) -> Criterion:
-        both = problems.summed(on_each_side)(members, x, lam)
+    def evaluate(members: Members, x: Array, lam: Array | None, ceiling: Array | None) -> Criterion:
+        both = problems.summed(on_each_side)(members, x, lam, ceiling)
         # Where standard errors are huge, the box gives the scale.
         return both._replace(gauss_newton=both.gauss_newton + box, hessian=both.hessian + is_kgel * box)
 

@@ -63,6 +63,11 @@ class Filter:
         """The last lag with any weight."""
         return ((self.taps != 0) * np.arange(len(self.taps))).max()
 
+    @functools.cached_property
+    def _lags(self) -> list[int]:
+        """Those with any weight, of known taps."""
+        return (np.flatnonzero(self.taps[1:]) + 1).tolist()
+
     def __call__(self, x: Array) -> Array:
         """sum_j taps[|j|] x[..., t - j], with zeros beyond the ends."""
         if self.times is not None:
@@ -71,10 +76,13 @@ class Filter:
             return _by_transform(x, self.taps)
         if namespace(x, self.taps) is jnp:
             return _by_lags(x, self.taps)
-        total = self.taps[0] * x
-        for lag in np.flatnonzero(self.taps[1 : x.shape[-1]]) + 1:
-            total[..., lag:] += self.taps[lag] * x[..., :-lag]
-            total[..., :-lag] += self.taps[lag] * x[..., lag:]
+        weighted, tap = self.taps[0] * x, self.taps[0]
+        total = weighted.copy()
+        for lag in self._lags:
+            if self.taps[lag] != tap:
+                weighted, tap = self.taps[lag] * x, self.taps[lag]
+            total[..., lag:] += weighted[..., :-lag]
+            total[..., :-lag] += weighted[..., lag:]
         return total
 
     def behind(self, x: Array) -> Array:
@@ -83,7 +91,7 @@ class Filter:
             return self.on(None).behind(by_period(x, self.times, len(self.taps)))[..., self.times]
         if self.endless or namespace(x, self.taps) is jnp:
             return _by_transform(x, self.taps, one_sided=True)
-        total, lags = self.taps[0] / 2 * x, np.flatnonzero(self.taps[1:]) + 1
+        total, lags = self.taps[0] / 2 * x, self._lags
         if len(lags) > 12:  # one pass over the rows in place of one for each lag
             taps = np.append(0, self.taps[1 : lags[-1] + 1])
             return total + np.apply_along_axis(lambda row: np.convolve(row, taps)[: len(row)], -1, x)

@@ -7,14 +7,13 @@ whose highest terms come from the anchor's rows, by finite differences. The call
 import dataclasses
 import functools
 import itertools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, Members, join, take
+from gelkit._arrays import Array, Members, Packed, join, take
 from gelkit._solvers.linalg import apply, combine, quadratic
 from gelkit._sums.polynomials import Polynomials
 from gelkit._sums.row_sums import CovarianceSlopes, LikelihoodSums, MomentSums, RowSums, Totals
@@ -56,7 +55,7 @@ def _flat_changes(terms: Callable[[Array, Array], Any], own: Sets, sets: Sets) -
             cuts = np.union1d(edges, edge)
             cuts = np.union1d(cuts, np.arange(cuts[0], cuts[-1], -(-2 * np.ptp(cuts) // len(cuts))))  # of like length
             rows = cuts[:-1, None] + np.arange(np.diff(cuts).max())
-            pieces = _flat(terms(np.minimum(rows, cuts[1:, None] - 1), 1.0 * (rows < cuts[1:, None])), 1)
+            pieces = Packed.of(terms(np.minimum(rows, cuts[1:, None] - 1), 1.0 * (rows < cuts[1:, None]))).numbers
             running = np.concatenate([0 * pieces[:1], pieces]).cumsum(axis=0)
             change = change + sign * (running[np.searchsorted(cuts, edges)] - running[np.searchsorted(cuts, edge)])
     return change
@@ -71,17 +70,18 @@ class Linear:
     owners: Array  # (S,) sorted
     points: Array  # (A, R, d)
     slopes: Array  # (A, R, d, K) for each row of the anchor
-    form: Any
+    form: Packed
 
     @classmethod
     def of(cls, own: Sets, points: Array, at_anchors: tuple, terms: Terms, owners: Array, sets: Sets) -> "Linear":
         """`own` (A, R) are the anchors' sets, and `at_anchors` is from `slopes_of`."""
-        values = _flat(at_anchors[0], 2)[owners]
+        form = Packed.of(at_anchors[0], 2)
+        values = form.numbers[owners]
         for (anchor, run), r in itertools.product(runs(owners), range(points.shape[1])):
             own_terms = functools.partial(terms, anchor, r)
             values[run, r] += _flat_changes(own_terms, take(own, (anchor, r)), take(sets, (run, r)))
-        slopes = _flat(at_anchors[1], 3) / own.sizes[..., None, None]
-        return cls(values, sets.sizes, owners, points, slopes, take(at_anchors[0], (0, 0)))
+        slopes = Packed.of(at_anchors[1], 3).numbers / own.sizes[..., None, None]
+        return cls(values, sets.sizes, owners, points, slopes, form)
 
     def __getitem__(self, members: Members) -> "Linear":
         return dataclasses.replace(self, values=self.values[members], n=self.n[members], owners=self.owners[members])
@@ -94,17 +94,7 @@ class Linear:
         return self._shaped(self.values), self._shaped(self.values + change.swapaxes(0, 1)), step
 
     def _shaped(self, flat: Array) -> Any:
-        leaves, structure = jax.tree.flatten(self.form)
-        ends = np.cumsum([leaf.size for leaf in leaves])
-        parts = (flat[..., end - leaf.size : end] for leaf, end in zip(leaves, ends, strict=True))
-        return jax.tree.unflatten(
-            structure, [x.reshape(x.shape[:2] + leaf.shape) for x, leaf in zip(parts, leaves, strict=True)]
-        )
-
-
-def _flat(tree: Any, leading: int) -> Array:
-    leaves = jax.tree.leaves(tree)
-    return np.concatenate([x.reshape(*x.shape[:leading], math.prod(x.shape[leading:])) for x in leaves], axis=-1)
+        return dataclasses.replace(self.form, numbers=flat).unpacked()
 
 
 def cubic(value: Array, gradient: Array, hessian: Array, moved_hessian: Array, step: Array) -> tuple[Array, Array]:

@@ -95,7 +95,7 @@ class Sample:
         moments, sizes = self.moments, sets.sizes
         if moments.calls_host or len(sizes) <= _FEW:
             return self
-        if self._adds_over_blocks and sets.order is None and sizes.sum() * self._series > _WORTH_BLOCKS:
+        if self.adds_over_blocks and sets.order is None and sizes.sum() * self._series > _WORTH_BLOCKS:
             length = np.clip(moments.rows / 32, 128 if moments.index else 512, max(sizes.max() / 2, 128))
             return dataclasses.replace(self, block=min(2 ** int(np.log2(length)), moments.rows))._with_products()
         work = sizes.size * self.numbers * (2 if moments.has_recursion else 1)
@@ -103,7 +103,7 @@ class Sample:
         return dataclasses.replace(self, is_compiled=work > _WORTH_COMPILING and not moments.index)
 
     @property
-    def _adds_over_blocks(self) -> bool:
+    def adds_over_blocks(self) -> bool:
         """Whether a set's sums are those of its blocks of rows, which the model can compute apart."""
         is_plain = self.covariance == "robust" and not (self.center or self.pooled or self.units)
         return is_plain and self.times is None and self.moments.is_row_local and not is_traced(self)
@@ -151,6 +151,12 @@ class Sample:
         if self.stretch is not None:
             return max(_TILE_NUMBERS // (self._series * self.stretch), 1)
         return min(max(_TILE_NUMBERS // (self._series * self.moments.rows), 1), 64)
+
+    @property
+    def block_width(self) -> float:
+        """About how many sets share a block of rows. More of them pay where the sums are matrix products."""
+        assert self.block is not None
+        return max(4096 / self.block, 8) if self.products.zz is not None else 2**14 / (self._series * self.block)
 
     def on(self, sets: Sets, theta: Array) -> "Tile":
         return Tile(self, sets, theta)

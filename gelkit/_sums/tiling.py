@@ -41,7 +41,9 @@ def over_sets(function: Callable[..., Any], sample: Sample, batch: tuple, compil
     if not on_cpu() or current_mesh() is not None:
         return map_batches(_on_tile, function, sample, batch, width=chunk_width(80 * sample.numbers, count))
     if sample.block is not None and adds:
-        return _compiled(_Loop(function, _reach(sample)), sample, batch, _block_width(sample))
+        return _compiled(
+            _Loop(function, sample.block, _reach(sample)), sample, batch, _power_of_two(sample.block_width, most=32)
+        )
     if not compiled:
         tiles = [take(batch, slice(i, i + sample.width)) for i in range(0, count, sample.width)]
         return join(in_parallel(lambda tile: _on_tile(function, sample, tile), tiles))
@@ -50,10 +52,6 @@ def over_sets(function: Callable[..., Any], sample: Sample, batch: tuple, compil
 
 def _power_of_two(about: float, most: int) -> int:
     return 2 ** int(np.log2(np.clip(about, 1, most)))
-
-
-def _block_width(sample: Sample) -> int:
-    return _power_of_two(max(4096 / sample.block, 8) if sample.fixed is not None and sample.products.zz is not None else 2**14/(sample._series*sample.block), 32)
 
 
 def _reach(sample: Sample) -> int:
@@ -77,25 +75,26 @@ def _compiled(loop: "_Loop", sample: Sample, batch: tuple, width: int) -> Any:
 @dataclasses.dataclass(frozen=True)
 class _Loop:
     function: Callable[..., Any]
-    reach: int | None = None  # of the smoother, if the sums are taken block by block
+    block: int = 0  # rows, if the sums are taken block by block
+    reach: int = 0  # of the smoother
 
     def __call__(self, sample: Sample, batch: tuple) -> Packed:
-        if self.reach is None:
+        if not self.block:
             return Packed.of(_on_traced_tile(self.function, sample, batch))
         low, high = batch[0].begin.min(), batch[0].end.max()
 
         def add(i: Array, sums: Packed) -> Packed:
-            return jax.tree.map(jnp.add, sums, _on_block(self, sample, batch, low + i * sample.block))
+            return jax.tree.map(jnp.add, sums, _on_block(self, sample, batch, low + i * self.block))
 
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _on_block(self, sample, batch, low)))
-        return jax.lax.fori_loop(0, jax.lax.div(high - low - 1, np.int64(sample.block)) + 1, add, zeros)
+        return jax.lax.fori_loop(0, jax.lax.div(high - low - 1, np.int64(self.block)) + 1, add, zeros)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _on_block(loop: _Loop, sample: Sample, batch: tuple, low: Array) -> Packed:
     (sets, theta, arguments), rows = batch, sample.moments.rows
-    own = sets._replace(begin=jnp.maximum(sets.begin, low), end=jnp.minimum(sets.end, low + sample.block))
-    length = min(sample.block + 2 * loop.reach, rows)
+    own = sets._replace(begin=jnp.maximum(sets.begin, low), end=jnp.minimum(sets.end, low + loop.block))
+    length = min(loop.block + 2 * loop.reach, rows)
     block = Block(jnp.clip(low - loop.reach, 0, rows - length), length)
     return Packed.of(loop.function(Tile(dataclasses.replace(sample, stretch=length), own, theta, block), *arguments))
 
@@ -112,11 +111,15 @@ _on_traced_tile = jax.jit(_on_tile, static_argnums=0)  # so that it is traced on
 def _first_tiles(loop: _Loop, sample: Sample, tiles: tuple, count: Array) -> Packed:
     """One program serves any number of tiles up to the most, and the rest cost nothing."""
 
+    # The guard for negative indices would be more to compile.
+    read = functools.partial(jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    write = functools.partial(jax.lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+
     def one(i: Array) -> Packed:
-        return loop(sample, jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, i, keepdims=False, allow_negative_indices=False), tiles))
+        return loop(sample, jax.tree.map(lambda x: read(x, i), tiles))
 
     def fill(i: Array, found: Packed) -> Packed:
-        return jax.tree.map(lambda x, new: jax.lax.dynamic_update_index_in_dim(x, new, i, 0, allow_negative_indices=False), found, one(i))
+        return jax.tree.map(lambda x, new: write(x, new, i), found, one(i))
 
     empty = jax.tree.map(lambda form: jnp.zeros((len(tiles[0].begin), *form.shape)), jax.eval_shape(one, count))
     return jax.lax.fori_loop(0, count, fill, empty)

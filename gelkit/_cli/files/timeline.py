@@ -160,6 +160,7 @@ def check_no_jump(index: pd.Index, wanted: Wanted) -> None:
     if jump := periods.first_jump(index):
         if wanted.has_lags:
             raise InputError(
-                f"The dates jump from {jump[0]} to {jump[1]}, so lags there would be wrong. Add the missing rows."
+                f"The dates jump from {jump[0]} to {jump[1]}, so lags there would be wrong. Add the missing rows, "
+                "empty and with --missing drop if their values are not known."
             )
         warn(f"The dates jump from {jump[0]} to {jump[1]}.")
