@@ -111,6 +111,7 @@ class Bound:
         given, index = self._with_labels(data, index)
         arrays = linear.as_arrays(given, self._recipe.equations) if self._linear else given
         self._data = Data.of(arrays)
+        arrays = self._data.rebuild(self._data.arrays) if self._linear else arrays  # the private copies
         if self._recipe.numeric is not None and is_traced(self._data.arrays):
             raise InputError(
                 "A model with derivatives='numeric' needs known data, so it does not work under jit, vmap, grad or "

@@ -12,6 +12,8 @@ from gelkit._arrays import Array, is_traced, join
 from gelkit._errors import InputError, is_number, warn
 from gelkit._model.indexes import common_index
 
+_ALIGNMENT = 64  # bytes
+
 
 def is_frame(value: Any) -> bool:
     """Asked of its type, since reading a pandas frame's dtypes touches the process's warning filters."""
@@ -24,10 +26,22 @@ def _is_pandas(value: Any) -> bool:
 
 def numeric(value: Any) -> Array | None:
     """A private copy as an array of numbers, with NaN for whatever is missing; None if it does not hold numbers."""
+    array = _numbers(value)
+    if not isinstance(array, np.ndarray):
+        return array
+    # JAX reads such an array in place on a CPU, and copies any other.
+    space = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    own = np.ndarray(array.shape, array.dtype, space, -space.ctypes.data % _ALIGNMENT)
+    own[...] = array
+    return own
+
+
+def _numbers(value: Any) -> Array | None:
+    """The same, perhaps in the caller's memory."""
     if is_traced(value):
         return jax.numpy.asarray(value)
     if is_frame(value):
-        columns = [numeric(value[name]) for name in _column_names(value)]
+        columns = [_numbers(value[name]) for name in _column_names(value)]
         usable = [column for column in columns if column is not None]
         return np.column_stack(usable) if usable and len(usable) == len(columns) else None
     if np.ma.isMaskedArray(value):
@@ -35,7 +49,7 @@ def numeric(value: Any) -> Array | None:
     try:
         if _is_pandas(value) and not isinstance(value.dtype, np.dtype) and value.dtype.kind in "biuf":
             return value.to_numpy(dtype=value.dtype.numpy_dtype if not value.hasnans else float, na_value=np.nan)
-        array = np.array(value.to_numpy() if hasattr(value, "to_numpy") else value)
+        array = np.asarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
         if array.dtype.kind == "O" and not any(isinstance(item, str) for item in array.ravel()):
             array = array.astype(float)
     except (TypeError, ValueError):
@@ -44,8 +58,8 @@ def numeric(value: Any) -> Array | None:
 
 
 def matrix(name: str, value: Any) -> Array:
-    """(T, k) numbers, from a vector, a matrix, a series or a frame."""
-    array = numeric(value)
+    """(T, k) numbers, from a vector, a matrix, a series or a frame. They may be in the caller's memory."""
+    array = _numbers(value)
     if array is None:
         other = [column for column in _column_names(value) if numeric(value[column]) is None] if is_frame(value) else []
         raise InputError(f"{name} must hold real numbers" + (f"; the columns {other} do not." if other else "."))

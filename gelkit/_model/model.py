@@ -84,7 +84,7 @@ class Model(Bound):
         `instruments` is a (T, q) array, which stays the same under `with_data`, or a function of `(theta, data)`.
         """
         model = cls.__new__(cls)
-        z = instruments if callable(instruments) else matrix("instruments", instruments)
+        z = instruments if callable(instruments) else numeric(matrix("instruments", instruments))
         model._instrument_indexes = indexes_of(instruments)
         recipe, options = (
             Recipe("residual", residual, z, per_row, leads, derivatives),
