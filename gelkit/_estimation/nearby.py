@@ -175,8 +175,8 @@ class _SaddleSums:
         if function == self.gel.lam_sums:
             return saddle._replace(others=None)
         sum_of_g = old_totals.total + combine(step[..., :p], old_totals.jacobian + totals.jacobian) / 2
-        if function is etel.derivatives:
-            return etel.Derivatives.from_sums(saddle, sum_of_g, self.n, lam)
+        if function is etel.lagrangian_sums:
+            return saddle._replace(others=etel.Lagrangian.from_sums(saddle, sum_of_g, self.n, lam))
         covariance = (
             totals.covariance - self.centring * sum_of_g[..., None] * (sum_of_g / self.n[..., None])[..., None, :]
         )

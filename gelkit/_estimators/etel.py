@@ -13,31 +13,37 @@ import numpy as np
 from gelkit._arrays import Array, namespace
 from gelkit._estimators.divergences import Divergence, ExponentialTilting
 from gelkit._estimators.estimator import Restricted, short_step
-from gelkit._estimators.gel import GEL, Tilting
+from gelkit._estimators.gel import GEL, Tilting, not_below
 from gelkit._estimators.problems import Problems, Solution
 from gelkit._solvers import status as code
 from gelkit._solvers.criterion import Criterion
-from gelkit._solvers.linalg import apply, whiten
+from gelkit._solvers.linalg import apply, product, whiten
 from gelkit._solvers.multiplier import Concave
 from gelkit._sums.rows import total
 from gelkit._sums.tile import Tile
 
 
-class Derivatives(NamedTuple):
+class Lagrangian(NamedTuple):
+    """At one theta and lam, which need not solve ET's problem yet."""
+
     value: Array
-    gradient: Array  # (p,)
-    hessian: Array  # (p, p)
-    lam_slope: Array  # (p, q)
-    jacobian: Array  # (p, q)
+    in_theta: Array  # (p,)
+    in_lam: Array  # (q,)
+    theta_theta: Array  # (p, p)
+    theta_lam: Array  # (p, q)
+    lam_lam: Array  # (q, q)
+    response: Array  # (p, q) of sum exp(v) g to theta
+    jacobian: Array  # (p, q) the sum of G'
 
     @classmethod
-    def from_sums(cls, et: Concave, sum_of_g: Array, n: Array, lam: Array) -> "Derivatives":
-        """From ET's sums at its multiplier. They give all but the Hessian, for which ET's stands in."""
-        mass, in_theta = n - et.value, et.others
-        lam_slope = in_theta.cross @ whiten(et.curvature).inverse
-        gradient = -(n / mass)[..., None] * in_theta.gradient - apply(in_theta.jacobian, lam)
-        value, hessian = _ratio(n, (lam * sum_of_g).sum(axis=-1), mass), in_theta.direct + lam_slope @ in_theta.cross.mT
-        return cls(value, gradient - apply(lam_slope, sum_of_g), hessian, lam_slope, in_theta.jacobian)
+    def from_sums(cls, et: Concave, sum_of_g: Array, n: Array, lam: Array) -> "Lagrangian":
+        """From ET's sums. They give all but the second derivatives, for which ET's stand in."""
+        mass, sums, a = n - et.value, et.others, whiten(et.curvature).solve(sum_of_g)
+        ratio = (n / mass)[..., None]
+        value = _ratio(n, (lam * sum_of_g).sum(axis=-1), mass) - (a * et.gradient).sum(axis=-1)
+        in_theta = -ratio * sums.gradient - apply(sums.jacobian, lam) - apply(sums.cross, a)
+        second = sums.direct, 0 * sums.cross, et.curvature
+        return cls(value, in_theta, -ratio * et.gradient, *second, -sums.cross, sums.jacobian)
 
 
 def _ratio(n: Array, sum_of_v: Array, sum_of_exp: Array) -> Array:
@@ -45,24 +51,31 @@ def _ratio(n: Array, sum_of_v: Array, sum_of_exp: Array) -> Array:
     return n * namespace(sum_of_exp).log(sum_of_exp / n) - sum_of_v
 
 
-def derivatives(tile: Tile, lam: Array) -> Derivatives:
+def lagrangian_sums(tile: Tile, lam: Array) -> Concave:
+    """ET's inner problem, with the `Lagrangian`. Here u = lam' G."""
     rows, w = tile.observations
-    n = w.sum(axis=-1)
-    v, u = rows.along(lam), rows.slopes_along(lam)
+    n, v = w.sum(axis=-1), rows.along(lam)
     tilt = w * namespace(v).exp(v)
-    mass, curvature = tilt.sum(axis=-1), whiten(rows.outer(tilt))
-    lam_slope = -(rows.jacobian(tilt) + rows.cross(u * tilt[:, None])) @ curvature.inverse
-    a = curvature.solve(total(rows, w))
-    b, b_slopes, v_slopes = rows.along(a), rows.slopes_along(a), u + lam_slope @ rows.g
+    mass, tilted, curvature, sum_of_g = tilt.sum(axis=-1), total(rows, tilt), rows.outer(tilt), total(rows, w)
+    jacobian, tilted_jacobian, a = rows.jacobian(w), rows.jacobian(tilt), whiten(curvature).solve(sum_of_g)
 
-    in_v = tilt * ((n / mass)[:, None] + b)  # less w, this is the Lagrangian's derivative in v_t
-    mass_slopes = apply(v_slopes, tilt)
-    mixed = rows.jacobian(in_v - w) @ lam_slope.mT + (v_slopes * tilt[:, None]) @ b_slopes.mT
-    hessian = (v_slopes * in_v[:, None]) @ v_slopes.mT + mixed + mixed.mT
-    hessian = hessian - (n / mass**2)[:, None, None] * mass_slopes[:, None] * mass_slopes[..., None]
-    hessian = hessian + rows.second_derivatives(lam, in_v - w) + rows.second_derivatives(a, tilt)
-    value = _ratio(n, (w * v).sum(axis=-1), mass) + (tilt * b).sum(axis=-1)
-    return Derivatives(value, apply(u, in_v - w) + apply(b_slopes, tilt), hessian, lam_slope, rows.jacobian(w))
+    in_v = tilt * ((n / mass)[:, None] + rows.along(a))  # less w, this is the Lagrangian's derivative in v_t
+    direct, cross = rows.chain_rule(lam, in_v - w, in_v)
+    weighted_jacobian = rows.jacobian(in_v) - jacobian
+    # Half the difference of these is the part in both u and a' G. Half their sum is the part in u alone.
+    (direct_up, cross_up), (direct_down, cross_down) = (rows.chain_rule(lam + one, tilt, tilt) for one in (a, -a))
+    mass_slopes, of_log = apply(tilted_jacobian, lam)[..., None], (n / mass**2)[:, None, None]
+    found = Lagrangian(
+        value=_ratio(n, (lam * sum_of_g).sum(axis=-1), mass) + (a * tilted).sum(axis=-1),
+        in_theta=apply(weighted_jacobian, lam) + apply(tilted_jacobian, a),
+        in_lam=(n / mass)[:, None] * tilted,
+        theta_theta=direct + (direct_up - direct_down) / 2 - of_log * mass_slopes * mass_slopes.mT,
+        theta_lam=weighted_jacobian + cross + (cross_up - cross_down) / 2 - of_log * mass_slopes * tilted[:, None],
+        lam_lam=rows.outer(in_v) - of_log * tilted[..., None] * tilted[:, None],
+        response=tilted_jacobian + (cross_up + cross_down) / 2,
+        jacobian=jacobian,
+    )
+    return Concave((w - tilt).sum(axis=-1), -tilted, curvature, not_below(v, w), found)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,26 +85,31 @@ class ETEL(GEL):
     def ratio(self, n: Array, sum_of_v: Array, tilting: Tilting) -> Array:
         return _ratio(n, sum_of_v, -tilting.mass)
 
-    def criterion(self, problems: Problems, theta: Array, lam: Array, tolerance: Any = 1e-12) -> Criterion:
-        tolerance = namespace(tolerance).minimum(1e-4 * tolerance, 1e-9)  # an error in lam moves this gradient
-        inner, scale = self.multiplier(problems, self.lam_sums, theta, lam, tolerance), 2 / problems.span
-        found = problems.sums.of(derivatives, theta, inner.lam)
-        information = inner.curvature.sandwich(found.jacobian) / problems.span
+    def criterion(self, problems: Problems, theta: Array, lam: Array, tolerance: Any = 1e-6) -> Criterion:
+        """The Lagrangian after lam's last Newton step, and along lam's response to theta."""
+        # An error in lam matters more here than at a saddle point.
+        inner, scale = self.multiplier(problems, lagrangian_sums, theta, lam, tolerance**2), 2 / problems.span
+        at, step = inner.others, inner.step
+        lam_slope = -product(at.response, inner.curvature.inverse)
+        in_lam = at.in_lam + apply(at.lam_lam, step)
+        value = scale * (at.value + ((at.in_lam + in_lam) * step).sum(axis=-1) / 2)
+        mixed = product(at.theta_lam + product(lam_slope, at.lam_lam) / 2, lam_slope.mT)
+        information = inner.curvature.sandwich(at.jacobian) / problems.span
         return Criterion(
-            value=scale * found.value,
-            gradient=scale * found.gradient,
-            hessian=scale * found.hessian,
+            value=value,
+            gradient=scale * (at.in_theta + apply(at.theta_lam, step) + apply(lam_slope, in_lam)),
+            hessian=scale * (at.theta_theta + mixed + mixed.mT),
             gauss_newton=2 * information,
             information=information,
-            longest_step=short_step(scale * found.value),
+            longest_step=short_step(value),
             status=inner.status,
             multiplier=inner.lam,
-            multiplier_slope=found.lam_slope.mT,
-            inner_gain=np.zeros(found.value.shape),
+            multiplier_slope=lam_slope.mT,
+            inner_gain=inner.decrement,
         )
 
     def restricted(self, problems: Problems, solution: Solution, theta: Array, lam: Array) -> Restricted:
-        inner = self.multiplier(problems, self.lam_sums, None, lam, 1e-12)
+        inner = self.multiplier(problems, self.lam_sums, None, lam, 1e-7)
         xp, solved = namespace(inner.at), inner.status == code.CONVERGED
         lam = xp.where(solved[..., None], inner.lam, 0.0)
         n, sum_of_v = problems.observations, (lam * problems.sums.total_at_reference()).sum(axis=-1)
@@ -99,4 +117,4 @@ class ETEL(GEL):
         return Restricted(xp.where(solved, value, inner.supremum(np.inf)), lam)
 
     def gradient(self, problems: Problems, theta: Array, lam: Array) -> Array:
-        return problems.sums.of(derivatives, theta, self.implicit_multiplier(problems, theta, lam)).gradient
+        return problems.sums.of(lagrangian_sums, theta, self.implicit_multiplier(problems, theta, lam)).others.in_theta

@@ -64,6 +64,10 @@ class Tilting(NamedTuple):
         return whiten(self.spread).norm2(apply(self.outer, lam)) / span
 
 
+def not_below(v: Array, w: Array) -> Array:
+    return ((w > 0) & ~(v < 0)).any(axis=-1)
+
+
 def in_lam(rho: Divergence, rows: Rows, w: Array, lam: Array, with_theta: bool = False) -> Concave:
     """The sum of rho(v) with its derivatives in lam, and if asked those in theta."""
     v = rows.along(lam)
@@ -72,7 +76,7 @@ def in_lam(rho: Divergence, rows: Rows, w: Array, lam: Array, with_theta: bool =
         value=rho.total(v, w, first),
         gradient=total(rows, first),
         curvature=-rows.outer(second),
-        not_below=((w > 0) & ~(v < 0)).any(axis=-1),
+        not_below=not_below(v, w),
     )
     if not with_theta:
         return sums
@@ -171,8 +175,8 @@ class GEL:
         return found._replace(outside_hull=(diagonal(tilting.spread) < least).any(axis=-1))
 
     def restricted(self, problems: Problems, solution: Solution, theta: Array, lam: Array) -> Restricted:
-        """It solves lam again."""
-        inner = self.multiplier(problems, self.lam_sums, None, lam, 1e-6)
+        """It solves lam again. The last step's gain is counted, which leaves an error below 1e-6."""
+        inner = self.multiplier(problems, self.lam_sums, None, lam, 1e-4)
         lam = namespace(inner.at).where((inner.status == code.CONVERGED)[..., None], inner.lam, 0.0)
         return Restricted(2 / problems.span * inner.supremum(self.rho.limit), lam)
 

@@ -17,7 +17,7 @@ from gelkit._sums.sets import Sets
 from gelkit._sums.tile import Tile
 
 Covariance = Literal["robust", "homoskedastic", "hac", "prewhitened", "cluster"]
-_TILE_NUMBERS = 2**18  # in the rows and slopes of the sets that NumPy takes together, which should stay in a cache
+_TILE_NUMBERS = 2**19  # in the rows and slopes of the sets that NumPy takes together, which should stay in a cache
 _MOST_PRODUCTS = 2**23
 _FEW = 200  # sets, whose sums are never worth compiling
 _WORTH_BLOCKS = 1.2e7  # numbers in the sets' own rows
@@ -149,8 +149,8 @@ class Sample:
         if self.moments.calls_host:  # for which the padding of a batch would cost as much as its sets
             return 1
         if self.stretch is not None:
-            return max(_TILE_NUMBERS // (self._series * self.stretch), 1)
-        return min(max(_TILE_NUMBERS // (self._series * self.moments.rows), 1), 64)
+            return max(_TILE_NUMBERS // (2 * self._series * self.stretch), 1)  # each has its own instruments
+        return min(max(_TILE_NUMBERS // (self._series * self.moments.rows), 1), 64 if self.moments.rows < 400 else 128)
 
     @property
     def block_width(self) -> float:
