@@ -44,6 +44,18 @@ def test_the_minimum_is_global_with_irrelevant_instruments(seed):
             assert_allclose(scan.path(name)[i], min(lowest, values[:, k].min()), rtol=1e-4, atol=1e-5)
 
 
+def test_a_minimum_that_only_later_splits_find_is_passed_back():
+    rng = np.random.default_rng(2)
+    z, v = rng.normal(size=(400, 3)), rng.normal(size=400)
+    rng.normal(size=3)
+    y = 1.8 * v + 0.6 * rng.standard_t(5, size=400)
+    scan = gk.weak_id_scan(gk.Model.iv(y, v, z, bounds=(-5, 5)))
+    backwards = gk.weak_id_scan(gk.Model.iv(y[::-1], v[::-1], z[::-1], bounds=(-5, 5)))
+    assert_allclose(scan.path("kgel"), backwards.path("kgel")[::-1], atol=1e-6)
+    on_grid = min(criteria(theta, y, v, z, scan.test("kgel").split)[1] for theta in np.linspace(-5, 5, 501))
+    assert on_grid - 0.02 < scan.test("kgel").statistic <= on_grid
+
+
 def test_all_four_statistics_with_smoothing():
     model = cases.exponential(400, shift=0.3, bounds=BOX)
     scan = gk.weak_id_scan(model, "el", smooth=1, at=200)

@@ -9,15 +9,17 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, Members, namespace, pick, shield, take
+from gelkit._arrays import ALL, Array, Members, namespace, pick, shield, take
 from gelkit._estimators.divergences import Divergence
 from gelkit._estimators.gel import Tilting, in_lam
 from gelkit._solvers import status as code
 from gelkit._solvers.implicit import root
 from gelkit._solvers.linalg import Whitener, apply, combine, whiten
 from gelkit._solvers.multiplier import Concave, maximize
-from gelkit._sums.rows import General, total
+from gelkit._sums.rows import General, Rows, total
 from gelkit._sums.tile import Tile
+
+_NEAR_HULL = 1e4  # times as collinear as the moments are without the implied probabilities
 
 
 class Ratio(NamedTuple):
@@ -27,17 +29,18 @@ class Ratio(NamedTuple):
     status: Array
 
 
-def ratio(rho: Divergence, tile: Tile, g: Array) -> Ratio:
-    """Differentiable to any order in g."""
-    weights, xp = tile.observations[1], namespace(g)
-    n = weights.sum(axis=1, keepdims=True)
-    constant = g if xp is np else jax.lax.stop_gradient(g)
+def ratio(rho: Divergence, tile: Tile, rows: Rows, omega: Whitener) -> Ratio:
+    """Differentiable to any order in the rows. `omega` is from the sum of their outer products."""
+    g, weights, xp = rows.g, tile.observations[1], namespace(rows.g)
+    n, start = weights.sum(axis=1, keepdims=True), -omega.solve(total(rows, weights))  # CUE's multiplier
+    if xp is not np:
+        rows, start = General(jax.lax.stop_gradient(g)), jax.lax.stop_gradient(start)
 
     def evaluate(members: Members, lam: Array) -> Concave:
-        return take(in_lam(rho, General(constant[members]), weights[members], lam[:, 0]), np.s_[:, None])
+        own = rows if members is ALL else General(g[members])
+        return take(in_lam(rho, own, weights[members], lam[:, 0]), np.s_[:, None])
 
-    start = xp.zeros_like(g[:, None, :, 0])
-    inner = take(maximize(evaluate, start, n, rho.limit, 1e-7 + 0 * n, np.inf + n), np.s_[:, 0])
+    inner = take(maximize(evaluate, start[:, None], n, rho.limit, 1e-7 + 0 * n, np.inf + n), np.s_[:, 0])
     solved = inner.status == code.CONVERGED
     lam, value = xp.where(solved[:, None], inner.lam, 0.0), inner.supremum(rho.limit)
     if xp is not np:
@@ -52,24 +55,26 @@ def ratio(rho: Divergence, tile: Tile, g: Array) -> Ratio:
 
 
 def all_moments(rho: Divergence, tile: Tile) -> Ratio:
-    return ratio(rho, tile, tile.observations[0].g)
+    rows, w = tile.observations
+    return ratio(rho, tile, rows, whiten(rows.outer(w)))
 
 
 def k_moments(rho: Divergence, tile: Tile) -> Ratio:
     return _k_ratio(rho, tile)[0]
 
 
-def _k_ratio(rho: Divergence, tile: Tile) -> tuple[Ratio, Array, Array, Whitener]:
-    """With the multiplier of all moments, D' Omega^-1 (S, p, q), and Omega.
+def _k_ratio(rho: Divergence, tile: Tile) -> tuple[Ratio, Ratio, Array, Whitener]:
+    """With the ratio of all moments, D' Omega^-1 (S, p, q), and Omega.
 
     Where that multiplier does not exist there is no D, and the supremum of the ratio of all moments stands.
     """
-    (rows, w), whole = tile.observations, all_moments(rho, tile)
-    omega = whiten(rows.outer(w))
+    rows, w = tile.observations
+    omega = whiten(outer := rows.outer(w))
+    whole = ratio(rho, tile, rows, omega)
     loadings = rows.jacobian(w * rho.slopes(rows.along(whole.lam))[0]) @ omega.inverse
-    found = ratio(rho, tile, loadings @ whole.g)
+    found = ratio(rho, tile, General(loadings @ whole.g), whiten(loadings @ outer @ loadings.mT))
     value, status = pick(whole.status == code.CONVERGED, (found.value, found.status), (whole.value, whole.status))
-    return found._replace(value=value, status=status), whole.lam, loadings, omega
+    return found._replace(value=value, status=status), whole, loadings, omega
 
 
 def k_with_gradient(rho: Divergence, tile: Tile) -> tuple[Array, Array]:
@@ -78,8 +83,8 @@ def k_with_gradient(rho: Divergence, tile: Tile) -> tuple[Array, Array]:
     By the envelope theorem their multiplier mu stays fixed. Theta moves s_t = mu' D' Omega^-1 g_t through g_t, through
     Omega and through D, and D also depends on lam.
     """
-    (found, lam, loadings, omega), rows, w = _k_ratio(rho, tile), tile.rows, tile.weights
-    mu, eta = found.lam, combine(found.lam, loadings)
+    (found, whole, loadings, omega), rows, w = _k_ratio(rho, tile), tile.rows, tile.weights
+    lam, mu, eta = whole.lam, found.lam, combine(found.lam, loadings)
     s = rows.along(eta)
     tilt = w * rho.slopes(s)[0]
     b = omega.solve(total(rows, tilt))
@@ -89,10 +94,14 @@ def k_with_gradient(rho: Divergence, tile: Tile) -> tuple[Array, Array]:
     first, second = (w * slope for slope in rho.slopes(rows.along(lam)))
     in_v = second * combine(mu, rows.slopes_along(b))  # the derivative of mu' D' b in each lam' g_t
     cross = rows.jacobian(first) + rows.cross(rows.slopes_along(lam) * second[:, None])
-    through_lam = apply(cross, whiten(-rows.outer(second)).solve(total(rows, in_v)))
+    curvature = whiten(-rows.outer(second))
+    through_lam = apply(cross, curvature.solve(total(rows, in_v)))
     through_d = apply(rows.jacobian(in_v), lam) + through_lam + apply(rows.second_derivatives(b, first), mu)
     gradient = 2 / tile.sample.span * (through_g - through_omega + through_d)
-    return found.value, namespace(gradient).where((found.status == code.CONVERGED)[:, None], gradient, 0.0)
+    # Where zero nearly leaves the hull, rounding decides whether lam exists. A search must not end there.
+    xp, is_clear = namespace(gradient), curvature.inflation < _NEAR_HULL * omega.inflation
+    has_gradient = is_clear & (found.status == code.CONVERGED)
+    return xp.where(is_clear, found.value, whole.value), xp.where(has_gradient[:, None], gradient, 0.0)
 
 
 def all_with_gradient(rho: Divergence, tile: Tile) -> tuple[Array, Array]:

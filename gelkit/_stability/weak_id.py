@@ -126,34 +126,35 @@ def _descend(problems: Problems, gel: GEL, ratio: _Ratio, start: Array) -> tuple
 
 
 class _Search(NamedTuple):
-    waiting: Array  # (S, C + 1) each split's starts that are still to be tried; the last is the split before's best
+    waiting: Array  # (S, C + 2) each split's starts that are still to be tried; the last two are its neighbours' best
     best: Array  # (S, p)
     lowest: Array
 
 
 def _search(problems: Problems, gel: GEL, ratio: _Ratio, starts: Array) -> Array:
-    """(S, p): for each split the lowest point reached from its starts (S, C, p) and from the split before."""
+    """(S, p): for each split the lowest point reached from its starts (S, C, p) and from its neighbours' best."""
     xp, index = namespace(starts), np.arange(len(starts))
     whole = problems.sums.moments(problems.layout.thetas(starts[:, 0]), None, outer=True)
     information = whiten(whole.outer).sandwich(whole.jacobian).sum(axis=1)
 
+    neighbours = np.clip(index[:, None] + [-1, 1], 0, len(index) - 1)
+
     def one_start_each(search: _Search) -> _Search:
-        candidates = join([starts, search.best[index - 1, None]], axis=1)
-        chosen, busy = search.waiting.argmax(axis=1), search.waiting.any(axis=1)
+        candidates = join([starts, search.best[neighbours]], axis=1)
+        step = candidates - search.best[:, None]
+        is_beside_best = (abs(step) < _BESIDE * (problems.upper - problems.lower)[:, None]).all(axis=2)
+        waiting = search.waiting & ~(is_beside_best & (quadratic(information[:, None], step) < 0.1))
+        chosen, busy = waiting.argmax(axis=1), waiting.any(axis=1)
         start, nothing = blank(busy, candidates[index, chosen]), (search.best, xp.full(len(index), np.inf))
-        is_beside_best = (abs(start - search.best) < _BESIDE * (problems.upper - problems.lower)).all(axis=1)
-        is_beside_best &= quadratic(information, start - search.best) < 0.1
-        x, value = only(
-            busy & ~is_beside_best, lambda members: _descend(problems[members], gel, ratio, start[members]), nothing
-        )
+        x, value = only(busy, lambda members: _descend(problems[members], gel, ratio, start[members]), nothing)
         is_first = xp.isnan(search.best).any(axis=1)
         is_news = busy & (is_first | (value < search.lowest - 1e-6))
-        slots = np.arange(candidates.shape[1])
-        offered = (is_news[index - 1] & (index > 0))[:, None] & (slots == slots[-1])
+        offered = join([np.zeros(starts.shape[:2], bool), is_news[neighbours]], axis=1)
+        waiting = (waiting & (np.arange(candidates.shape[1]) != chosen[:, None])) | offered
         best = pick(busy & (is_first | (value < search.lowest)), x, search.best)
-        return _Search((search.waiting & (slots != chosen[:, None])) | offered, best, xp.fmin(value, search.lowest))
+        return _Search(waiting, best, xp.fmin(value, search.lowest))
 
-    waiting = join([xp.isfinite(starts).all(axis=2), np.zeros((len(index), 1), bool)], axis=1)
+    waiting = join([xp.isfinite(starts).all(axis=2), np.zeros(neighbours.shape, bool)], axis=1)
     first = _Search(waiting, xp.full_like(starts[:, 0], np.nan), xp.full(len(index), np.inf))
     return loop(lambda search: search.waiting.any(), one_start_each, first).best
 

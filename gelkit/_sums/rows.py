@@ -122,7 +122,7 @@ class Factored(Rows):
     products: Products
     second: SecondDerivatives
 
-    @property
+    @functools.cached_property
     def g(self) -> Array:
         return self.residual[:, None] * self.z
 
