@@ -74,7 +74,7 @@ def test_a_long_linear_scan_compiles_no_solver_and_matches_single_fits(compilati
     np.testing.assert_allclose(scan.se_after[20_000 - scan.splits[0]], alone.se, rtol=1e-9)
 
 
-@pytest.mark.parametrize("strides", [(8, 1), (64, 8, 2, 1)])
+@pytest.mark.parametrize("strides", [(16, 8, 1), (128, 64, 8, 2, 1)])
 def test_the_levels_change_nothing_where_there_are_two_minima(monkeypatch, strides):
     whole = gk.break_scan(cases.euler(), "et", smooth=1)
     monkeypatch.setattr(levels, "STRIDES", strides)

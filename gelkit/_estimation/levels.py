@@ -23,7 +23,8 @@ from gelkit._solvers.linalg import apply, combine, diagonal, quadratic, whiten
 from gelkit._sums.row_sums import running_totals
 from gelkit._sums.sets import Sets
 
-STRIDES = (32, 4, 1)  # sets from one to the next, at each level
+STRIDES = (128, 32, 4, 1)  # sets from one to the next, at each level
+_LONG = 640  # rows; shorter sets differ more from their neighbours, and are anchors on the second level too
 _SMALL = 1e6  # numbers in the rows of all the sets, up to which one cold batch is quicker than several levels
 
 # From sets, their starts, and a guess at the multiplier at the reference.
@@ -55,6 +56,7 @@ class Plan(NamedTuple):
         index = np.arange(len(follows))
         position = index - np.maximum.accumulate(np.where(follows, 0, index))
         level = np.argmax(position[:, None] % STRIDES == 0, axis=1) * np.append(follows[1:], False) * has_levels
+        level[(level == 1) & (sets.sizes.min(axis=1) < _LONG)] = 0
         left, right = index.copy(), index.copy()
         for finer in range(1, len(STRIDES)):
             coarser, own = np.flatnonzero(level < finer), level == finer
@@ -244,8 +246,8 @@ def _record(
     # One disagreement with the cold start has every set nearby checked.
     disputes = put(xp.zeros(len(state.solved), int), members, 1 * (cold & differs)).cumsum()
     index = np.arange(len(disputes))
-    behind = xp.where(index > STRIDES[0], disputes[np.maximum(index - STRIDES[0] - 1, 0)], 0)
-    wants_cold = state.wants_cold | (disputes[np.minimum(index + STRIDES[0], len(index) - 1)] > behind)
+    behind = xp.where(index > STRIDES[1], disputes[np.maximum(index - STRIDES[1] - 1, 0)], 0)
+    wants_cold = state.wants_cold | (disputes[np.minimum(index + STRIDES[1], len(index) - 1)] > behind)
     updated = _State(
         best=pick(better, new, old),
         solved=xp.ones_like(solved),

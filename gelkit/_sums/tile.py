@@ -18,13 +18,15 @@ from gelkit._sums.sets import Sets
 if TYPE_CHECKING:
     from gelkit._sums.sample import Sample
 
+_ONE_BY_ONE = 8  # calls, which cost about as much as a full tile
+
 
 def _call(program: Any, sample: "Sample", *batch: Array) -> Any:
     """One of the model's programs. A known batch has one of two sizes, so that it needs one of two compilations."""
     count, static = len(batch[0]), (sample.moments, sample.stretch)
     if count in (1, sample.width) or is_traced(sample, batch):
         return program(static, *batch, sample.arrays)
-    if count * 8 <= sample.width:
+    if count * 8 <= sample.width and (count <= _ONE_BY_ONE or sample.moments.has_recursion):
         return join([program(static, *take(batch, [i]), sample.arrays) for i in range(count)])
     padded = take(batch, np.minimum(np.arange(sample.width), count - 1))
     return take(program(static, *padded, sample.arrays), slice(count))
