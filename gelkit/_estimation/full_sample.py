@@ -104,6 +104,11 @@ class Fitted:
     def _everywhere(self) -> Array:
         return self.compared.sample.raw_at(self.compared.reference)
 
+    @functools.cached_property
+    def slopes(self) -> Array:
+        """(p, q, T) of the raw moments, at the estimate."""
+        return self.own(self.sample.at(self.theta)[1])
+
     def own(self, rows: Array) -> Array:
         return rows if self.part is None else rows[..., self.part.start : self.part.stop]
 

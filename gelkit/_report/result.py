@@ -49,8 +49,7 @@ class Frozen:
     def __post_init__(self) -> None:
         for name in _fields(self, "data"):
             value = getattr(self, name)
-            if not isinstance(value, Frozen):
-                object.__setattr__(self, name, jax.tree.map(_settle, value))
+            object.__setattr__(self, name, jax.tree.map(_settle, value, is_leaf=lambda part: isinstance(part, Frozen)))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | dict.fromkeys(_fields(self, "transient"))

@@ -61,12 +61,14 @@ def _regimes(full: FullSample, pairs: list[tuple[int, int]]) -> Estimate:
     model = full.problem.model
     if model.regression is None or model.bounded:
         return found
-    found = jax.tree.map(np.array, found)
+    found, size = jax.tree.map(np.array, found), np.abs(model.regression.y).max()
     for i, (begin, end) in enumerate(pairs):
         y, x = model.regression.y[begin:end], model.regression.x[begin:end]
+        if usable(found.status[i]) and np.abs(y - x @ found.solution.x[i]).max() > 1e-6 * size:
+            continue
         scale = np.abs(x).max(axis=0)
         theta, _, rank, _ = np.linalg.lstsq(x / np.where(scale > 0, scale, 1), y)
-        if rank == len(theta) and is_rounding(y - x @ (theta / scale), np.abs(model.regression.y).max()):
+        if rank == len(theta) and is_rounding(y - x @ (theta / scale), size):
             # With no noise, as under a peg, there is no efficient weight, and every weight gives this estimate.
             z = x if model.regression.z is None else model.regression.z[begin:end]
             parts = found.parts

@@ -1,14 +1,12 @@
 """The best dates for each number of breaks, by dynamic programming over a loss (Bai and Perron, 2003)."""
 
+import functools
 import itertools
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, namespace
-from gelkit._compile import kernel
+from gelkit._arrays import Array
 from gelkit._estimation.full_sample import FullSample
 from gelkit._estimation.least_squares import is_rounding, least_squares
 from gelkit._estimation.many import fit_sets
@@ -16,10 +14,11 @@ from gelkit._estimators.gmm import GMM
 from gelkit._model.contract import Regression
 from gelkit._progress import progress
 from gelkit._solvers.status import usable
+from gelkit._sums.batching import in_parallel, one_blas_thread
 from gelkit._sums.sets import Sets
 
 Partition = tuple[int, ...]
-_ENDS_AT_ONCE = 2e7  # segments in one call, after which Ctrl-C is heard
+_NUMBERS_AT_ONCE = 2**18  # in the products of the segments that are taken together
 _ROUNDS = 10
 _MOST_FITS = 30_000
 _NO_PIVOT = 1e-13  # in a basis whose squares sum to one over the sample
@@ -37,6 +36,7 @@ class Squares:
         self.rows = np.concatenate([fit.regressors, fit.residual[None]])
         self.sums = np.zeros((len(self.rows), len(self.rows), len(fit.residual) + 1))
         np.cumsum(self.rows[:, None] * self.rows, axis=-1, out=self.sums[..., 1:])
+        self._of_regime = functools.cache(self._from_rows)
 
     def loss(self, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
         return _left_over(self.sums[..., ends] - self.sums[..., begins])
@@ -45,23 +45,37 @@ class Squares:
         return _two_regimes(self.loss, begin, splits, end)
 
     def total(self, edges: Partition) -> float:
-        """From the rows themselves, since a very large break costs the running sums digits."""
-        total = 0.0
-        for begin, end in itertools.pairwise(edges):
-            x, y = self.rows[:-1, begin:end].T, self.rows[-1, begin:end]
-            residual = y - x @ np.linalg.lstsq(x, y, 1e-7)[0]
-            total += 0.0 if is_rounding(residual, self.size) else residual @ residual
-        return total
+        return sum(itertools.starmap(self._of_regime, itertools.pairwise(edges)))
 
+    def _from_rows(self, begin: int, end: int) -> float:
+        """Since a very large break costs the running sums digits."""
+        x, y = self.rows[:-1, begin:end].T, self.rows[-1, begin:end]
+        residual = y - x @ np.linalg.lstsq(x, y, 1e-7)[0]
+        return 0.0 if is_rounding(residual, self.size) else residual @ residual
+
+    @one_blas_thread
     def best(self, shortest: int, most: int) -> list[Partition]:
         total = self.sums.shape[-1] - 1
-        state = np.full((most + 2, total + 1), np.inf), np.zeros((most + 2, total + 1), int)
-        state[0][0, 0] = 0
-        step = max(int(_ENDS_AT_ONCE // total), 1)
-        firsts = range(shortest, total - shortest + 2, step)
-        for first in progress(firsts, len(firsts), "Dating"):
-            state = _extend(None, self.sums, state, first, min(first + step, total - shortest + 2), shortest)
-        return _trace_back(*state, np.arange(total + 1))
+        points = np.r_[0, shortest : total - shortest + 1, total]
+        sums, best = self.sums.take(points, axis=-1), np.full((most + 2, len(points)), np.inf)
+        best[0, 0] = 0  # best[k, j] is the least loss of k regimes on the rows before points[j]
+
+        def ending_at(ends: np.ndarray) -> np.ndarray:
+            """(E, B) for regimes that begin at each of the first points."""
+            begins = points[points <= points[ends[-1]] - shortest]
+            loss = _left_over(sums[..., ends, None] - sums[..., None, : len(begins)])
+            return np.where(begins <= points[ends, None] - shortest, loss, np.inf)
+
+        def extend(ends: np.ndarray) -> None:
+            loss = ending_at(ends)
+            best[1:, ends] = (best[:-1, None, : loss.shape[1]] + loss).min(axis=-1)
+
+        # No regime fits between the ends of one wave, so they do not depend on each other.
+        waves = [*np.split(np.arange(1, len(points) - 1), range(shortest, len(points) - 2, shortest)), np.array([-1])]
+        for wave in progress(waves, len(waves), "Dating"):
+            numbers = len(wave) * len(sums) ** 2 * (points <= points[wave].max(initial=0) - shortest).sum()
+            in_parallel(extend, np.array_split(wave, min(-(-numbers // _NUMBERS_AT_ONCE), len(wave))))
+        return _trace_back(best, functools.cache(lambda end: ending_at(np.array([end]))[0]), points)
 
 
 def _two_regimes(loss: Callable, begin: int, splits: np.ndarray, end: int) -> np.ndarray:
@@ -71,10 +85,10 @@ def _two_regimes(loss: Callable, begin: int, splits: np.ndarray, end: int) -> np
 
 def eliminated(products: Array, count: int) -> Array:
     """(k, k, N) products, with the first series partialled out. One that adds nothing on a segment is skipped."""
-    xp = namespace(products)
     for _ in range(count):
         pivot, column = products[0, 0], products[1:, 0]
-        products = products[1:, 1:] - column[:, None] * (column * (pivot > _NO_PIVOT) / xp.maximum(pivot, _NO_PIVOT))
+        explained = column[:, None] * (column * ((pivot > _NO_PIVOT) / np.maximum(pivot, _NO_PIVOT)))
+        products = np.subtract(products[1:, 1:], explained, out=explained)
     return products
 
 
@@ -82,29 +96,19 @@ def _left_over(products: Array) -> Array:
     return eliminated(products, len(products) - 1)[0, 0]
 
 
-@kernel
-def _extend(_: None, sums: Array, state: tuple, first: Array, last: Array, shortest: Array) -> tuple:
-    """best[k, j] is the least loss of k regimes on the first j rows, and begins[k, j] where the last of them begins."""
-    total = sums.shape[-1] - 1
+def _trace_back(best: np.ndarray, ending_at: Callable[[int], np.ndarray], points: np.ndarray) -> list[Partition]:
+    """With their two ends, for as many breaks as have a finite loss.
 
-    def add(end: Array, state: tuple) -> tuple:
-        (best, begins), end = state, jnp.where(end > total - shortest, total, end)  # no regime ends between those
-        loss = _left_over(sums[..., end, None] - sums)
-        candidates = best[:-1] + jnp.where(np.arange(total + 1) <= end - shortest, loss, np.inf)
-        return best.at[1:, end].set(candidates.min(axis=1)), begins.at[1:, end].set(candidates.argmin(axis=1))
-
-    return jax.lax.fori_loop(first, last, add, state)
-
-
-def _trace_back(best: np.ndarray, begins: np.ndarray, points: np.ndarray) -> list[Partition]:
-    """With their two ends, for as many breaks as have a finite loss."""
+    `ending_at` gives the loss of a regime that ends at one of the points, and begins at each of the first ones.
+    """
     found = []
     for regimes in range(1, len(best)):
         if not np.isfinite(best[regimes, -1]):
             break
         edges = [len(points) - 1]
-        for k in range(regimes, 0, -1):
-            edges.append(begins[k, edges[-1]])
+        for k in reversed(range(regimes)):
+            loss = ending_at(edges[-1])
+            edges.append(int((best[k, : len(loss)] + loss).argmin()))
         found.append(tuple(points[edges[::-1]].tolist()))
     return found
 
@@ -158,12 +162,11 @@ def best_partitions(loss: Callable, dates: np.ndarray, total: int, shortest: int
     wanted[1:, :-1] &= most > 1
     table = np.full(wanted.shape, np.inf)
     table[wanted] = loss(*points[np.array(np.nonzero(wanted))])
-    best, begins = np.full((most + 2, len(points)), np.inf), np.zeros((most + 2, len(points)), int)
+    best = np.full((most + 2, len(points)), np.inf)
     best[0, 0] = 0
     for k in range(1, most + 2):
-        candidates = best[k - 1, :, None] + table
-        best[k], begins[k] = candidates.min(axis=0), candidates.argmin(axis=0)
-    return _trace_back(best, begins, points)
+        best[k] = (best[k - 1, :, None] + table).min(axis=0)
+    return _trace_back(best, lambda end: table[:, end], points)
 
 
 def one_by_one(peak: Callable[[int, int], tuple[float, int]], total: int, most: int) -> list[Partition]:

@@ -20,7 +20,7 @@ def is_faint(full: Fitted, theta: np.ndarray, begin: int, split: int, end: int) 
 
 def has_trend(full: Fitted, begin: int, end: int) -> bool:
     """Whether some derivative of the moments moves closely with time in these rows, as a trending regressor's does."""
-    slopes = full.sample.at(full.theta)[1][..., begin:end]
+    slopes = full.slopes[..., begin:end]
     varying = slopes[np.ptp(slopes, axis=-1) > 1e-10 * np.abs(slopes).max(axis=-1)]
     correlations = np.corrcoef(np.arange(begin, end), varying)[0, 1:] if len(varying) else np.zeros(0)
     return bool((np.abs(correlations) > 0.6).any())
@@ -56,7 +56,7 @@ class _Side:
     """One regime's rows, from the split outwards, with their scores towards the other regime's parameters."""
 
     def __init__(self, full: Fitted, rows: np.ndarray, own: np.ndarray, other: np.ndarray) -> None:
-        g, slopes = (x[..., rows] for x in full.sample.at(own))
+        g, slopes = (x.take(rows, axis=-1) for x in full.sample.at(own))
         loading = slopes.sum(axis=-1) @ whiten(g @ g.T).inverse  # G' Omega^-1
         self.full, self.rows, self.change = full, rows, other - own
         self.scores = loading @ g  # (p, n)
