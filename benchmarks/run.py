@@ -83,6 +83,9 @@ ROWS = {
     "`regression_scan`, 5,000 rows": ("f scan", 5000, True),
     "Five breaks, 1,000 rows": ("breaks", 1000, True),
     "Nonlinear `end_of_sample`, 1,000 rows": ("windows", 1000, True),
+    "ET scan with 199 bootstrap draws, 500 rows": ("bootstrap", 500, False),
+    "`weak_id_scan`, 500 rows": ("weak", 500, False),
+    "Rolling ET, 250 of 10,000 rows": ("rolling", 10**4, False),
     "`monte_carlo` of 200 ET scans, 200 rows": ("dgp1", 200, True),
 }
 

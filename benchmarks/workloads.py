@@ -92,6 +92,12 @@ WORK = {
     "f scan": (regression_data, lambda d: gk.regression_scan(gk.Model.ols(*d), bootstrap=None).test()),
     "breaks": (lambda rows: regression_data(rows, 5), lambda d: gk.multiple_breaks(gk.Model.ols(*d)).n_breaks),
     "windows": (exponential_data, lambda d: gk.end_of_sample(exponential_model(d), 10).test()),
+    "bootstrap": (
+        exponential_data,
+        lambda d: gk.break_scan(exponential_model(d), "et", null="bootstrap", reps=199).test(),
+    ),
+    "weak": (exponential_data, lambda d: gk.weak_id_scan(exponential_model(d), "et").test()),
+    "rolling": (exponential_data, lambda d: gk.rolling(exponential_model(d), 250, "et")),
     "dgp1": (lambda rows: None, dgp1),
 }
 

@@ -57,10 +57,11 @@ class Squares:
     def best(self, shortest: int, most: int) -> list[Partition]:
         total = self.sums.shape[-1] - 1
         points = np.r_[0, shortest : total - shortest + 1, total]
-        sums, best = self.sums.take(points, axis=-1), np.full((most + 2, len(points)), np.inf)
+        sums: Array = self.sums.take(points, axis=-1)
+        best = np.full((most + 2, len(points)), np.inf)
         best[0, 0] = 0  # best[k, j] is the least loss of k regimes on the rows before points[j]
 
-        def ending_at(ends: np.ndarray) -> np.ndarray:
+        def ending_at(ends: np.ndarray) -> Array:
             """(E, B) for regimes that begin at each of the first points."""
             begins = points[points <= points[ends[-1]] - shortest]
             loss = _left_over(sums[..., ends, None] - sums[..., None, : len(begins)])
