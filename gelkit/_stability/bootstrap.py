@@ -9,17 +9,17 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from gelkit._arrays import ALL, Array, Members, is_traced, join, namespace, only, take
-from gelkit._compile import kernel, on_cpu
+from gelkit._compile import on_cpu
 from gelkit._estimation import affine
 from gelkit._estimation.full_sample import Fitted, Problem, single
 from gelkit._estimation.many import fit_sets
 from gelkit._nulls.functionals import Functional, reduce_path
 from gelkit._progress import progress
 from gelkit._stability.break_scan import Scan
+from gelkit._stability.drawn_rows import orders
 from gelkit._stability.drawn_scans import DrawnScans
 from gelkit._stability.splits import Splits
 from gelkit._sums.batching import chunk_width, map_items
@@ -63,18 +63,10 @@ def draws(
         return exactly(ALL)
     scans, found = DrawnScans(scan, splits.values, reps), []
     for first in progress(firsts := range(0, reps, scans.width), len(firsts), "Bootstrap"):
-        paths, is_wild = scans.paths(_orders(splits.rows, first + numbers[: scans.width], seed, block)[: reps - first])
+        paths, is_wild = scans.paths(orders(splits.rows, numbers[first : first + scans.width], seed, block))
         found.append((_reduced(paths, functionals), is_wild))
     outlined, is_wild = join(found)
     return only(is_wild, exactly, outlined)
-
-
-@kernel
-def _orders(rows: int, numbers: Array, seed: Array, block: Array) -> Array:
-    """(D, T) the rows of these draws, in circular blocks."""
-    t, key = jnp.arange(rows), jax.random.key(seed)
-    firsts = jax.vmap(lambda number: jax.random.randint(jax.random.fold_in(key, number), (rows,), 0, rows))(numbers)
-    return (firsts[:, t // block] + t % block) % rows
 
 
 def _reduced(paths: dict[str, Array], functionals: tuple[Functional, ...]) -> dict[str, Array]:
@@ -98,7 +90,7 @@ def _one_by_one(
 def _draw(settings: _Settings, shared: tuple, number: Array) -> dict[str, Array]:
     on_all_rows, on_sides, centre, seed, block = shared
     sample = on_all_rows.sample
-    rows = _orders(sample.moments.rows, namespace(number).array([number]), seed, block)[0]
+    rows = orders(sample.moments.rows, namespace(number).array([number]), seed, block)[0]
     moments = dataclasses.replace(sample.moments, resampled=True)
     drawn = dataclasses.replace(sample, moments=moments, arrays=(*sample.arrays, rows, centre)).prepared()
     on_all_rows = on_all_rows.replace(sample=drawn)
