@@ -22,6 +22,8 @@ from gelkit._solvers.multiplier import Concave
 from gelkit._sums.rows import total
 from gelkit._sums.tile import Tile
 
+_ROUNDING = 1e-16  # no smaller decrement can be asked for
+
 
 class Lagrangian(NamedTuple):
     """At one theta and lam, which need not solve ET's problem yet."""
@@ -88,7 +90,8 @@ class ETEL(GEL):
     def criterion(self, problems: Problems, theta: Array, lam: Array, tolerance: Any = 1e-6) -> Criterion:
         """The Lagrangian after lam's last Newton step, and along lam's response to theta."""
         # An error in lam matters more here than at a saddle point.
-        inner, scale = self.multiplier(problems, lagrangian_sums, theta, lam, tolerance**2), 2 / problems.span
+        tolerance = namespace(tolerance).maximum(tolerance**2, _ROUNDING)
+        inner, scale = self.multiplier(problems, lagrangian_sums, theta, lam, tolerance), 2 / problems.span
         at, step = inner.others, inner.step
         lam_slope = -product(at.response, inner.curvature.inverse)
         in_lam = at.in_lam + apply(at.lam_lam, step)
