@@ -14,7 +14,7 @@ Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
 Members: TypeAlias = Any  # some of a batch: their positions, or ALL
 Tree = TypeVar("Tree")
 ALL = slice(None)
-_KNOWN = frozenset({np.ndarray, np.float64, np.bool_, float, int, type(None)})
+_KNOWN = frozenset({np.ndarray, np.float64, np.int64, np.bool_, float, int, bool, type(None)})
 
 
 def is_traced(*trees: Any) -> bool:
@@ -56,8 +56,11 @@ def pick(ok: Array, if_true: Tree, if_false: Tree) -> Tree:
     """`where` for pytrees: `ok` spans the leading axes."""
     if not is_traced(ok) and (count := np.count_nonzero(ok)) in (0, ok.size):
         return if_true if count else if_false
-    xp = namespace(ok, if_true, if_false)
-    return jax.tree.map(lambda a, b: xp.where(_along_leading_axes(ok, a), a, b), if_true, if_false)
+    (ones, structure), others = jax.tree.flatten(if_true), jax.tree.leaves(if_false)
+    where = namespace(ok, *ones, *others).where
+    return jax.tree.unflatten(
+        structure, [where(_along_leading_axes(ok, a), a, b) for a, b in zip(ones, others, strict=True)]
+    )
 
 
 def join(parts: list[Tree], axis: int = 0) -> Tree:
@@ -68,7 +71,16 @@ def join(parts: list[Tree], axis: int = 0) -> Tree:
 
 
 def take(tree: Tree, index: Any) -> Tree:
-    return tree if index is ALL else jax.tree.map(lambda x: x[index], tree)
+    if index is ALL:
+        return tree
+    leaves, structure = jax.tree.flatten(tree)
+    if type(index) is np.ndarray and index.dtype.kind == "i":  # for small arrays `take` is three times as fast
+        return jax.tree.unflatten(structure, [x.take(index, 0) if _is_plain(x) else x[index] for x in leaves])
+    return jax.tree.unflatten(structure, [x[index] for x in leaves])
+
+
+def _is_plain(x: Array) -> bool:
+    return type(x) is np.ndarray and x.flags.c_contiguous
 
 
 def put(tree: Tree, index: Array, values: Tree) -> Tree:
@@ -111,9 +123,10 @@ def iterate(step: Callable[[Members, Tree], Tree], state: Tree, going: Callable[
     while count := np.count_nonzero(moving := going(state)):
         if count < len(moving):
             members = np.arange(len(moving)) if members is ALL else members
-            stopped.append(take(state, ~moving))
-            places.append(members[~moving])
-            state, members = take(state, moving), members[moving]
+            left, staying = np.flatnonzero(~moving), np.flatnonzero(moving)
+            stopped.append(take(state, left))
+            places.append(members[left])
+            state, members = take(state, staying), members[staying]
         state = step(members, state)
     return take(join([*stopped, state]), np.argsort(np.concatenate([*places, members]))) if stopped else state
 

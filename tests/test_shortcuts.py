@@ -1,6 +1,9 @@
 """Every fast path gives the numbers of a plain fit on each set of rows."""
 
+import dataclasses
+
 import cases
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,6 +12,7 @@ import gelkit as gk
 from gelkit._estimation import affine, levels
 from gelkit._estimators import gmm
 from gelkit._stability import anchors, end_of_sample
+from gelkit._stability.drawn_rows import orders
 from gelkit._sums import sample
 from gelkit._sums.sample import Sample
 
@@ -89,6 +93,33 @@ def test_compiled_sums_and_compiled_steps_change_nothing(monkeypatch, method, op
     monkeypatch.setattr(sample, "_FEW", 0)
     monkeypatch.setattr(gmm, "_PATIENCE", 3)
     assert_same(gk.break_scan(cases.exponential(), method, **options), plain, 1e-7)
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        lambda model: gk.break_scan(model, "et", smooth=1, trim=0.3).path("o_gel"),
+        lambda model: gk.rolling(model, 45, "twostep", step=40, cov=gk.HAC(lags=1)).se,
+        lambda model: gk.break_scan(model, "el", at=90, null="bootstrap", reps=19)._resampled["wald"],
+        lambda model: gk.break_scan(model, "et", at=90, smooth=1, null="bootstrap", reps=19)._resampled["wald"],
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*failed")
+def test_a_linear_residual_in_numpy_is_the_model_s_own(monkeypatch, job):
+    fast, prepared = job(cases.phillips()), Sample.prepared
+    assert cases.phillips()._contract.moments.is_affine and np.isfinite(fast).mean() > 0.5
+    monkeypatch.setattr(Sample, "prepared", lambda own: dataclasses.replace(prepared(own), at_zero=None))
+    np.testing.assert_allclose(fast, job(cases.phillips()), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("rows", "seed"), [(500, 0), (37, 2**40 + 5), (64, 2**63 - 1), (70_001, 7)])
+def test_a_known_seed_draws_the_rows_that_jax_does(x64, rows, seed):
+    keys = [jax.random.fold_in(jax.random.key(seed), number) for number in (0, 3, 998)]
+    want = np.array([jax.random.randint(key, (rows,), 0, rows) for key in keys])
+    np.testing.assert_array_equal(orders(rows, np.array([0, 3, 998]), seed, 1), want)
+    in_blocks = orders(rows, np.array([3]), seed, 5)
+    np.testing.assert_array_equal(in_blocks[0, 5:10], (want[1, 1] + np.arange(5)) % rows)
+    np.testing.assert_array_equal(jax.jit(lambda seed: orders(rows, np.array([3]), seed, 5))(seed), in_blocks)
 
 
 def two_equations():

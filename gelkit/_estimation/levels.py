@@ -25,6 +25,7 @@ from gelkit._sums.sets import Sets
 
 STRIDES = (128, 32, 4, 1)  # sets from one to the next, at each level
 _LONG = 640  # rows; shorter sets differ more from their neighbours, and are anchors on the second level too
+_FEW = 20  # sets, which cost less as anchors than as a level of their own
 _SMALL = 1e6  # numbers in the rows of all the sets, up to which one cold batch is quicker than several levels
 
 # From sets, their starts, and a guess at the multiplier at the reference.
@@ -57,6 +58,7 @@ class Plan(NamedTuple):
         position = index - np.maximum.accumulate(np.where(follows, 0, index))
         level = np.argmax(position[:, None] % STRIDES == 0, axis=1) * np.append(follows[1:], False) * has_levels
         level[(level == 1) & (sets.sizes.min(axis=1) < _LONG)] = 0
+        level[(level == 1) & ((level == 1).sum() < _FEW)] = 0
         left, right = index.copy(), index.copy()
         for finer in range(1, len(STRIDES)):
             coarser, own = np.flatnonzero(level < finer), level == finer

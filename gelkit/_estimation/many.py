@@ -91,6 +91,9 @@ def _from_rows(estimation: Estimation, sets: Sets, known: tuple[Estimate, Array]
     if is_traced(estimation):
         width = int(np.clip(2e7 / numbers, 1, _TRACED_WIDTH if on_cpu() else 1024))
     fit = functools.partial(fit_batch, estimation)
+    if known is None and len(sets.begin) <= width and estimation.steps in (1, 2) and estimation.moments.is_affine:
+        cold = estimation.cold_start(len(sets.begin))  # a closed form has no use for a neighbour's start
+        return fit(sets, cold, cold.lam)
     return fit_by_levels(estimation, sets, fit, min(width, len(sets.begin)), known)
 
 

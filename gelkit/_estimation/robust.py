@@ -40,7 +40,7 @@ def ratio(rho: Divergence, tile: Tile, rows: Rows, omega: Whitener) -> Ratio:
         own = rows if members is ALL else General(g[members])
         return take(in_lam(rho, own, weights[members], lam[:, 0]), np.s_[:, None])
 
-    inner = take(maximize(evaluate, start[:, None], n, rho.limit, 1e-7 + 0 * n, np.inf + n), np.s_[:, 0])
+    inner = take(maximize(evaluate, start[:, None], n, rho.limit, 1e-7 + 0 * n), np.s_[:, 0])
     solved = inner.status == code.CONVERGED
     lam, value = xp.where(solved[:, None], inner.lam, 0.0), inner.supremum(rho.limit)
     if xp is not np:
@@ -60,21 +60,30 @@ def all_moments(rho: Divergence, tile: Tile) -> Ratio:
 
 
 def k_moments(rho: Divergence, tile: Tile) -> Ratio:
-    return _k_ratio(rho, tile)[0]
+    return _Projection.of(rho, tile).ratio
 
 
-def _k_ratio(rho: Divergence, tile: Tile) -> tuple[Ratio, Ratio, Array, Whitener]:
-    """With the ratio of all moments, D' Omega^-1 (S, p, q), and Omega.
+class _Projection(NamedTuple):
+    ratio: Ratio  # of the K moments
+    whole: Ratio  # of all the moments
+    first: Array  # (S, T) w rho' at their multiplier
+    second: Array  # and w rho''
+    jacobian: Array  # (S, p, q) D'
+    loadings: Array  # (S, p, q) D' Omega^-1
+    omega: Whitener
 
-    Where that multiplier does not exist there is no D, and the supremum of the ratio of all moments stands.
-    """
-    rows, w = tile.observations
-    omega = whiten(outer := rows.outer(w))
-    whole = ratio(rho, tile, rows, omega)
-    loadings = rows.jacobian(w * rho.slopes(rows.along(whole.lam))[0]) @ omega.inverse
-    found = ratio(rho, tile, General(loadings @ whole.g), whiten(loadings @ outer @ loadings.mT))
-    value, status = pick(whole.status == code.CONVERGED, (found.value, found.status), (whole.value, whole.status))
-    return found._replace(value=value, status=status), whole, loadings, omega
+    @classmethod
+    def of(cls, rho: Divergence, tile: Tile) -> "_Projection":
+        """Where all the moments have no multiplier there is no D, and the supremum of their ratio stands."""
+        rows, w = tile.observations
+        omega = whiten(outer := rows.outer(w))
+        whole = ratio(rho, tile, rows, omega)
+        first, second = rho.weighted_slopes(rows.along(whole.lam), w)
+        jacobian = rows.jacobian(first)
+        loadings = jacobian @ omega.inverse
+        found = ratio(rho, tile, General(loadings @ rows.g), whiten(loadings @ outer @ loadings.mT))
+        value, status = pick(whole.status == code.CONVERGED, (found.value, found.status), (whole.value, whole.status))
+        return cls(found._replace(value=value, status=status), whole, first, second, jacobian, loadings, omega)
 
 
 def k_with_gradient(rho: Divergence, tile: Tile) -> tuple[Array, Array]:
@@ -83,21 +92,20 @@ def k_with_gradient(rho: Divergence, tile: Tile) -> tuple[Array, Array]:
     By the envelope theorem their multiplier mu stays fixed. Theta moves s_t = mu' D' Omega^-1 g_t through g_t, through
     Omega and through D, and D also depends on lam.
     """
-    (found, whole, loadings, omega), rows, w = _k_ratio(rho, tile), tile.rows, tile.weights
+    found, whole, first, second, tilted_jacobian, loadings, omega = _Projection.of(rho, tile)
+    rows, w = tile.rows, tile.weights
     lam, mu, eta = whole.lam, found.lam, combine(found.lam, loadings)
     s = rows.along(eta)
     tilt = w * rho.slopes(s)[0]
     b = omega.solve(total(rows, tilt))
-    through_g = apply(rows.jacobian(tilt), eta)
-    through_omega = apply(rows.jacobian(w * rows.along(b)), eta) + apply(rows.jacobian(w * s), b)
+    through_g_and_omega = apply(rows.jacobian(tilt - w * rows.along(b)), eta) - apply(rows.jacobian(w * s), b)
 
-    first, second = (w * slope for slope in rho.slopes(rows.along(lam)))
     in_v = second * combine(mu, rows.slopes_along(b))  # the derivative of mu' D' b in each lam' g_t
-    cross = rows.jacobian(first) + rows.cross(rows.slopes_along(lam) * second[:, None])
+    cross = tilted_jacobian + rows.cross(rows.slopes_along(lam) * second[:, None])
     curvature = whiten(-rows.outer(second))
     through_lam = apply(cross, curvature.solve(total(rows, in_v)))
     through_d = apply(rows.jacobian(in_v), lam) + through_lam + apply(rows.second_derivatives(b, first), mu)
-    gradient = 2 / tile.sample.span * (through_g - through_omega + through_d)
+    gradient = 2 / tile.sample.span * (through_g_and_omega + through_d)
     # Where zero nearly leaves the hull, rounding decides whether lam exists. A search must not end there.
     xp, is_clear = namespace(gradient), curvature.inflation < _NEAR_HULL * omega.inflation
     has_gradient = is_clear & (found.status == code.CONVERGED)

@@ -26,6 +26,12 @@ class Divergence(abc.ABC):
     def slopes(self, v: Array) -> tuple[Array, Array]:
         """rho' and rho''."""
 
+    def weighted_slopes(self, v: Array, w: Array) -> tuple[Array, Array]:
+        """w rho' and w rho''."""
+        first, second = self.slopes(v)
+        weighted = w * first
+        return weighted, weighted if second is first else w * second
+
     def total(self, v: Array, w: Array, tilt: Array) -> Array:
         """The sum of w rho(v) over the last axis, given tilt = w rho'(v). v is zero wherever w is."""
         return (w * self.value(v)).sum(axis=-1)
@@ -46,8 +52,11 @@ class EmpiricalLikelihood(Divergence):
         if is_traced(v, w) or v.shape[-1] < 100 or w.max() > 1:
             return super().total(v, w, tilt)
         # The weights are zero or one, and a logarithm costs as much as twenty products.
-        products = np.multiply.reduceat(1 - v, np.arange(0, v.shape[-1], 8), axis=-1)
-        return np.where(v.max(axis=-1) < 1, np.log(products).sum(axis=-1), np.nan)
+        odd = v.shape[-1] % 8
+        products = (1 - v[..., odd:]).reshape(*v.shape[:-1], 8, -1).prod(axis=-2)
+        return np.where(
+            v.max(axis=-1) < 1, np.log(products).sum(axis=-1) + self.value(v[..., :odd]).sum(axis=-1), np.nan
+        )
 
 
 @dataclasses.dataclass(frozen=True)

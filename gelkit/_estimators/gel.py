@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, Members, namespace, only, shield
+from gelkit._arrays import Array, Members, is_traced, namespace, only, shield
 from gelkit._estimators import likelihood
 from gelkit._estimators.divergences import Divergence
 from gelkit._estimators.estimator import AtEstimate, Restricted, short_step, stationary, totals_at
@@ -65,13 +65,15 @@ class Tilting(NamedTuple):
 
 
 def not_below(v: Array, w: Array) -> Array:
+    if not is_traced(v, w) and (is_above := v.max(axis=-1) > 0).all():
+        return is_above
     return ((w > 0) & ~(v < 0)).any(axis=-1)
 
 
 def in_lam(rho: Divergence, rows: Rows, w: Array, lam: Array, with_theta: bool = False) -> Concave:
     """The sum of rho(v) with its derivatives in lam, and if asked those in theta."""
     v = rows.along(lam)
-    first, second = (w * slope for slope in rho.slopes(v))
+    first, second = rho.weighted_slopes(v, w)
     sums = Concave(
         value=rho.total(v, w, first),
         gradient=total(rows, first),
@@ -107,7 +109,7 @@ class GEL:
     # The estimate
 
     def multiplier(
-        self, problems: Problems, sums: Callable, theta: Array, start: Array, tolerance: Any, enough: Any = np.inf
+        self, problems: Problems, sums: Callable, theta: Array, start: Array, tolerance: Any, enough: Any = None
     ) -> Multiplier:
         """With no theta, at the restricted estimate."""
 
@@ -116,12 +118,12 @@ class GEL:
             return own.at_reference(sums, lam) if theta is None else own.of(sums, theta[members], lam)
 
         n = problems.observations
-        return maximize(evaluate, start, n, self.rho.limit, tolerance + np.zeros(n.shape), enough + np.zeros(n.shape))
+        return maximize(evaluate, start, n, self.rho.limit, tolerance + np.zeros(n.shape), enough)
 
     def criterion(self, problems: Problems, theta: Array, lam: Array, tolerance: Any = _INNER_TOLERANCE) -> Criterion:
         """By the envelope theorem its gradient is that at a fixed lam, and its Hessian adds lam's response."""
         scale = 2 / problems.span
-        enough = np.inf if problems.ceiling is None else problems.ceiling[:, None] / scale
+        enough = None if problems.ceiling is None else problems.ceiling[:, None] / scale
         inner = self.multiplier(problems, self.saddle_sums, theta, lam, tolerance, enough)
         sums = inner.others
         value, information = scale * inner.value, inner.curvature.sandwich(sums.jacobian) / problems.span

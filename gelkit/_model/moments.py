@@ -268,14 +268,18 @@ def at_one_theta(moments: Moments, theta: Array, arrays: Arrays) -> Values:
     return take(values((moments, None), theta[None], np.array([[0, moments.rows]]), None, arrays), 0)
 
 
-def evaluate(moments: Moments, theta: Array, arrays: Arrays, fixed: Fixed | None = None) -> tuple[Array, Array]:
-    """g (q, T) and G (p, q, T). `fixed` saves finding those parts again."""
-    found = at_one_theta(moments, theta, arrays)
-    if not moments.is_factored:
+def evaluate(
+    moments: Moments, theta: Array, arrays: Arrays, fixed: Fixed | None = None, rows: Array | None = None
+) -> tuple[Array, Array]:
+    """g (q, T) and G (p, q, T), or only these rows of them. `fixed` saves finding those parts again."""
+    found = at_one_theta(moments, theta, arrays)._replace(loglike=None, second=None)
+    fixed = fixed or (fixed_parts(moments, arrays) if moments.is_factored else None)
+    if rows is not None:
+        found, fixed = take((found, fixed), np.s_[..., rows])
+    if fixed is None:
         return found.rows, found.slopes
-    z, x = fixed or fixed_parts(moments, arrays)
-    slopes = found.slopes if x is None else found.slopes * x
-    return found.rows * z, slopes[:, None] * z
+    slopes = found.slopes if fixed.x is None else found.slopes * fixed.x
+    return found.rows * fixed.z, slopes[:, None] * fixed.z
 
 
 @kernel

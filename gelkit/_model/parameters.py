@@ -71,6 +71,8 @@ class Parameters:
 
     def unflatten(self, flat: Array) -> Any:
         """Leading axes of `flat` are kept."""
+        if self.tree is None and self.keys is None and len(self.shapes[0]) == 1:
+            return flat
         blocks = [
             flat[..., span.start : span.stop].reshape(flat.shape[:-1] + shape)[()]
             for span, shape in zip(self._spans(), self.shapes, strict=True)

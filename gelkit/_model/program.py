@@ -5,6 +5,7 @@ again, on new data or from a new lambda, reuses compiled code, while one whose c
 """
 
 import functools
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -26,6 +27,8 @@ _UNSMOOTH = frozenset(
     custom_linear_solve pure_callback
     """.split()
 )
+# Equal programs are one object, so that its structure is worked out once and JAX compares it at a glance.
+_IN_USE: "weakref.WeakValueDictionary[Any, Program]" = weakref.WeakValueDictionary()
 
 
 class Program:
@@ -154,7 +157,8 @@ def trace(function: Callable, size: int, arrays: list[Array]) -> tuple[Program, 
     variables = [theta, *(inputs[i] for i in used), *jaxpr.constvars]
     constants = list(closed.consts)
     program = Program(expand_powers(jaxpr.replace(constvars=[], invars=variables)))
-    return Program(program.jaxpr, _derivative(program)) if program._has_rules else program, used, constants
+    program = Program(program.jaxpr, _derivative(program)) if program._has_rules else program
+    return _IN_USE.setdefault(program._key, program), used, constants
 
 
 def _derivative(program: Program) -> Any:

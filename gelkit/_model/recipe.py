@@ -193,7 +193,7 @@ def _prepare(recipe: Recipe, parameters: Parameters, data: Data, keep_integers: 
         if recipe.kind == "moments":
             return [_as_rows("moments", result, lengths)]
         columns = _as_rows(recipe.kind, result, lengths, single=recipe.kind == "loglike")
-        column = columns[:, 0]
+        column = result if result.ndim == 1 else columns[:, 0]
         if recipe.kind == "loglike":
             return [column]
         z = call(recipe.instruments, theta, arrays) if callable(recipe.instruments) else jnp.asarray(recipe.instruments)
@@ -201,7 +201,7 @@ def _prepare(recipe: Recipe, parameters: Parameters, data: Data, keep_integers: 
         if len(z) < len(column) or len(z) not in (len(column), *lengths):
             raise InputError(f"instruments has shape {z.shape}; wanted ({len(column)}, q), to match the residual.")
         span = moment_span(len(z), len(column), recipe.leads if len(z) > len(column) else 0)
-        z, count = z[span.start : span.stop], columns.shape[1]
+        z, count = z if len(span) == len(z) else z[span.start : span.stop], columns.shape[1]
         if count == 1:
             return [column, z]
         equations.extend(recipe.equations or np.arange(count).repeat(z.shape[1]).tolist())

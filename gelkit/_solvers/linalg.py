@@ -61,7 +61,13 @@ def whiten(matrix: Array) -> Whitener:
             found = _with_inflation(matrix, _invert_triangle(np.linalg.cholesky(matrix)))
             if found.inflation.max() < 1e10:
                 return found
-    return _with_inflation(matrix, _eliminate_known(matrix))
+    else:
+        with np.errstate(all="ignore"):
+            factor = _eliminate_known(matrix, guarded=False)
+        inflation = ((factor * factor).sum(-2) * diagonal(matrix)).max(-1)
+        if inflation.max() < 1e10:
+            return Whitener(factor, inflation)
+    return _with_inflation(matrix, _eliminate_known(matrix, guarded=True))
 
 
 def _invert_triangle(lower: np.ndarray) -> np.ndarray:
@@ -110,15 +116,15 @@ def _eliminate_traced(matrix: Array) -> Array:
     return jax.lax.fori_loop(0, n, eliminate, work)[..., n:]
 
 
-def _eliminate_known(matrix: np.ndarray) -> np.ndarray:
-    """The same in place, with the batch as the innermost axis, where NumPy is fast."""
+def _eliminate_known(matrix: np.ndarray, guarded: bool) -> np.ndarray:
+    """The same in place, with the batch innermost, where NumPy is fast. Unguarded, a bad pivot gives NaN."""
     n, scale, batch = matrix.shape[-1], diagonal(matrix), range(matrix.ndim - 2)
     work = np.zeros((n, 2 * n, *matrix.shape[:-2]))
     work[:, :n] = matrix.transpose(-2, -1, *batch)
     for k in range(n):
         work[k, n + k] = 1
         live = slice(k, n + k + 1)
-        work[k, live] *= _reciprocal_root(work[k, k], scale[..., k])
+        work[k, live] *= _reciprocal_root(work[k, k], scale[..., k]) if guarded else 1 / np.sqrt(work[k, k])
         work[k + 1 :, live] -= work[k, k + 1 : n, None] * work[k, live]
     return work[:, n:].transpose(*(2 + axis for axis in batch), 0, 1)
 

@@ -60,14 +60,14 @@ def maximize(
     n: Array,
     limit: float | None,
     tolerance: Array,
-    enough: Array,
+    enough: Array | None = None,
 ) -> Multiplier:
     """Damped Newton from `start` (S, R, q), on sets of n (S, R) rows.
 
     Args:
         limit: rho at minus infinity if rho falls everywhere, so that the maximum may not exist; else None.
         tolerance: (S, R) for the decrement.
-        enough: (S, R) a sum above which the caller has no use for the maximum.
+        enough: (S, 1) a sum above which the caller has no use for the maximum.
     """
     xp = namespace(start, n)
 
@@ -75,15 +75,18 @@ def maximize(
         old, count, started = ascent
         lam = old.lam
         new = _newton_step(lam, evaluate(members, lam), n[members], limit, tolerance[members])
-        stopped = new._replace(step=0 * new.step, decrement=0 * new.decrement, status=0 * new.status + code.CONVERGED)
-        new = pick((new.status == code.RUNNING) & (new.reached > enough[members]), stopped, new)
+        if enough is not None:
+            new = _stopped(new, (new.status == code.RUNNING) & (new.reached > enough[members]))
         if old.others is None:
             old = old._replace(others=new.others)
         # A start that is worse than zero, or degenerate, says nothing about the problem: go back towards zero.
         rises = new.reached >= old.reached - 1e-11 * (1 + old.reached)
         accepted = (lam == 0).all(axis=-1) | (rises & (started | new.curvature.regular))
+        is_running = old.status == code.RUNNING
+        if xp is np and (accepted & is_running).all() and count.max() + 1 < _ITERATIONS:
+            return _Ascent(new, count + 1, accepted)
         retreat = old._replace(step=(started | (count[:, None] == 0))[..., None] * old.step / 2)
-        best = pick(old.status == code.RUNNING, pick(accepted, new, retreat), old)
+        best = pick(is_running, pick(accepted, new, retreat), old)
         spent = (best.status == code.RUNNING) & (count[:, None] + 1 >= _ITERATIONS)
         best = best._replace(status=xp.where(spent, code.OUTSIDE_HULL, best.status))
         return _Ascent(best, count + 1, started | accepted)
@@ -96,6 +99,13 @@ def maximize(
     return iterate(step, ascent, lambda ascent: (ascent.best.status == code.RUNNING).any(axis=1)).best
 
 
+def _stopped(found: Multiplier, where: Array) -> Multiplier:
+    if not is_traced(where) and not where.any():
+        return found
+    ended = found._replace(step=0 * found.step, decrement=0 * found.decrement, status=0 * found.status + code.CONVERGED)
+    return pick(where, ended, found)
+
+
 def _newton_step(lam: Array, sums: Concave, n: Array, limit: float | None, tolerance: Array) -> Multiplier:
     xp, value = namespace(lam, sums.value), sums.value
     curvature = whiten(sums.curvature)
@@ -103,6 +113,8 @@ def _newton_step(lam: Array, sums: Concave, n: Array, limit: float | None, toler
     decrement = (sums.gradient * step).sum(axis=-1)
 
     status = xp.where(decrement < tolerance, code.CONVERGED, code.RUNNING)
+    if xp is np and (curvature.regular & sums.not_below & np.isfinite(decrement)).all():
+        return Multiplier(lam, step, value, decrement, curvature, status, sums.others)
     status = xp.where(curvature.regular, status, code.SINGULAR if limit is None else code.OUTSIDE_HULL)
     if limit is not None:
         # Every row on one side of a plane through zero: the supremum is the limit, and is not attained.

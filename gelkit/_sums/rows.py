@@ -149,8 +149,14 @@ class Factored(Rows):
         return self.residual * self.residual
 
     def _combined(self, lam: Array) -> Array:
-        """(S, T) lam' z_t."""
-        return lam @ self.z if self.z.ndim == 2 else (lam[:, None] @ self.z)[:, 0]
+        """(S, T) lam' z_t. Several sums ask for the same one."""
+        if self._latest[0] is not lam:
+            self._latest[:] = lam, lam @ self.z if self.z.ndim == 2 else (lam[:, None] @ self.z)[:, 0]
+        return self._latest[1]
+
+    @functools.cached_property
+    def _latest(self) -> list[Array]:
+        return [None, None]
 
     def _times_instruments(self, series: Array) -> Array:
         if self.z.ndim > 2:

@@ -47,6 +47,7 @@ class Sample:
     centre: Array | None = None  # (q,) what a bootstrap subtracts from every row's moments
     weighs_clusters: bool = static(False)  # whether a cluster's weight says how often it is there, as a whole
     fixed: Fixed | None = None  # of factored moments; see `prepared` and `held_at`
+    at_zero: model.Values | None = None  # of a known affine residual, from which NumPy finds it at any theta
     products: Products = dataclasses.field(default_factory=Products)
     stretch: int | None = static(None)  # if each set reads only a window of so many rows
     is_held: bool = static(False)
@@ -66,12 +67,14 @@ class Sample:
     def smooth(self, x: Array) -> Array:
         return x if self.smoother is None else self.smoother(x)
 
-    def at(self, theta: Array) -> tuple[Array, Array]:
-        """The raw g (q, T) and G (p, q, T) at one theta."""
-        return model.evaluate(self.moments, theta, self.arrays, self.fixed)
+    def at(self, theta: Array, rows: Array | None = None) -> tuple[Array, Array]:
+        """The raw g (q, T) and G (p, q, T) at one theta. The axes of `rows` take the place of T."""
+        return model.evaluate(self.moments, theta, self.arrays, self.fixed, rows)
 
     def raw_at(self, theta: Array) -> Array:
         """The same g alone."""
+        if self.fixed is not None and self.at_zero is not None and not is_traced(theta, self.at_zero):
+            return (self.at_zero.rows + self.at_zero.slopes * (theta @ self.fixed.x)) * self.fixed.z
         rows = model.at_one_theta(self.moments, theta, self.arrays).rows
         return rows if self.fixed is None else rows * self.fixed.z
 
@@ -79,12 +82,14 @@ class Sample:
         """With the work done that is the same at every theta."""
         arrays = on_device(self.arrays)
         fixed = model.fixed_parts(self.moments, arrays) if self.moments.is_factored else None
-        return dataclasses.replace(self, arrays=arrays, fixed=fixed, products=Products())
+        is_linear = fixed is not None and fixed.x is not None and self.moments.is_affine and not is_traced(arrays)
+        at_zero = model.at_one_theta(self.moments, np.zeros(self.moments.p), arrays) if is_linear else None
+        return dataclasses.replace(self, arrays=arrays, fixed=fixed, at_zero=at_zero, products=Products())
 
     def held_at(self, g: Array) -> "Sample":
         """The sample whose rows are g (q, T) whatever theta: they are instruments, times a residual of one."""
         plain = dataclasses.replace(self, smoother=None, centre=None, is_compiled=False)
-        return dataclasses.replace(plain, arrays=(), fixed=Fixed(g), is_held=True)._with_products()
+        return dataclasses.replace(plain, arrays=(), fixed=Fixed(g), at_zero=None, is_held=True)._with_products()
 
     def for_scan(self, sets: Sets | None = None) -> "Sample":
         """Ready to fit many known sets: these, or any."""

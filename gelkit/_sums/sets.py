@@ -29,7 +29,10 @@ class Sets(NamedTuple):
     def sizes(self) -> Array:
         if self.counted is not None:
             return self.counted
-        return 1.0 * (self.end - self.begin - sum(end - begin for begin, end in self.gaps))
+        sizes = 1.0 * (self.end - self.begin)
+        for begin, end in self.gaps:
+            sizes = sizes - (end - begin)
+        return sizes
 
     def contain(self, t: Array) -> Array:
         """(..., T) for the rows t (T,)."""

@@ -73,6 +73,8 @@ class Tile:
 
     @functools.cached_property
     def _values(self) -> model.Values:
+        if self._xp is np and self.sample.at_zero is not None:
+            return self._linear_values()
         sets = self._near if self.sets.order is None else self.sets.everything(self.sample.moments.rows)
         spans = namespace(sets).stack([sets.begin, sets.end], axis=1)
         found = self._place.cut_values(_call(model.values, self.sample, self.theta, spans, self._place.first))
@@ -80,6 +82,15 @@ class Tile:
             read = self._by_row_of_data(self._is_near) > 0
             found = jax.tree.map(lambda x: self._xp.where(read.reshape(len(x), *[1] * (x.ndim - 2), -1), x, 0.0), found)
         return found
+
+    def _linear_values(self) -> model.Values:
+        """With no call to the model, and so no program to compile for a batch."""
+        at_zero, x = jax.tree.map(self._place.cut, (self.sample.at_zero, self.sample.fixed.x))  # type: ignore[union-attr]
+        index = self.theta @ x if x.ndim == 2 else (self.theta[:, None] @ x)[:, 0]
+        read = self._is_near if self.sets.order is None else self._by_row_of_data(self._is_near) > 0
+        return model.Values(
+            np.where(read, at_zero.rows + at_zero.slopes * index, 0.0), np.where(read, at_zero.slopes, 0.0)
+        )
 
     @functools.cached_property
     def _of_data(self) -> Rows:
