@@ -66,7 +66,8 @@ def rolling(
         return found.solution.x, se, (found.parts.criterion / noise)[:, 0], found.status
 
     with using(devices):
-        found = keep(periods.windows(sets.begin[:, 0], ends)) if periods else fit_sets(full.compared, sets, keep)
+        estimation = full.compared.replace(reports_reference=False)
+        found = keep(periods.windows(sets.begin[:, 0], ends)) if periods else fit_sets(estimation, sets, keep)
     *values, status = take(found, slice(None, None, -1))
     status = namespace(status).where(full.ok, status, full.estimate.status)
     announce(status, "window", REMEDY)

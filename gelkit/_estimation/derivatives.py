@@ -19,7 +19,7 @@ def differentiable(estimation: Estimation, sets: Sets, found: Estimate) -> Estim
     solution = estimator.differentiable(problems, found.solution)
     at_estimate = estimator.at_estimate(problems, solution)
     solution = solution._replace(weight_root=at_estimate.weight_root)
-    if estimation.reference is not None:
+    if estimation.reference is not None and estimation.reports_reference:
         theta = estimation.reference + np.zeros((*sets.begin.shape, 1))
         restricted = estimator.differentiable_restricted(problems, solution, theta, restricted)
     return take(conclude(estimation, problems, solution, at_estimate, restricted)._replace(status=found.status), 0)

@@ -34,6 +34,7 @@ class Estimation:
     optimizer: Any = static(None)
     # The restricted estimate, if each set's criterion is also wanted there: (p,), or one batch's own (S, R, p).
     reference: Array | None = None
+    reports_reference: bool = static(True)  # if not, that criterion only checks which minimum a cold fit found
     allows_noiseless: bool = static(False)  # whether a moment with no variance still leaves an estimate
     first_rows: Sample | None = None  # see `prepared`
     reference_rows: Sample | None = None

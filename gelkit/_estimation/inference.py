@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gelkit._arrays import Array, Members, namespace, only, take
+from gelkit._arrays import ALL, Array, Members, namespace, only, take
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimators import likelihood
 from gelkit._estimators.estimator import AtEstimate, Restricted, noiseless
@@ -39,17 +39,30 @@ class Estimate(NamedTuple):
 
 def estimate(estimation: Estimation, problems: Problems, start: Start, restricted_lam: Array) -> Estimate:
     """`restricted_lam` (S, R, q) is a guess at the multiplier at the reference."""
-    return complete(estimation, problems, estimation.estimator.solve(problems, start), restricted_lam)
+    solution = estimation.estimator.solve(problems, start)
+    return complete(
+        estimation, problems, solution, restricted_lam, None if estimation.reports_reference else ~start.warm
+    )
 
 
-def complete(estimation: Estimation, problems: Problems, solution: Solution, restricted_lam: Array) -> Estimate:
-    estimator = estimation.estimator
+def complete(
+    estimation: Estimation, problems: Problems, solution: Solution, restricted_lam: Array, compared: Array | None = None
+) -> Estimate:
+    """Only the `compared` (S,) get their criterion at the reference, by default all. For the others it is infinite."""
+    estimator, zeros = estimation.estimator, np.zeros(restricted_lam.shape[:2])
     found = estimator.at_estimate(problems, solution)
     solution = solution._replace(weight_root=found.weight_root)
-    restricted = Restricted(np.zeros(restricted_lam.shape[:2]), restricted_lam)
-    if estimation.reference is not None:
-        theta = estimation.reference + np.zeros((*restricted_lam.shape[:2], 1))
-        restricted = estimator.restricted(problems, solution, theta, restricted_lam)
+
+    def at_reference(members: Members) -> Restricted:
+        theta = estimation.reference + zeros[..., None]
+        return estimator.restricted(problems[members], *take((solution, theta, restricted_lam), members))
+
+    if estimation.reference is None:
+        restricted = Restricted(zeros, restricted_lam)
+    elif compared is None:
+        restricted = at_reference(ALL)
+    else:
+        restricted = only(compared, at_reference, Restricted(zeros + np.inf, restricted_lam))
     return conclude(estimation, problems, solution, found, restricted)
 
 
