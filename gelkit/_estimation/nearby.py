@@ -1,7 +1,6 @@
 """Approximate estimates for the sets near an anchor: the estimator's own steps, on Taylor series of its sums."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,7 +18,7 @@ from gelkit._solvers import status as code
 from gelkit._solvers.linalg import combine, diagonal, whiten
 from gelkit._solvers.multiplier import Concave
 from gelkit._sums.batching import in_parallel
-from gelkit._sums.nearby import Curved, Linear, cubic, runs, slopes_of
+from gelkit._sums.nearby import Curved, Linear, Pieces, cubic, runs, slopes_of
 from gelkit._sums.polynomials import Expansion, Polynomials
 from gelkit._sums.row_sums import RowSums, Totals
 from gelkit._sums.rows import General, total
@@ -219,21 +218,22 @@ class _SaddleSeries:
         sample, gel, (start, held_lam) = self._sample, self._gel, series.estimate
         theta = self._estimation.layout.thetas(start.x)
 
-        @functools.lru_cache(1)
-        def rows_at(anchor: int, r: int) -> list[Array]:
-            return [sample.smooth(x) for x in sample.at(theta[anchor, r])]
+        def rows_at(point: Array, rows: Array) -> list[Array]:
+            if sample.smoother is None:
+                return [np.moveaxis(x, -2, 0) for x in sample.at(point, rows)]
+            return [np.moveaxis(sample.smooth(x)[..., rows], -2, 0) for x in sample.at(point)]
 
-        def joint_terms(anchor: int, r: int, rows: Array, w: Array) -> tuple:
+        def joint_terms(r: int, pieces: Pieces) -> tuple:
             """The few rows' second derivatives of the moments are left out."""
-            g, slopes = (np.moveaxis(x[..., rows] * w, -2, 0) for x in rows_at(anchor, r))
-            each = General(g, slopes, lambda *_: 0.0)
-            lams = np.tile(start.lam[anchor, r], (len(w), 1))
+            w, lams = pieces.weights, start.lam[pieces.anchors, r]
+            g, slopes = join([rows_at(theta[anchor, r], pieces.rows[run]) for anchor, run in runs(pieces.anchors)])
+            each = General(g * w[:, None], slopes * w[:, None, None], lambda *_: 0.0)
             totals = Totals(total(each, w), each.jacobian(w), sample.span * each.outer(w))
             return in_lam(gel.rho, each, w, lams, with_theta=True), totals, Tilting.of(gel.rho, each, w, lams)
 
-        def held_terms(anchor: int, r: int, rows: Array, w: Array) -> Concave:
-            each = General(np.moveaxis(self._at_reference[:, rows] * w, -2, 0))
-            return in_lam(gel.rho, each, w, np.tile(held_lam[anchor, r], (len(w), 1)))
+        def held_terms(r: int, pieces: Pieces) -> Concave:
+            each = General(np.moveaxis(self._at_reference[:, pieces.rows] * pieces.weights, -2, 0))
+            return in_lam(gel.rho, each, pieces.weights, held_lam[pieces.anchors, r])
 
         in_both, in_held = series.derivatives
         joint = Linear.of(series.own, join([theta, start.lam], axis=-1), in_both, joint_terms, owners, sets)

@@ -8,18 +8,20 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, Members, Packed, join, take
+from gelkit._arrays import Array, Members, Packed, join, put, take
 from gelkit._solvers.linalg import apply, combine, quadratic
+from gelkit._sums.batching import in_blocks
 from gelkit._sums.polynomials import Polynomials
 from gelkit._sums.row_sums import CovarianceSlopes, LikelihoodSums, MomentSums, RowSums, Totals
 from gelkit._sums.sets import Sets
 
 _STEP = 1e-3  # standard errors, for the differences
+_BYTES_IN_A_ROW = 500  # about, in a piece's moments and sums
 
 
 def slopes_of(function: Callable[[Array, Array], Any], points: Array, scales: Array) -> tuple[Any, Any]:
@@ -42,23 +44,49 @@ def runs(owners: Array) -> list[tuple[int, slice]]:
     return [(owners[a], slice(a, b)) for a, b in itertools.pairwise(cuts)]
 
 
-# From an anchor, a group, and pieces (N, L) of row numbers with their weights: what each piece adds to the sums.
-Terms = Callable[[int, int, Array, Array], Any]
+class Pieces(NamedTuple):
+    """Short runs of rows, each at its anchor's point. They are sorted by anchor."""
+
+    anchors: Array  # (N,)
+    rows: Array  # (N, L) padded to one length
+    weights: Array  # (N, L) zero for the padding
 
 
-def _flat_changes(terms: Callable[[Array, Array], Any], own: Sets, sets: Sets) -> Array:
-    """(S, K) how the sums over sets (S,) differ from those over the set `own`, by the rows between their edges."""
+# From a group and its pieces: what each piece adds to the sums.
+Terms = Callable[[int, Pieces], Any]
+
+
+def _flat_changes(terms: Callable[[Pieces], Any], own: Sets, owners: Array, sets: Sets) -> Array:
+    """(S, K) how the sums over sets (S,) differ from those over their owners' sets, by the rows between their edges."""
     signs = [-1, 1] + [1, -1] * len(sets.gaps)
-    change = 0.0
-    for sign, edge, edges in zip(signs, jax.tree.leaves(own), jax.tree.leaves(sets), strict=True):
-        if (edges != edge).any():
-            cuts = np.union1d(edges, edge)
-            cuts = np.union1d(cuts, np.arange(cuts[0], cuts[-1], -(-2 * np.ptp(cuts) // len(cuts))))  # of like length
-            rows = cuts[:-1, None] + np.arange(np.diff(cuts).max())
-            pieces = Packed.of(terms(np.minimum(rows, cuts[1:, None] - 1), 1.0 * (rows < cuts[1:, None]))).numbers
-            running = np.concatenate([0 * pieces[:1], pieces]).cumsum(axis=0)
-            change = change + sign * (running[np.searchsorted(cuts, edges)] - running[np.searchsorted(cuts, edge)])
+    change = np.zeros((len(owners), 1))
+    for sign, old, new in zip(signs, jax.tree.leaves(take(own, owners)), jax.tree.leaves(sets), strict=True):
+        if len(moved := np.flatnonzero(new != old)):
+            between = sign * _between(terms, owners[moved], old[moved], new[moved])
+            change = change + put(np.zeros((len(owners), between.shape[1])), moved, between)
     return change
+
+
+def _between(terms: Callable[[Pieces], Any], owners: Array, old: Array, new: Array) -> Array:
+    """(S, K) the sums over the rows from each old edge up to the new one; negative if that comes first."""
+    period = max(old.max(), new.max()) + 1
+    old, new = owners * period + old, owners * period + new  # so that each anchor has a stretch of one line
+    cuts = np.union1d(old, new)
+    is_piece = np.diff(cuts // period) == 0
+    begins, ends = cuts[:-1][is_piece], cuts[1:][is_piece]
+    length = int(np.ceil((ends - begins).mean()))
+    counts = -((begins - ends) // length)
+    within = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+    begins, ends = np.repeat(begins, counts) + length * within, np.repeat(ends, counts)[:, None]
+    rows = begins[:, None] + np.arange(length)
+    pieces = Pieces(begins // period, np.minimum(rows, ends - 1) % period, 1.0 * (rows < ends))
+
+    sums = in_blocks(lambda some: Packed.of(terms(some)).numbers, pieces, _BYTES_IN_A_ROW * length)
+    # Each anchor's running sums begin anew, so that a NaN stays with it.
+    running = join([join([0 * sums[run][:1], sums[run]]).cumsum(axis=0) for _, run in runs(pieces.anchors)])
+    earlier_anchors = np.unique(owners, return_inverse=True)[1]
+    at_new, at_old = (running[np.searchsorted(begins, edge) + earlier_anchors] for edge in (new, old))
+    return at_new - at_old
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,9 +105,9 @@ class Linear:
         """`own` (A, R) are the anchors' sets, and `at_anchors` is from `slopes_of`."""
         form = Packed.of(at_anchors[0], 2)
         values = form.numbers[owners]
-        for (anchor, run), r in itertools.product(runs(owners), range(points.shape[1])):
-            own_terms = functools.partial(terms, anchor, r)
-            values[run, r] += _flat_changes(own_terms, take(own, (anchor, r)), take(sets, (run, r)))
+        for r in range(points.shape[1]):
+            own_sets, new_sets = take((own, sets), np.s_[:, r])
+            values[:, r] += _flat_changes(functools.partial(terms, r), own_sets, owners, new_sets)
         slopes = Packed.of(at_anchors[1], 3).numbers / own.sizes[..., None, None]
         return cls(values, sets.sizes, owners, points, slopes, form)
 
