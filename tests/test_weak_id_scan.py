@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import gelkit as gk
+from gelkit._stability import weak_id
 
 BOX = ([-0.2, -0.05], [0.6, 0.8])
 
@@ -54,6 +55,13 @@ def test_a_minimum_that_only_later_splits_find_is_passed_back():
     assert_allclose(scan.path("kgel"), backwards.path("kgel")[::-1], atol=1e-6)
     on_grid = min(criteria(theta, y, v, z, scan.test("kgel").split)[1] for theta in np.linspace(-5, 5, 501))
     assert on_grid - 0.02 < scan.test("kgel").statistic <= on_grid
+
+
+def test_a_compiled_search_finds_the_same_minima(monkeypatch):
+    model = gk.Model.iv(*weak_data(1), bounds=(-5, 5))
+    plain = gk.weak_id_scan(model, trim=0.3)
+    monkeypatch.setattr(weak_id, "_WORTH_COMPILING", 0)
+    assert_allclose(gk.weak_id_scan(model, trim=0.3).path("kgel"), plain.path("kgel"), atol=1e-7)
 
 
 def test_all_four_statistics_with_smoothing():

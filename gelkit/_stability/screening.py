@@ -4,18 +4,22 @@ At a fixed theta the CUE forms of both weak-identification criteria are function
 the rows values a point for all splits. Points that are lower than their neighbours become starts.
 """
 
-import jax.numpy as jnp
+import functools
+
 import numpy as np
 
-from gelkit._arrays import Array, namespace
+from gelkit._arrays import Array, is_traced, join, namespace
+from gelkit._compile import on_cpu
 from gelkit._estimation.estimation import Estimation
-from gelkit._estimation.least_squares import outer_products, prefix_sums
 from gelkit._estimation.starts import spread_points
 from gelkit._solvers.linalg import apply, product, whiten
-from gelkit._sums.batching import chunk_width, map_items
+from gelkit._sums.batching import chunk_width, in_parallel, map_items
+from gelkit._sums.devices import current_mesh
 from gelkit._sums.sample import Sample
+from gelkit._sums.sets import Sets
 
-_SPLITS = 256  # at most this many are screened; the others borrow from the nearest
+_NUMBERS_AT_ONCE = 2**19  # in the products of the points that NumPy takes together
+_SPLITS = 256  # at most this many are screened, and the others borrow. A minimum of KGEL may last only a few.
 
 
 def _points(count: int, p: int) -> np.ndarray:
@@ -30,14 +34,18 @@ def promising_starts(estimation: Estimation, splits: np.ndarray, count: int, mos
     unit = _points(count, p)
     points = estimation.lower + unit * (estimation.upper - estimation.lower)
     chosen = np.linspace(0, len(splits) - 1, min(len(splits), _SPLITS)).round().astype(int)
-    width = min(chunk_width(16 * sample.moments.rows * q * q * (p + 1)), 64)
-    values = map_items(_screen, None, (sample, splits[chosen]), points, width=width, label="Screening")
+    shared, numbers = (sample, splits[chosen]), sample.moments.rows * q * q * (p + 1)
+    if is_traced(sample, points) or not on_cpu() or current_mesh() is not None:
+        values = map_items(_screen_one, None, shared, points, width=min(chunk_width(16 * numbers), 64))
+    else:
+        pieces = np.array_split(points, -(-count // min(max(_NUMBERS_AT_ONCE // numbers, 1), sample.width)))
+        values = join(in_parallel(functools.partial(_screen, *shared), pieces, "Screening"))
     xp = namespace(values)
     values = xp.where(xp.isfinite(values), values, np.inf)
 
     distance = (unit**2).sum(axis=1) - 2 * unit @ unit.T
-    neighbours = np.argsort(distance, axis=1, kind="stable")[:, 1 : 2 * p + 2]
-    lowest = xp.min(xp.stack([values[column] for column in neighbours.T]), axis=0)
+    neighbours = np.argpartition(distance, 2 * p + 1, axis=1)[:, : 2 * p + 2]  # each point is among its own
+    lowest = functools.reduce(xp.minimum, (values[column] for column in neighbours.T))
     values = xp.where(values <= lowest, values, np.inf)
     best = xp.argsort(values, axis=0)[:most]
     ranked = xp.take_along_axis(values, best, axis=0)
@@ -46,20 +54,33 @@ def promising_starts(estimation: Estimation, splits: np.ndarray, count: int, mos
     return xp.moveaxis(starts, 0, 2)[:, nearest]
 
 
-def _screen(_: None, shared: tuple[Sample, Array], theta: Array) -> Array:
-    """(2, S)."""
-    sample, splits = shared
-    p, q, total = sample.moments.p, sample.moments.q, sample.moments.rows
-    g, slopes = sample.at(theta)
-    stacked = sample.smooth(jnp.concatenate([g, slopes.reshape(p * q, total)]))
-    running = prefix_sums(outer_products(stacked, jnp.concatenate([stacked[:q], np.ones((1, total))])))
-    sums = jnp.stack([running[splits], running[-1] - running[splits]])  # (2, S, q + p q, q + 1)
+def _screen_one(_: None, shared: tuple[Sample, Array], theta: Array) -> Array:
+    return _screen(*shared, theta[None])[0]
 
-    whitener = whiten(sums[..., :q, :q])
-    mean = apply(whitener.factor, sums[..., :q, q])
+
+def _screen(sample: Sample, splits: Array, thetas: Array) -> Array:
+    """(B, 2, S) for points (B, p)."""
+    p, q, total = sample.moments.p, sample.moments.q, sample.moments.rows
+    xp, count = namespace(sample, thetas), len(thetas)
+    rows = sample.on(Sets.of([0] * count, total), thetas).rows
+    slopes = xp.stack([rows.slopes_along(np.tile(unit, (count, 1))) for unit in np.eye(q)], axis=2)
+    left = join([rows.g, slopes.reshape(count, p * q, total)], axis=1).swapaxes(0, 1)
+    right = join([left[:q], np.ones((1, count, total))])
+    running = (left[:, None] * right).cumsum(axis=-1)
+    before = running.take(splits - 1, axis=-1)
+    # The batch stays innermost in memory, where NumPy is fast.
+    sides = (xp.moveaxis(one.reshape(*one.shape[:2], -1), -1, 0) for one in (before, running[..., -1:] - before))
+    both = sum(_cue_forms(sums, p, q) for sums in sides)
+    return xp.reshape(both, (2, count, -1)).swapaxes(0, 1) / sample.span
+
+
+def _cue_forms(sums: Array, p: int, q: int) -> Array:
+    """(2, N) S and K, from the sums (N, q + p q, q + 1) of g and G times g and one."""
+    whitener = whiten(sums[:, :q, :q])
+    mean = apply(whitener.factor, sums[:, :q, q])
     lam = -apply(whitener.factor.mT, mean)
-    tilted = (sums[..., q:, q] + apply(sums[..., q:, :q], lam)).reshape(2, -1, p, q)
+    tilted = (sums[:, q:, q] + apply(sums[:, q:, :q], lam)).reshape(-1, p, q)
     tilted = product(tilted, whitener.factor.mT)
     k = whiten(product(tilted, tilted.mT)).norm2(apply(tilted, mean))
-    both = jnp.stack([(mean**2).sum(axis=-1), k])
-    return jnp.where(whitener.regular, both, np.inf).sum(axis=1) / sample.span
+    xp = namespace(sums)
+    return xp.where(whitener.regular, xp.stack([(mean**2).sum(axis=-1), k]), np.inf)

@@ -24,11 +24,12 @@ from gelkit._solvers.linalg import quadratic, whiten
 from gelkit._solvers.newton import minimize
 from gelkit._solvers.secant import no_memory, with_secant_hessian
 from gelkit._stability.screening import promising_starts
-from gelkit._sums.batching import check_not_sharded, map_items
+from gelkit._sums.batching import check_not_sharded, map_items, one_blas_thread
 from gelkit._sums.sets import Sets
 from gelkit._sums.tile import Tile
 
 _BESIDE = 0.02  # of the box; a start so near the best point, and within a third of a standard error, adds nothing
+_WORTH_COMPILING = 2.5e6  # numbers in the rows, over all of KGEL's starts
 _WORK_AT_ONCE = 2e7  # numbers in the rows of the splits that are searched together
 
 
@@ -57,12 +58,13 @@ class _Ratio:
         return value, gradient, whiten(tile.raw.outer(tile.weights)).sandwich(tile.rows.jacobian(tile.weights))
 
 
+@one_blas_thread
 def scan(estimation: Estimation, gel: GEL, splits: np.ndarray, points: int, tilted: bool) -> Searched:
     """`estimation` has a finite box, and as its start a guess that joins the screened ones."""
     moments, traced = estimation.moments, is_traced(estimation)
     if traced:
         check_not_sharded()
-    estimation = estimation.replace(layout=Layout((tuple(range(moments.p)),) * 2))
+    estimation = estimation.replace(layout=Layout((tuple(range(moments.p)),) * 2), sample=estimation.sample.for_scan())
     fixed = jax.lax.stop_gradient(estimation) if traced else estimation
     screened = promising_starts(fixed, splits, points, most=4 + 2 * moments.p)
     xp = namespace(screened)
@@ -75,7 +77,9 @@ def scan(estimation: Estimation, gel: GEL, splits: np.ndarray, points: int, tilt
     ratios = [robust.all_moments] + [robust.k_moments] * (moments.q > moments.p)  # with q = p they are the same
     for of, candidates in zip(ratios, screened, strict=False):
         ratio, starts = _Ratio(gel.rho, of, tilted), xp.concatenate([guess[:, None], candidates], axis=1)
-        searches = (_search(fixed.problems(take(sets, part)), gel, ratio, starts[part]) for part in parts if len(part))
+        is_long = not traced and np.isfinite(starts[..., 0]).sum() * fixed.sample.numbers > _WORTH_COMPILING
+        own = fixed.with_sample(is_compiled=bool(is_long and of is robust.k_moments and not moments.calls_host))
+        searches = (_search(own.problems(take(sets, part)), gel, ratio, starts[part]) for part in parts if len(part))
         guess = join(list(progress(searches, len(parts), "Searching")))
         if traced:  # only then can a derivative be asked for
             found.append(map_items(_differentiable, ratio, estimation, (sets, guess)))
@@ -105,8 +109,22 @@ def _kgel(problems: Problems, ratio: _Ratio, theta: Array) -> Criterion:
     return Criterion(value, gradient, 2 * information, 2 * information, information, short_step(value), status)
 
 
-def _descend(problems: Problems, gel: GEL, ratio: _Ratio, start: Array) -> tuple[Array, Array]:
-    """Where each descent ends, and the criterion there."""
+class _Best(NamedTuple):
+    """For each split, so far."""
+
+    x: Array  # (S, p)
+    value: Array
+    information: Array  # (S, p, p)
+    reach: Array  # (S, p)
+
+    def is_beside(self, points: Array) -> Array:
+        """(S, C) for points (S, C, p) from which a descent would add nothing."""
+        step = points - self.x[:, None]
+        return (abs(step) < self.reach[:, None]).all(axis=2) & (quadratic(self.information[:, None], step) < 0.1)
+
+
+def _descend(problems: Problems, gel: GEL, ratio: _Ratio, start: Array, best: _Best) -> tuple[Array, Array]:
+    """Where each descent ends, and the criterion there. One that comes beside the best point ends early."""
     is_kgel = ratio.of is robust.k_moments
     box = np.eye(start.shape[1]) * (4 / (problems.upper[0] - problems.lower[0])) ** 2
 
@@ -119,44 +137,58 @@ def _descend(problems: Problems, gel: GEL, ratio: _Ratio, start: Array) -> tuple
         return both._replace(gauss_newton=both.gauss_newton + box, hessian=both.hessian + is_kgel * box)
 
     method = with_secant_hessian(evaluate) if is_kgel else evaluate
+
+    def until_beside_best(members: Members, x: Array, lam: Array | None, ceiling: Array | None) -> Criterion:
+        found, own = method(members, x, lam, ceiling), take(best, members)
+        has_arrived = own.is_beside(x[:, None])[:, 0] & (found.value > own.value)
+        return found._replace(gradient=~has_arrived[:, None] * found.gradient)
+
     carried = no_memory(*start.shape) if is_kgel else problems.no_multipliers().reshape(len(start), -1)
     cold = np.zeros(len(start), bool)
-    found = minimize(method, start, carried, problems.lower, problems.upper, Rules(iterations=60), cold)
+    found = minimize(until_beside_best, start, carried, problems.lower, problems.upper, Rules(iterations=60), cold)
     return found.x, found.value
 
 
 class _Search(NamedTuple):
     waiting: Array  # (S, C + 2) each split's starts that are still to be tried; the last two are its neighbours' best
-    best: Array  # (S, p)
-    lowest: Array
+    best: _Best
 
 
 def _search(problems: Problems, gel: GEL, ratio: _Ratio, starts: Array) -> Array:
     """(S, p): for each split the lowest point reached from its starts (S, C, p) and from its neighbours' best."""
     xp, index = namespace(starts), np.arange(len(starts))
-    whole = problems.sums.moments(problems.layout.thetas(starts[:, 0]), None, outer=True)
-    information = whiten(whole.outer).sandwich(whole.jacobian).sum(axis=1)
-
     neighbours = np.clip(index[:, None] + [-1, 1], 0, len(index) - 1)
 
-    def one_start_each(search: _Search) -> _Search:
-        candidates = join([starts, search.best[neighbours]], axis=1)
-        step = candidates - search.best[:, None]
-        is_beside_best = (abs(step) < _BESIDE * (problems.upper - problems.lower)[:, None]).all(axis=2)
-        waiting = search.waiting & ~(is_beside_best & (quadratic(information[:, None], step) < 0.1))
-        chosen, busy = waiting.argmax(axis=1), waiting.any(axis=1)
-        start, nothing = blank(busy, candidates[index, chosen]), (search.best, xp.full(len(index), np.inf))
-        x, value = only(busy, lambda members: _descend(problems[members], gel, ratio, start[members]), nothing)
-        is_first = xp.isnan(search.best).any(axis=1)
-        is_news = busy & (is_first | (value < search.lowest - 1e-6))
-        offered = join([np.zeros(starts.shape[:2], bool), is_news[neighbours]], axis=1)
-        waiting = (waiting & (np.arange(candidates.shape[1]) != chosen[:, None])) | offered
-        best = pick(busy & (is_first | (value < search.lowest)), x, search.best)
-        return _Search(waiting, best, xp.fmin(value, search.lowest))
+    # A traced batch computes every member, wanted or not, so it takes one start at a time.
+    at_once = 1 if is_traced(starts, problems) else starts.shape[1] + 2
+    splits = np.repeat(index, at_once)
 
+    def next_starts(search: _Search) -> _Search:
+        best, is_first = search.best, xp.isnan(search.best.x).any(axis=1)
+        candidates = join([starts, best.x[neighbours]], axis=1)
+        waiting = search.waiting & ~best.is_beside(candidates)
+        # The first start goes alone, since what it finds spares many of the others.
+        tried = waiting & (waiting.cumsum(axis=1) <= xp.where(is_first, 1, at_once)[:, None])
+        chosen = splits, xp.argsort(~tried, axis=1, stable=True)[:, :at_once].ravel()
+        start = blank(tried[chosen], candidates[chosen])
+
+        def descend(members: Members) -> tuple[Array, Array]:
+            return _descend(problems[splits[members]], gel, ratio, start[members], take(best, splits[members]))
+
+        ends, values = only(tried[chosen], descend, (best.x[splits], xp.full(len(splits), np.inf)))
+        lowest = at_once * index + xp.fmin(values, np.inf).reshape(-1, at_once).argmin(axis=1)
+        x, value, busy = ends[lowest], values[lowest], tried.any(axis=1)
+        is_news = busy & (is_first | (value < best.value - 1e-6))
+        offered = join([np.zeros(starts.shape[:2], bool), is_news[neighbours]], axis=1)
+        x = pick(busy & (is_first | (value < best.value)), x, best.x)
+        return _Search((waiting & ~tried) | offered, best._replace(x=x, value=xp.fmin(value, best.value)))
+
+    whole = problems.sums.in_numpy().moments(problems.layout.thetas(starts[:, 0]), None, outer=True)
+    information = whiten(whole.outer).sandwich(whole.jacobian).sum(axis=1)
+    reach = _BESIDE * (problems.upper - problems.lower)
+    nothing = _Best(xp.full_like(starts[:, 0], np.nan), xp.full(len(index), np.inf), information, reach)
     waiting = join([xp.isfinite(starts).all(axis=2), np.zeros(neighbours.shape, bool)], axis=1)
-    first = _Search(waiting, xp.full_like(starts[:, 0], np.nan), xp.full(len(index), np.inf))
-    return loop(lambda search: search.waiting.any(), one_start_each, first).best
+    return loop(lambda search: search.waiting.any(), next_starts, _Search(waiting, nothing)).best.x
 
 
 def _statistics(problems: Problems, ratio: _Ratio, x: Array) -> list[Array]:
