@@ -16,6 +16,8 @@ from gelkit._model.model import Model, contract_of
 from gelkit._precision import in_float64
 from gelkit._report.fit import Fit, report_fit
 from gelkit._report.multiple_breaks import MultipleBreaks
+from gelkit._report.result import Deferred
+from gelkit._solvers.status import usable
 from gelkit._stability import break_count_draws
 from gelkit._stability.multiple_breaks import Found, Search, bic, dating_fit
 from gelkit._stability.partial_change import loss_of, search_of
@@ -117,8 +119,8 @@ def multiple_breaks(
             breaks = tuple(result.partition(len(breaks) + 1).tolist())
             full = fit_all_rows(pose(contract, parsed, breaks).allowing_noiseless())
             tested = dating_fit(full, breaks)
-        resampled = break_count_draws.draws(search, found, reps, seed) if null == "bootstrap" else None
-        result = dataclasses.replace(result, _dating=search.evidence(found), _resampled=resampled)
+        if null == "bootstrap":
+            result = dataclasses.replace(result, _resampled=break_count_draws.draws(search, found, reps, seed))
     if result._select != select:
         warn("No test of the number of breaks could be computed, since a regime's fit failed. BIC chooses instead.")
     if result._failed:
@@ -130,17 +132,19 @@ def _report(full: FullSample, search: Search, found: Found, select: str, **setti
     loss, moments = search.loss, full.sample.moments
     is_pure = len(search.changing) == moments.p
     estimates = found.fits if search.full is full and is_pure else search.regimes(found.partitions, full)
-    fits: list[list[Fit]] = []
-    known: dict[range, Fit] = {}
-    for edges, own in zip(found.partitions, estimates, strict=True):
-        known = known if is_pure else {}  # under pure change a regime has the same fit in every partition
-        regimes = list(itertools.starmap(range, itertools.pairwise(edges)))
-        known |= {
-            rows: report_fit(FullSample.of(full.problem, single(own, i), rows))
-            for i, rows in enumerate(regimes)
-            if rows not in known
-        }
-        fits.append([known[rows] for rows in regimes])
+    regimes = [list(itertools.starmap(range, itertools.pairwise(edges))) for edges in found.partitions]
+    # Under pure change a regime has the same fit in every partition.
+    outcomes = {
+        (rows, 0 if is_pure else k): (usable(own.status[i]), own.cov[i].any())
+        for k, own in enumerate(estimates)
+        for i, rows in enumerate(regimes[k])
+    }
+
+    def fits_of(k: int) -> list[Fit]:
+        fitted = (FullSample.of(full.problem, single(estimates[k], i), rows) for i, rows in enumerate(regimes[k]))
+        return [*map(report_fit, fitted)]
+
+    fits = Deferred(fits_of, len(regimes))
     if select == "sequential" and np.isnan(found.sup_f).all():
         if loss is None:
             raise ConvergenceError("The fits failed on one side of every split. Try a larger trim, or weak_id_scan.")
@@ -148,7 +152,7 @@ def _report(full: FullSample, search: Search, found: Found, select: str, **setti
     criterion = np.full(len(found.sup_f) + 1, np.nan)
     for k, edges in enumerate(found.partitions):
         criterion[k] = loss.total(edges) if loss else sum(fit.criterion for fit in fits[k])
-    noiseless = {row for rows, fit in known.items() if not fit.cov.any() for row in rows}
+    noiseless = {row for (rows, _), (ok, has_noise) in outcomes.items() if ok and not has_noise for row in rows}
     how = "moments" if loss is None else "squares" if loss.exact else "squares by descent"
     if isinstance(loss, Likelihood):
         how = "likelihood" if loss.exact else "likelihood grid"
@@ -159,13 +163,13 @@ def _report(full: FullSample, search: Search, found: Found, select: str, **setti
         _fits=fits,
         _sup_f=found.sup_f,
         _sequential=found.sequential,
-        _dating=[],
+        _dating=Deferred(lambda k: search.evidence(found.partitions[k], found.fits[k]), len(regimes)),
         _resampled=None,
         _partitions=tuple(found.partitions),
         _changing=search.changing,
         _select=select,
         _how=how,
-        _failed=search.failed + (loss.failed if loss else 0) + sum(not fit.ok for fit in known.values()),
+        _failed=search.failed + (loss.failed if loss else 0) + sum(not ok for ok, _ in outcomes.values()),
         _labels=full.problem.model.labels,
         **settings,
     )

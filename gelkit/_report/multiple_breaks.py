@@ -1,5 +1,6 @@
 """The report of a search for several breaks."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from gelkit._report import wording
 from gelkit._report.fit import Fit
 from gelkit._report.panels import Curve, Level, Panel
 from gelkit._report.report import STARS, Report, TestResult, tests_table
-from gelkit._report.result import pytree, static
+from gelkit._report.result import Deferred, pytree, static
 from gelkit._report.summary import Heading, Notes, Summary, Table
 from gelkit._stability import dating
 from gelkit._stability.break_count_draws import Draws
@@ -50,10 +51,10 @@ class MultipleBreaks(Report):
     fit: Fit
     criterion: Array
     bic: Array
-    _fits: list[list[Fit]]
+    _fits: Sequence[list[Fit]]
     _sup_f: Array
     _sequential: Array
-    _dating: list[list[dating.Evidence]]
+    _dating: Sequence[list[dating.Evidence]]
     _resampled: Draws | None
     _partitions: tuple[tuple[int, ...], ...] = static()
     _changing: tuple[int, ...] = static()
@@ -64,6 +65,11 @@ class MultipleBreaks(Report):
     _how: str = static()
     _failed: int = static()
     _labels: Labels = static()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        # Most partitions are never looked at. A loaded result has them all, in the same form.
+        self.__dict__.update(_fits=Deferred.of(self._fits), _dating=Deferred.of(self._dating))
 
     @property
     def n_breaks(self) -> int:

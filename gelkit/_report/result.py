@@ -1,6 +1,8 @@
 """What all results share: they are immutable pytrees, and they print as their summaries."""
 
 import dataclasses
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -8,6 +10,7 @@ import numpy as np
 
 from gelkit._arrays import is_traced
 from gelkit._errors import InputError
+from gelkit._precision import in_float64
 from gelkit._report.summary import Summary
 
 _Class = TypeVar("_Class", bound=type)
@@ -36,6 +39,29 @@ def pytree(cls: _Class) -> _Class:
     return cls
 
 
+class Deferred(Sequence):
+    """A list whose items are computed when first read. It is saved and pickled as a plain list."""
+
+    def __init__(self, compute: Callable[[int], Any], count: int) -> None:
+        self._compute, self._places = functools.cache(in_float64(compute)), range(count)
+
+    @classmethod
+    def of(cls, items: Sequence) -> "Deferred":
+        return items if isinstance(items, Deferred) else cls(items.__getitem__, len(items))
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __getitem__(self, place: Any) -> Any:
+        return self._compute(self._places[place])
+
+    def __reduce__(self) -> tuple:
+        return list, (list(self),)
+
+
+jax.tree_util.register_pytree_node(Deferred, lambda items: (list(items), None), lambda _, items: Deferred.of(items))
+
+
 def _settle(leaf: Any) -> Any:
     """Known arrays become read-only NumPy, which keeps its digits for a caller in float32 mode."""
     if isinstance(leaf, jax.Array | np.ndarray) and not is_traced(leaf):
@@ -45,11 +71,15 @@ def _settle(leaf: Any) -> Any:
     return leaf
 
 
+def _is_settled(part: Any) -> bool:
+    return isinstance(part, Frozen | Deferred)
+
+
 class Frozen:
     def __post_init__(self) -> None:
         for name in _fields(self, "data"):
             value = getattr(self, name)
-            object.__setattr__(self, name, jax.tree.map(_settle, value, is_leaf=lambda part: isinstance(part, Frozen)))
+            object.__setattr__(self, name, jax.tree.map(_settle, value, is_leaf=_is_settled))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | dict.fromkeys(_fields(self, "transient"))
@@ -77,8 +107,9 @@ class Result(Frozen):
         raise NotImplementedError
 
     def _is_single(self) -> bool:
-        leaves = jax.tree.leaves(self)
-        return all(isinstance(x, np.ndarray | np.generic | float | int) for x in leaves) and not self._is_batch()
+        leaves = jax.tree.leaves(self, is_leaf=lambda part: type(part) is Deferred)
+        is_known = all(isinstance(x, np.ndarray | np.generic | float | int | Deferred) for x in leaves)
+        return is_known and not self._is_batch()
 
     def _require_single(self) -> None:
         if not self._is_single():

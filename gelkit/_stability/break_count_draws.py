@@ -35,7 +35,7 @@ def draws(search: Search, found: Found, reps: int, seed: int) -> Draws:
 
     def against_none(drawn: Search) -> np.ndarray:
         partitions = drawn.loss.best(drawn.shortest, most) if drawn.loss else None
-        return drawn.against_none(most, partitions)[0]
+        return drawn.against_none(most, partitions)
 
     def under(edges: Partition, statistics: Callable[[Search], np.ndarray], observed: np.ndarray) -> np.ndarray:
         values, resample = np.full((len(observed), reps), np.nan), _resampler(search.full, found, edges)
@@ -50,7 +50,7 @@ def draws(search: Search, found: Found, reps: int, seed: int) -> Draws:
     sup_f, sequential = under(found.partitions[0], against_none, found.sup_f), np.full((most, reps), np.nan)
     for k in np.flatnonzero(~np.isnan(found.sequential))[1:]:
         edges = found.partitions[k]
-        sequential[k] = under(edges, lambda drawn: drawn.one_more([edges]), found.sequential[[k]])[0]  # noqa: B023
+        sequential[k] = under(edges, lambda drawn: drawn.one_more(edges), found.sequential[[k]])[0]  # noqa: B023
     return Draws(sup_f, sequential)
 
 

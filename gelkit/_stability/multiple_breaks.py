@@ -15,7 +15,7 @@ from gelkit._estimation.least_squares import is_rounding
 from gelkit._estimation.many import fit_sets
 from gelkit._estimation.options import parse_over_time
 from gelkit._model.model import Model, contract_of
-from gelkit._solvers.linalg import basis_of, quadratic, whiten
+from gelkit._solvers.linalg import apply, basis_of, quadratic, whiten
 from gelkit._solvers.status import Status, usable
 from gelkit._stability import dating, trending
 from gelkit._stability.break_scan import wald
@@ -54,6 +54,15 @@ def bic(loss: Squares | Likelihood | None, totals: np.ndarray, rows: int, p: int
         noisy = rows - noiseless or rows
         return noisy * (np.log(2 * np.pi * totals / noisy) + 1) + size * np.log(rows)
     return totals + (size - 1) * np.log(rows) if loss else totals * np.nan
+
+
+def _pairs(partitions: list[Partition]) -> list[tuple[int, int]]:
+    """The begin and end of each regime that is in any of them."""
+    return sorted({pair for edges in partitions for pair in itertools.pairwise(edges)})
+
+
+def _padded(statistics: np.ndarray, most: int) -> np.ndarray:
+    return np.append(statistics, np.full(most - len(statistics), np.nan))
 
 
 def _regimes(full: FullSample, pairs: list[tuple[int, int]]) -> Estimate:
@@ -97,53 +106,50 @@ class Search:
 
     def run(self, most: int, partitions: list[Partition] | None) -> Found:
         """`partitions` are the best by the loss, if there is one."""
-        sup_f, partitions, fits = self.against_none(most, partitions)
-        sequential = np.full(most, np.nan)
-        sequential[: len(partitions)] = self.one_more(partitions[:most])
-        return Found(partitions, sup_f, sequential, fits)
+        partitions = partitions or one_by_one(self._peak, self.full.sample.moments.rows, most)
+        count, broken = len(partitions), self._broken(partitions[:most])
+        fits = self.regimes([*partitions, *broken])  # in one batch
+        walds = self._equalities([*partitions[1:], *broken], fits[1:])
+        sup_f = walds[: count - 1] / np.arange(1, count)
+        sequential = self._largest(partitions[:most], broken, walds[count - 1 :])
+        return Found(partitions, _padded(sup_f, most), _padded(sequential, most), fits[:count])
 
     def regimes(self, partitions: list[Partition], full: FullSample | None = None) -> list[Estimate]:
         """The fits of each one's regimes: those that are tested, or those of another model or method."""
-        if not (pairs := sorted({pair for edges in partitions for pair in itertools.pairwise(edges)})):
+        if not (pairs := _pairs(partitions)):
             return []
         fits = _regimes(full or self.full, pairs)
         return [take(fits, np.array([pairs.index(pair) for pair in itertools.pairwise(edges)])) for edges in partitions]
 
-    def against_none(self, most: int, partitions: list[Partition] | None) -> tuple[np.ndarray, list, list[Estimate]]:
-        """supF(k), with the partitions and their fits."""
-        partitions = partitions or one_by_one(self._peak, self.full.sample.moments.rows, most)
-        fits, sup_f = self.regimes(partitions), np.full(most, np.nan)
-        for k, edges in enumerate(partitions[1:], 1):
-            sup_f[k - 1] = self._equality(fits[k], edges) / k
-        return sup_f, partitions, fits
+    def against_none(self, most: int, partitions: list[Partition] | None) -> np.ndarray:
+        """supF(k) alone."""
+        broken = (partitions or one_by_one(self._peak, self.full.sample.moments.rows, most))[1:]
+        return _padded(self._equalities(broken, self.regimes(broken)) / np.arange(1, len(broken) + 1), most)
 
-    def one_more(self, partitions: list[Partition]) -> np.ndarray:
-        """supF(l+1|l) for each partition."""
-        within = self._one_more({pair for edges in partitions for pair in itertools.pairwise(edges)})
+    def one_more(self, edges: Partition) -> np.ndarray:
+        """(1,) supF(l+1|l) alone."""
+        broken = self._broken([edges])
+        return self._largest([edges], broken, self._equalities(broken, self.regimes(broken)))
+
+    def evidence(self, edges: Partition, fits: Estimate) -> list[dating.Evidence]:
+        """For each break."""
+        return [self._evidence(take(fits, slice(i, i + 2)), *edges[i : i + 3]) for i in range(len(edges) - 2)]
+
+    def _broken(self, partitions: list[Partition]) -> list[Partition]:
+        """Each of their regimes that has room for a break, cut where the loss is least."""
+        return [
+            (begin, int(splits[self.loss.between(begin, splits, end).argmin()]), end)
+            for begin, end in _pairs(partitions)
+            if self.loss is not None and len(splits := self._splits_between(begin, end))
+        ]
+
+    def _largest(self, partitions: list[Partition], broken: list[Partition], walds: np.ndarray) -> np.ndarray:
+        """For each partition, of the statistics for a break within one of its regimes."""
+        within = {(begin, end): wald for (begin, _, end), wald in zip(broken, walds, strict=True)}
+        if self.loss is None:
+            within = {pair: self._peak(*pair)[0] for pair in _pairs(partitions)}
         regimes = ([within.get(pair, np.nan) for pair in itertools.pairwise(edges)] for edges in partitions)
         return np.array([*map(np.fmax.reduce, regimes)])
-
-    def evidence(self, found: Found) -> list[list[dating.Evidence]]:
-        """For each break of each partition."""
-        known: dict[Partition, dating.Evidence] = {}
-        for edges, fits in zip(found.partitions, found.fits, strict=True):
-            for i in range(len(edges) - 2):
-                if (own := edges[i : i + 3]) not in known:
-                    known[own] = self._evidence(take(fits, slice(i, i + 2)), *own)
-        return [[known[edges[i : i + 3]] for i in range(len(edges) - 2)] for edges in found.partitions]
-
-    def _one_more(self, pairs: set[tuple[int, int]]) -> dict[tuple[int, int], float]:
-        """The statistic for a break within each regime that has room for one."""
-        if self.loss is None:
-            return {pair: self._peak(*pair)[0] for pair in pairs}
-        broken: list[Partition] = []
-        for begin, end in sorted(pairs):
-            if len(splits := self._splits_between(begin, end)):
-                broken.append((begin, int(splits[self.loss.between(begin, splits, end).argmin()]), end))
-        return {
-            (edges[0], edges[2]): self._equality(fits, edges)
-            for edges, fits in zip(broken, self.regimes(broken), strict=True)
-        }
 
     def _expected_share(self, rows: np.ndarray) -> np.ndarray:
         """Of the true long-run variance, what the kernel finds in this many independent rows less their mean.
@@ -164,24 +170,26 @@ class Search:
         spare = edges[-1] - edges[0] - len(self.full.theta) - (len(edges) - 2) * len(self.changing)
         return np.divide(joined - free, free) * spare if joined else 0.0
 
-    def _equality(self, fits: Estimate, edges: Partition) -> float:
-        """Wald, that all regimes have the same parameters."""
-        if self._pooled:
-            return self._pooled_f(edges)
-        if not usable(fits.status).all():
-            self.failed += 1
-            return np.nan
-        theta, cov = fits.solution.x, fits.cov / self._expected_share(np.diff(edges))[:, None, None]
-        noisy = cov.any(axis=(1, 2))
-        information = whiten(cov[noisy]).inverse
-        if noisy.all():
-            pull = np.einsum("rij,rj->i", information, theta - theta[0])
-            common = theta[0] + whiten(information.sum(axis=0)).solve(pull)
-        else:  # a regime with no noise knows the common parameters exactly
-            common = theta[~noisy][0]
-            if (np.abs(theta[~noisy] - common) > 1e-8 * np.sqrt(np.diag(self.full.estimate.cov))).any():
-                return np.inf
-        return quadratic(information, theta[noisy] - common).sum()
+    def _equalities(self, partitions: list[Partition], fits: list[Estimate]) -> np.ndarray:
+        """For each partition: Wald, that all its regimes have the same parameters."""
+        if self._pooled or not partitions:
+            return np.array([*map(self._pooled_f, partitions)])
+        theta, cov, status = join([(own.solution.x, own.cov, own.status) for own in fits])
+        sizes, counts = np.concatenate([*map(np.diff, partitions)]), np.array([*map(len, partitions)]) - 1
+        firsts, owners = counts.cumsum() - counts, np.repeat(np.arange(len(counts)), counts)
+        over_regimes = functools.partial(np.add.reduceat, indices=firsts)
+
+        noiseless = ~cov.any(axis=(1, 2))
+        information = whiten(cov / self._expected_share(sizes)[:, None, None]).inverse  # zero if there is no noise
+        # A regime with no noise knows the common parameters exactly.
+        gaps = theta - theta[np.lexsort((~noiseless, owners))[firsts]][owners]
+        common = whiten(over_regimes(information)).solve(over_regimes(apply(information, gaps)))
+        gaps -= np.where(over_regimes(noiseless)[:, None], 0, common)[owners]
+        contradicts = noiseless & (np.abs(gaps) > 1e-8 * np.sqrt(np.diag(self.full.estimate.cov))).any(axis=1)
+        walds = over_regimes(np.where(contradicts, np.inf, quadratic(information, gaps)))
+        failed = over_regimes(~usable(status)) > 0
+        self.failed += int(failed.sum())
+        return blank(~failed, walds)
 
     def _splits_between(self, begin: int, end: int) -> np.ndarray:
         return np.arange(begin + self.shortest, end - self.shortest + 1)

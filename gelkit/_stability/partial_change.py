@@ -147,8 +147,10 @@ class PartialSearch(Search):
             np.clip(quadratic(cov[:, :r, :r], direction[:, :r]) / wald, 0, 1),
         )
 
-    def _equality(self, fits: Estimate, edges: Partition) -> float:
-        return self._pooled_f(edges) if self._pooled else self._walds(np.array([edges]))[1][0]
+    def _equalities(self, partitions: list[Partition], fits: list[Estimate]) -> np.ndarray:
+        return np.array(
+            [self._pooled_f(one) if self._pooled else self._walds(np.array([one]))[1][0] for one in partitions]
+        )
 
     def _scan_between(self, begin: int, end: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self._walds(np.column_stack(np.broadcast_arrays(begin, self._splits_between(begin, end), end)))

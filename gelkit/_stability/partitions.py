@@ -1,7 +1,7 @@
 """The best dates for each number of breaks, by dynamic programming over a loss (Bai and Perron, 2003)."""
 
-import functools
 import itertools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -14,11 +14,12 @@ from gelkit._estimators.gmm import GMM
 from gelkit._model.contract import Regression
 from gelkit._progress import progress
 from gelkit._solvers.status import usable
-from gelkit._sums.batching import in_parallel, one_blas_thread
+from gelkit._sums.batching import in_parallel
 from gelkit._sums.sets import Sets
 
 Partition = tuple[int, ...]
 _NUMBERS_AT_ONCE = 2**18  # in the products of the segments that are taken together
+_WORTH_THREADS = 4  # such blocks
 _ROUNDS = 10
 _MOST_FITS = 30_000
 _NO_PIVOT = 1e-13  # in a basis whose squares sum to one over the sample
@@ -36,16 +37,19 @@ class Squares:
         self.rows = np.concatenate([fit.regressors, fit.residual[None]])
         self.sums = np.zeros((len(self.rows), len(self.rows), len(fit.residual) + 1))
         np.cumsum(self.rows[:, None] * self.rows, axis=-1, out=self.sums[..., 1:])
-        self._of_regime = functools.cache(self._from_rows)
+        self._triangle: Array = self.sums[np.triu_indices(len(self.rows))]
+        self._of_regime: dict[tuple[int, int], float] = {}
 
     def loss(self, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        return _left_over(self.sums[..., ends] - self.sums[..., begins])
+        return _left_over(self._triangle.take(ends, axis=-1) - self._triangle.take(begins, axis=-1))
 
     def between(self, begin: int, splits: np.ndarray, end: int) -> np.ndarray:
         return _two_regimes(self.loss, begin, splits, end)
 
     def total(self, edges: Partition) -> float:
-        return sum(itertools.starmap(self._of_regime, itertools.pairwise(edges)))
+        pairs = list(itertools.pairwise(edges))
+        self._of_regime |= {pair: self._from_rows(*pair) for pair in pairs if pair not in self._of_regime}
+        return sum(self._of_regime[pair] for pair in pairs)
 
     def _from_rows(self, begin: int, end: int) -> float:
         """Since a very large break costs the running sums digits."""
@@ -53,35 +57,51 @@ class Squares:
         residual = y - x @ np.linalg.lstsq(x, y, 1e-7)[0]
         return 0.0 if is_rounding(residual, self.size) else residual @ residual
 
-    @one_blas_thread
     def best(self, shortest: int, most: int) -> list[Partition]:
         total = self.sums.shape[-1] - 1
         points = np.r_[0, shortest : total - shortest + 1, total]
-        sums: Array = self.sums.take(points, axis=-1)
-        best = np.full((most + 2, len(points)), np.inf)
+        sums, count = self._triangle.take(points, axis=-1), len(points)
+        # As a matrix product, the differences of all pairs take half the time.
+        at_ends, at_begins = np.stack([sums, 0 * sums + 1], axis=-1), np.stack([0 * sums + 1, -sums], axis=-2)
+        begins: Array = np.searchsorted(
+            points, points - shortest, "right"
+        )  # how many a regime that ends at each can have
+        best = np.full((most + 2, count), np.inf)
         best[0, 0] = 0  # best[k, j] is the least loss of k regimes on the rows before points[j]
+        last = np.zeros(best.shape, int)  # and the point at which the last of them begins
 
-        def ending_at(ends: np.ndarray) -> Array:
+        def ending_at(ends: slice) -> Array:
             """(E, B) for regimes that begin at each of the first points."""
-            begins = points[points <= points[ends[-1]] - shortest]
-            loss = _left_over(sums[..., ends, None] - sums[..., None, : len(begins)])
-            return np.where(begins <= points[ends, None] - shortest, loss, np.inf)
+            few, many = begins[ends][[0, -1]]
+            loss = _left_over(at_ends[:, ends] @ at_begins[..., :many])
+            loss[:, few:][np.arange(few, many) >= begins[ends, None]] = np.inf
+            return loss
 
-        def extend(ends: np.ndarray) -> None:
+        def extend(ends: slice) -> None:
             loss = ending_at(ends)
-            best[1:, ends] = (best[:-1, None, : loss.shape[1]] + loss).min(axis=-1)
+            best[1, ends] = loss[:, 0]
+            for k in range(1, most + 1):  # regimes before this one, which need rows of their own
+                if (low := (k - 1) * shortest + 1) < (high := loss.shape[1]):
+                    last[k + 1, ends] = own = low + (best[k, low:high] + loss[:, low:]).argmin(axis=-1)
+                    best[k + 1, ends] = best[k, own] + loss[np.arange(len(own)), own]
 
         # No regime fits between the ends of one wave, so they do not depend on each other.
-        waves = [*np.split(np.arange(1, len(points) - 1), range(shortest, len(points) - 2, shortest)), np.array([-1])]
-        for wave in progress(waves, len(waves), "Dating"):
-            numbers = len(wave) * len(sums) ** 2 * (points <= points[wave].max(initial=0) - shortest).sum()
-            in_parallel(extend, np.array_split(wave, min(-(-numbers // _NUMBERS_AT_ONCE), len(wave))))
-        return _trace_back(best, functools.cache(lambda end: ending_at(np.array([end]))[0]), points)
+        waves = [*itertools.pairwise([*range(1, count - 1, shortest), count - 1, count])]
+        for first, stop in progress(waves, len(waves), "Dating"):
+            width = max(_NUMBERS_AT_ONCE // (len(sums) * begins[stop - 1]), 1)
+            blocks = [slice(i, min(i + width, stop)) for i in range(first, stop, width)]
+            if len(blocks) > _WORTH_THREADS:
+                in_parallel(extend, blocks)
+            else:
+                for ends in blocks:
+                    extend(ends)
+        return _trace_back(best, last, points)
 
 
 def _two_regimes(loss: Callable, begin: int, splits: np.ndarray, end: int) -> np.ndarray:
     """The loss of these rows with a break at each split."""
-    return loss(np.full_like(splits, begin), splits) + loss(splits, np.full_like(splits, end))
+    edges = np.array(np.broadcast_arrays(begin, splits, end))
+    return loss(edges[:2].ravel(), edges[1:].ravel()).reshape(2, -1).sum(axis=0)
 
 
 def eliminated(products: Array, count: int) -> Array:
@@ -93,23 +113,27 @@ def eliminated(products: Array, count: int) -> Array:
     return products
 
 
-def _left_over(products: Array) -> Array:
-    return eliminated(products, len(products) - 1)[0, 0]
+def _left_over(triangle: Array) -> Array:
+    """The last series' sum of squares after all the others, from the products' upper triangle, which it overwrites."""
+    size = math.isqrt(2 * len(triangle))
+    rows = [triangle[a:b] for a, b in itertools.pairwise(itertools.accumulate(range(size, 0, -1), initial=0))]
+    while len(rows) > 1:
+        top = rows.pop(0)
+        pivot = top[0] if top[0].min() > _NO_PIVOT else np.where(top[0] > _NO_PIVOT, top[0], np.inf)
+        for i, row in enumerate(rows, 1):
+            row -= top[i] / pivot * top[i:]
+    return triangle[-1]
 
 
-def _trace_back(best: np.ndarray, ending_at: Callable[[int], np.ndarray], points: np.ndarray) -> list[Partition]:
-    """With their two ends, for as many breaks as have a finite loss.
-
-    `ending_at` gives the loss of a regime that ends at one of the points, and begins at each of the first ones.
-    """
+def _trace_back(best: np.ndarray, last: np.ndarray, points: np.ndarray) -> list[Partition]:
+    """With their two ends, for as many breaks as have a finite loss."""
     found = []
     for regimes in range(1, len(best)):
         if not np.isfinite(best[regimes, -1]):
             break
         edges = [len(points) - 1]
-        for k in reversed(range(regimes)):
-            loss = ending_at(edges[-1])
-            edges.append(int((best[k, : len(loss)] + loss).argmin()))
+        for k in range(regimes, 0, -1):
+            edges.append(last[k, edges[-1]])
         found.append(tuple(points[edges[::-1]].tolist()))
     return found
 
@@ -165,9 +189,11 @@ def best_partitions(loss: Callable, dates: np.ndarray, total: int, shortest: int
     table[wanted] = loss(*points[np.array(np.nonzero(wanted))])
     best = np.full((most + 2, len(points)), np.inf)
     best[0, 0] = 0
+    last = np.zeros(best.shape, int)
     for k in range(1, most + 2):
-        best[k] = (best[k - 1, :, None] + table).min(axis=0)
-    return _trace_back(best, lambda end: table[:, end], points)
+        totals = best[k - 1, :, None] + table
+        best[k], last[k] = totals.min(axis=0), totals.argmin(axis=0)
+    return _trace_back(best, last, points)
 
 
 def one_by_one(peak: Callable[[int, int], tuple[float, int]], total: int, most: int) -> list[Partition]:

@@ -86,8 +86,10 @@ class Encoder:
         if hasattr(value, "_asdict"):
             warn(f"A {type(value).__name__} is your own class, so it is saved as a dict of its fields.")
             return self(value._asdict())
-        if isinstance(value, list | tuple):
-            return [*map(self, value)] if isinstance(value, list) else {"type": "tuple", "items": [*map(self, value)]}
+        if isinstance(value, list | results.Deferred):
+            return [*map(self, value)]
+        if isinstance(value, tuple):
+            return {"type": "tuple", "items": [*map(self, value)]}
         if isinstance(value, Mapping):
             kind = "ordered dict" if isinstance(value, collections.OrderedDict) else "dict"  # JAX sorts only the second
             return {"type": kind, "keys": [*map(self, value)], "values": [*map(self, value.values())]}
