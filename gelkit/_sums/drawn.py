@@ -8,7 +8,7 @@ import numpy as np
 from gelkit._arrays import Array, namespace
 from gelkit._solvers.linalg import apply
 from gelkit._sums.covariance import own_cluster_sums
-from gelkit._sums.rows import Rows, total
+from gelkit._sums.rows import Mixed, Rows, total
 
 
 def gathered_back(series: Array, order: Array) -> Array:
@@ -17,37 +17,19 @@ def gathered_back(series: Array, order: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Reordered(Rows):
-    data: Rows
+class Reordered(Mixed):
     order: Array  # (S, T) the row of the data at each place
-    inside: Array
 
-    @functools.cached_property
-    def g(self) -> Array:
-        return self._in_order(self.data.g)
+    def _mix(self, series: Array) -> Array:
+        count, k, rows = series.shape
+        places = rows * np.arange(count * k).reshape(count, k, 1) + self.order[:, None]
+        return namespace(series, places).ravel(series)[places]
 
-    def along(self, lam: Array) -> Array:
-        return self._in_order(self.data.along(lam)[:, None])[:, 0]
-
-    def slopes_along(self, lam: Array) -> Array:
-        return self._in_order(self.data.slopes_along(lam))
-
-    def cross(self, series: Array) -> Array:
-        return self.data.cross(gathered_back(series, self.order))
-
-    def jacobian(self, w: Array) -> Array:
-        return self.data.jacobian(gathered_back(w, self.order))
+    def _raw_weights(self, w: Array) -> Array:
+        return gathered_back(w, self.order)
 
     def outer(self, w: Array) -> Array:
-        return self.data.outer(gathered_back(w, self.order))
-
-    def second_derivatives(self, lam: Array, w: Array) -> Array:
-        return self.data.second_derivatives(lam, gathered_back(w, self.order))
-
-    def _in_order(self, series: Array) -> Array:
-        xp, (count, k, rows) = namespace(series, self.order), series.shape
-        places = rows * np.arange(count * k).reshape(count, k, 1) + self.order[:, None]
-        return xp.where(self.inside[:, None], series.ravel()[places], 0.0)
+        return self.raw.outer(self._raw_weights(w))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -201,34 +201,54 @@ def _places_of_pairs(q: int) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True)
-class Smoothed(Rows):
-    """Smoothing runs across a set's edges (Definition 2.4), so a sum of smoothed rows is a weighted sum of raw ones."""
+class Mixed(Rows):
+    """Each row is a linear combination of raw ones. So a weighted sum of them is one of the raw rows."""
 
     raw: Rows
-    smoother: Filter
     inside: Array  # (S, T)
+
+    @abc.abstractmethod
+    def _mix(self, series: Array) -> Array:
+        """For series (S, k, T) on the raw rows."""
+
+    @abc.abstractmethod
+    def _raw_weights(self, w: Array) -> Array:
+        """Its transpose, for (S, ..., T)."""
 
     @functools.cached_property
     def g(self) -> Array:
-        return self._smooth(self.raw.g)
+        return self._within_set(self.raw.g)
 
     def along(self, lam: Array) -> Array:
-        return self._smooth(self.raw.along(lam)[:, None])[:, 0]
+        return self._within_set(self.raw.along(lam)[:, None])[:, 0]
 
     def slopes_along(self, lam: Array) -> Array:
-        return self._smooth(self.raw.slopes_along(lam))
+        return self._within_set(self.raw.slopes_along(lam))
 
     def cross(self, series: Array) -> Array:
-        return self.raw.cross(self.smoother(series))
+        return self.raw.cross(self._raw_weights(series))
 
     def jacobian(self, w: Array) -> Array:
-        return self.raw.jacobian(self.smoother(w))
+        return self.raw.jacobian(self._raw_weights(w))
 
     def second_derivatives(self, lam: Array, w: Array) -> Array:
-        return self.raw.second_derivatives(lam, self.smoother(w))
+        return self.raw.second_derivatives(lam, self._raw_weights(w))
 
-    def _smooth(self, series: Array) -> Array:
-        return namespace(series, self.inside).where(self.inside[:, None], self.smoother(series), 0.0)
+    def _within_set(self, series: Array) -> Array:
+        return namespace(series, self.inside).where(self.inside[:, None], self._mix(series), 0.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Smoothed(Mixed):
+    """Smoothing runs across a set's edges (Definition 2.4). Its weights are symmetric."""
+
+    smoother: Filter
+
+    def _mix(self, series: Array) -> Array:
+        return self.smoother(series)
+
+    def _raw_weights(self, w: Array) -> Array:
+        return self.smoother(w)
 
 
 @dataclasses.dataclass(frozen=True)

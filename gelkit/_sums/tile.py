@@ -110,13 +110,13 @@ class Tile:
 
     @functools.cached_property
     def raw(self) -> Rows:
-        rows = self._of_data if self.sets.order is None else Reordered(self._of_data, self.sets.order, self._is_near)
+        rows = self._of_data if self.sets.order is None else Reordered(self._of_data, self._is_near, self.sets.order)
         return rows if self.sample.centre is None else Recentred(rows, self.sample.centre, self._is_near)
 
     @functools.cached_property
     def rows(self) -> Rows:
         """Smoothed, if the sample is."""
-        return self.raw if self.sample.smoother is None else Smoothed(self.raw, self.sample.smoother, self.inside)
+        return self.raw if self.sample.smoother is None else Smoothed(self.raw, self.inside, self.sample.smoother)
 
     @functools.cached_property
     def observations(self) -> tuple[Rows, Array]:
