@@ -52,6 +52,7 @@ GROWTH = {
     "EL scan": scan("el"),
     "ETEL scan": scan("etel"),
     "Clustered scan": lambda model: gk.break_scan(model, "twostep", cov=gk.Cluster(np.arange(model.nobs) // 5)),
+    "Prewhitened scan": lambda model: gk.break_scan(model, "twostep", cov=gk.HAC(prewhiten=True)),
     "Rolling windows": lambda model: gk.rolling(model, 100, "twostep"),
     "end_of_sample": lambda model: gk.end_of_sample(model, 10),
 }

@@ -40,12 +40,12 @@ def test_affine_moments_are_read_from_the_program(moments, expected):
     assert gk.Model(moments, np.arange(1.0, 9), [1.0])._contract.moments.program.is_affine is expected
 
 
-def trending():
-    rng = np.random.default_rng(0)
+def trending(origin=0, seed=0):
+    rng = np.random.default_rng(seed)
     year, z = 1950 + np.arange(199) / 4, rng.normal(size=(199, 3))
     x = z.sum(axis=1).cumsum() * 0.1 + z.sum(axis=1)
     y = 1e4 + 3 * year + x + rng.normal(size=199) + 30 * (year > 1980)
-    return gk.Model.iv(y, cases.with_constant(year, x), cases.with_constant(year, z))
+    return gk.Model.iv(y, cases.with_constant(year - origin, x), cases.with_constant(year - origin, z))
 
 
 @pytest.mark.parametrize(
@@ -57,6 +57,9 @@ def trending():
         (cases.phillips, "cue", {"smooth": 1}),
         (cases.phillips, "twostep", {"cov": gk.Cluster(np.arange(199) // 3), "center": True}),
         (cases.phillips, "cue", {"cov": gk.HAC(lags=3)}),
+        (trending, "twostep", {"cov": gk.HAC(lags=5, prewhiten=True)}),
+        (cases.phillips, "iterated", {"cov": gk.HAC("quadratic-spectral", prewhiten=True), "changing": [1]}),
+        (cases.phillips, "twostep", {"cov": gk.HAC("quadratic-spectral", prewhiten=True), "center": True}),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*splits failed")
@@ -64,6 +67,25 @@ def test_running_sums_match_the_solver(monkeypatch, build, method, options):
     fast = gk.break_scan(build(), method, trim=0.25, **options)
     monkeypatch.setattr(affine, "applies", lambda *_: False)
     assert_same(fast, gk.break_scan(build(), method, trim=0.25, **options), 1e-5)
+
+
+@pytest.mark.parametrize("where", [{"trim": 0.25}, {"at": list(range(60, 150, 12))}])
+@pytest.mark.filterwarnings("ignore:.*failed")
+def test_prewhitening_keeps_its_digits_beside_a_calendar_year(where):
+    hac = gk.HAC(lags=5, prewhiten=True)
+    as_given, centred = (gk.break_scan(trending(origin, 2), "twostep", cov=hac, **where) for origin in (0, 1980))
+    assert as_given.ok.mean() > 0.8
+    np.testing.assert_allclose(as_given.path("wald")[as_given.ok], centred.path("wald")[as_given.ok], rtol=1e-6)
+
+
+@pytest.mark.parametrize("lags", [0, 3, 39])
+def test_prewhitened_windows_from_running_sums_match_single_fits(lags):
+    data, hac = cases.exponential_data(160), gk.HAC(lags=lags, prewhiten=True)
+    y, x, z = data["y"].cumsum() / 9, cases.with_constant(data["x"]), data["z"]
+    windows = gk.rolling(gk.Model.iv(y, x, z), 40, "twostep", cov=hac)
+    for first in (0, 1, 57, 120):
+        alone = gk.fit(gk.Model.iv(*(part[first : first + 40] for part in (y, x, z))), "twostep", cov=hac)
+        np.testing.assert_allclose([windows.theta[first], windows.se[first]], [alone.theta, alone.se], rtol=1e-7)
 
 
 def test_a_long_linear_scan_compiles_no_solver_and_matches_single_fits(compilations):
@@ -180,6 +202,7 @@ def test_outlined_draws_peak_where_whole_scans_of_the_same_rows_do(method, optio
         (lambda: cases.exponential(4000, seed=1), "cue", {"cov": gk.HAC(lags=2)}),
         (lambda: cases.exponential(4000, seed=1), "twostep", {"cov": gk.HAC()}),
         (lambda: cases.exponential(4000, seed=1), "twostep", {"cov": gk.Cluster(np.arange(4000) // 3)}),
+        (lambda: cases.exponential(4000, seed=3), "twostep", {"cov": gk.HAC(prewhiten=True)}),
         (lambda: cases.exponential(6500, seed=1), "etel", {}),
         (lambda: gk.Model.from_loglike(cases.logit_loglike, cases.logit_data(6500, shift=1.0), [0, 0]), "twostep", {}),
     ],

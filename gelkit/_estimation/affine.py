@@ -17,11 +17,13 @@ _FEW = 16  # sets, which are quicker from their rows
 
 
 def as_polynomial(estimation: Estimation) -> Estimation | None:
-    """The same estimation, if it needs only the moments' sum and a covariance that is a sum over rows."""
+    """The same estimation, if it needs only the moments' sum and a covariance that is made of sums over rows."""
     sample, estimator = estimation.sample, estimation.estimator
     is_homoskedastic_system = sample.covariance == "homoskedastic" and sample.moments.kind == "system"
-    if sample.covariance == "prewhitened" or is_homoskedastic_system or estimation.optimizer is not None:
+    if is_homoskedastic_system or estimation.optimizer is not None:
         return None
+    if sample.covariance == "prewhitened":  # CUE would need its derivatives
+        return estimation if estimation.steps and sample.times is None and not sample.pooled else None
     if sample.clusters is not None and (is_traced(sample.clusters) or (np.diff(sample.clusters) < 0).any()):
         return None
     if estimator == GEL(Quadratic()) and not sample.center:
@@ -41,7 +43,7 @@ def has_running_sums(estimation: Estimation, sets: Sets) -> bool:
     ):
         return False
     reach = np.bincount(np.asarray(sample.clusters)).max() if sample.window is None else sample.window.reach
-    return reach <= sets.sizes[inner].min()
+    return reach < sets.sizes[inner].min()
 
 
 def applies(estimation: Estimation, sets: Sets) -> bool:

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, namespace
+from gelkit._arrays import Array, is_traced, join, namespace
 from gelkit._errors import InputError, choose, flag, is_number, positive_number, whole_number
-from gelkit._solvers.linalg import inverse, whiten
+from gelkit._solvers.linalg import inverse, product, whiten
 from gelkit._sums.filters import KERNELS, Filter
 
 RULES = ("newey-west", "andrews")
@@ -66,11 +66,27 @@ def long_run(g: Array, inside: Array, window: Filter, prewhiten: bool) -> Array:
 
 def prewhitened(g: Array, inside: Array, times: Array | None) -> tuple[Array, Array]:
     """The innovations, and the matrix that gives them the long-run covariance of g."""
-    xp = namespace(g, inside)
-    innovations, slope = autoregression(g, inside, times)
-    size = xp.sqrt((g * g).sum(axis=-1, keepdims=True))
-    size = xp.where(size > 0, size, 1.0)
-    return innovations, size * inverse(np.eye(g.shape[-2]) - slope * size.mT / size) / size.mT
+    white, back = uncorrelated(g)
+    innovations, slope = autoregression(white @ g, inside, times)
+    return innovations, back @ inverse(np.eye(g.shape[-2]) - slope)
+
+
+def uncorrelated(g: Array) -> tuple[Array, Array]:
+    """The matrix that makes these moments orthonormal, and its inverse.
+
+    Recolouring magnifies a VAR's rounding errors, so it must not be fitted to nearly collinear moments.
+    """
+    white = whiten(squares := g @ g.mT).factor
+    return white, squares @ white.mT
+
+
+def prewhitened_from_sums(plain: Array, with_lags: Array, back: Array) -> Array:
+    """The same `long_run`, from the squares and the long-run covariance (2q, 2q) of `uncorrelated` (g_t, g_t-1)."""
+    q = back.shape[-1]
+    slope = product(plain[..., :q, q:], whiten(plain[..., q:, q:]).inverse)
+    recolour = product(back, inverse(np.eye(q) - slope))
+    both = join([recolour, -product(recolour, slope)], axis=-1)
+    return product(product(both, with_lags), both.mT)
 
 
 def autoregression(g: Array, inside: Array, times: Array | None = None) -> tuple[Array, Array]:

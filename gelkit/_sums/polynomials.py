@@ -11,10 +11,20 @@ import numpy as np
 from gelkit._arrays import Array, Members, join, namespace, take
 from gelkit._model.moments import factors
 from gelkit._solvers.linalg import apply, combine, diagonal, product, whiten
+from gelkit._sums.covariance import prewhitened_from_sums, uncorrelated
 from gelkit._sums.row_sums import CovarianceSlopes, MomentSums, Totals
 from gelkit._sums.running import Running, WithinClusters
 from gelkit._sums.sample import Sample
 from gelkit._sums.sets import Sets
+
+
+class Lagged(NamedTuple):
+    """For prewhitening. The first two are the `products` of (g_t, g_t-1, 1), for moments made uncorrelated."""
+
+    plain: Array
+    with_lags: Array  # under the HAC weights
+    centre: Array  # (1 + p, q) of their mean, or zero if they are not centred
+    back: Array  # (q, q) to the moments themselves
 
 
 class Coefficients(NamedTuple):
@@ -24,6 +34,7 @@ class Coefficients(NamedTuple):
     linear: Array  # (1 + p, q) of the sum
     products: Array  # (1 + p, q, 1 + p, q) of a matrix that gives n Omega when its transpose is added
     magnitude: Array  # (1 + p, q) of the numbers that were added and subtracted on the way
+    lagged: Lagged | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,8 +60,16 @@ class Polynomials:
         return MomentSums(total, linear[..., 1:, :], self.covariance(theta) if outer else None, None)
 
     def covariance(self, theta: Array) -> Array:
-        powers, (*batch, k, q) = self._powers(theta), self.coefficients.linear.shape
-        half = combine(powers, self.coefficients.products.reshape(*batch, k, -1)).reshape(*batch, q, k, q)
+        if (lagged := self.coefficients.lagged) is None:
+            return self._at(theta, self.coefficients.products)
+        centre = combine(self._powers(theta), join([lagged.centre] * 2, axis=-1))[..., None]
+        centring = join([np.eye(centre.shape[-2]) + 0 * centre, -centre], axis=-1)
+        plain, with_lags = (product(product(centring, self._at(theta, one)), centring.mT) for one in lagged[:2])
+        return prewhitened_from_sums(plain, with_lags, lagged.back)
+
+    def _at(self, theta: Array, products: Array) -> Array:
+        powers, (*batch, k, q) = self._powers(theta), products.shape[:-2]
+        half = combine(powers, products.reshape(*batch, k, -1)).reshape(*batch, q, k, q)
         half = combine(powers[..., None, :], half)
         return half + half.mT
 
@@ -73,12 +92,31 @@ class Polynomials:
 
     def keeps_digits(self, theta: Array, covariance: Array) -> Array:
         """Whether cancellation in the polynomial leaves the covariance's inverse six digits or as many as it had."""
+        if self.coefficients.lagged is not None:  # recolouring would hide the loss
+            covariance = self._at(theta, self.coefficients.products)
         bound = combine(abs(self._powers(theta)), self.coefficients.magnitude) ** 2
         mild = (bound <= 100 * diagonal(covariance)).all(axis=-1)
         if namespace(mild) is np and mild.all():
             return mild
         whitener = whiten(covariance)
         return mild | (whitener.regular & ((whitener.factor**2).sum(axis=-2) * bound < 1e9).all(axis=-1))
+
+
+class _RunningLagged:
+    def __init__(self, series: Array, sample: Sample) -> None:
+        """For g and its slopes (1 + p, q, T)."""
+        (self._white, self._back), self._center = uncorrelated(series[0]), sample.center
+        series, (k, q, rows) = self._white @ series, series.shape
+        ones = np.eye(k)[0, :, None, None] * np.ones(rows - 1)  # which has no slopes
+        pairs = join([series[..., 1:], series[..., :-1], ones], axis=1).reshape(-1, rows - 1)
+        pairs = join([np.zeros((len(pairs), 1)), pairs], axis=-1)
+        self._sums, self._shape = (Running(pairs, pairs / 2), Running(pairs, pairs, sample.window)), (k, 2 * q + 1)
+
+    def __call__(self, sets: Sets, means: Array) -> Lagged:
+        later = sets._replace(begin=sets.begin + (sets.begin > 0))  # a set's first row has no lag in it
+        plain, with_lags = (sums(later).reshape(-1, 1, *self._shape, *self._shape) for sums in self._sums)
+        back = self._back + np.zeros((len(plain), 1, 1, 1))
+        return Lagged(plain, with_lags, self._center * means @ self._white.T, back)
 
 
 class Expansion:
@@ -97,6 +135,10 @@ class Expansion:
             self._means, self._instruments = Running(series, ones), Running(instruments, instruments)
         series = join([series, ones]) if sample.center else series
         window = sample.window if sample.clusters is None else WithinClusters(sample.clusters)
+        self._lagged = None
+        if sample.covariance == "prewhitened":
+            self._lagged, window = _RunningLagged(join([g[None], slopes]), sample), None
+            self.numbers_per_row *= 10
         self._products = Running(series, series * (sample.span / 2) if window is None else series, window)
 
     def over(self, sets: Sets) -> Coefficients:
@@ -111,11 +153,13 @@ class Expansion:
             products, magnitude = products * share[..., None], magnitude * share
         else:
             products, magnitude = self._covariances(sets)
+        linear = self._linear(sets).reshape(count, 1, k, q)
         return Coefficients(
             n=n[:, None],
-            linear=self._linear(sets).reshape(count, 1, k, q),
+            linear=linear,
             products=products.reshape(count, 1, k, q, k, q),
             magnitude=abs(2 * magnitude).reshape(count, 1, k, q) ** 0.5,
+            lagged=None if self._lagged is None else self._lagged(sets, linear / n[:, None, None, None]),
         )
 
     def _covariances(self, sets: Sets) -> tuple[Array, Array]:
