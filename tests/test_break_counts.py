@@ -171,6 +171,25 @@ def test_regimes_with_no_noise(options):
         assert "exactly" in found.summary() and found.plot().axes
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("cov", ["robust", gk.HAC(lags=2)])
+def test_a_partial_change_with_no_noise_is_certain(seed, cov):
+    x = np.random.default_rng(seed).normal(size=ROWS)
+    model = gk.Model.ols(np.where(TIME < 50, 1 + 2 * x, 5 + 2 * x), cases.with_constant(x))
+    found = gk.multiple_breaks(model, max_breaks=2, changing=[0], cov=cov)
+    assert found.partition().tolist() == [50] and "exactly" in found.summary()
+    assert (found.test("supf(1)").statistic, found.test("supf(2|1)").statistic) == (np.inf, 0)
+    assert_allclose([found.fits()[1].theta, found.fits()[1].se], [[5, 2], [0, 0]], atol=1e-12)
+
+
+def test_a_break_that_leaves_no_digits_for_the_others_is_named():
+    y = np.random.default_rng(0).normal(size=ROWS) + 4 * (TIME >= 80)
+    assert gk.multiple_breaks(gk.Model.ols(y + 1e5 * (TIME >= 40), np.ones(ROWS))).partition(2).tolist() == [40, 80]
+    with pytest.warns(gk.GelkitWarning, match="rounding may have misplaced"):
+        found = gk.multiple_breaks(gk.Model.ols(y + 1e9 * (TIME >= 40), np.ones(ROWS)))
+    assert "misplaced" in found.summary()
+
+
 def kinked(seed):
     return 0.1 * TIME + 0.2 * np.maximum(TIME - 59.5, 0) + np.random.default_rng(seed).normal(size=ROWS)
 

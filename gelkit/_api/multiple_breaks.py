@@ -125,6 +125,8 @@ def multiple_breaks(
         warn("No test of the number of breaks could be computed, since a regime's fit failed. BIC chooses instead.")
     if result._failed:
         warn(result._failure_note())
+    for note in result._rounding_notes():
+        warn(note)
     return result
 
 

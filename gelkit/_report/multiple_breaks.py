@@ -24,7 +24,8 @@ from gelkit._stability.break_count_draws import Draws
 from gelkit._stability.splits import trimmed_rows
 
 _HOW = {
-    "squares": "The dates minimise the sum of squares (for IV, of the second stage) over all partitions.",
+    "squares": "The dates minimise the sum of squares over all partitions. For IV, they and the tests are those of "
+    "the second stage.",
     "squares by descent": "The dates lower the sum of squares until no step of Bai and Perron's, and no move "
     "of one break, does.",
     "peaks": "The dates are peaks of Wald, each between its neighbours.",
@@ -177,6 +178,16 @@ class MultipleBreaks(Report):
             "regimes that need them hold NaN. Try a larger trim."
         )
 
+    def _rounding_notes(self) -> list[str]:
+        """The search compares running sums, whose rounding is a share of the sum of squares with no break."""
+        variances = self.criterion[self.criterion > 0] / self._rows
+        if not self._how.startswith("squares") or not (variances < 1e-14 * self.criterion[0]).any():
+            return []
+        return [
+            "One break is so much larger than the noise that rounding may have misplaced the others. Run the search "
+            "again on the rows before it, and on those after."
+        ]
+
     def _summary(self) -> Summary:
         count, labels = self.n_breaks, self._labels
         rule = "BIC chooses" if self._select == "bic" else f"Sequential tests at {self._level:.0%} choose"
@@ -222,7 +233,7 @@ class MultipleBreaks(Report):
 
     def _notes(self) -> list[str]:
         count, labels = self.n_breaks, self._labels
-        notes = self.fit._notes() + [self._failure_note()] * bool(self._failed)
+        notes = self.fit._notes() + [self._failure_note()] * bool(self._failed) + self._rounding_notes()
         if count == len(self._partitions) - 1:
             notes.append("This is the most breaks that the search allowed. There may be more, or gradual change.")
         if any(not fit._se.any() for fit in self.fits(count)):

@@ -125,9 +125,9 @@ class PartialSearch(Search):
             solution = each.solution._replace(
                 x=parts.theta[:, 0], lam=parts.lam, weight_root=None if root is None else root[0, :, None]
             )
-            found.append(
-                Estimate(solution, parts, restricted, joint.cov[0, places[:, :, None], places[:, None]], each.status)
-            )
+            cov = joint.cov[0, places[:, :, None], places[:, None]]
+            cov = 0 * cov if self._fits_exactly(edges) and (full is None or full is self.full) else cov
+            found.append(Estimate(solution, parts, restricted, cov, each.status))
         return found
 
     def _walds(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -138,9 +138,10 @@ class PartialSearch(Search):
         cov = joint.cov[:, own.reshape(-1, 1), own.ravel()] * scale[:, None] * scale[..., None]
         contrast = np.kron(np.diff(np.eye(len(own)), axis=0), np.eye(own.shape[1]))
         change = joint.solution.x[:, own.ravel()] @ contrast.T
-        direction, ok = whiten(contrast @ cov @ contrast.T).solve(change), usable(joint.status)
+        variance, r = whiten(contrast @ cov @ contrast.T), own.shape[1]
+        direction, ok = variance.solve(change), usable(joint.status) & variance.regular
         self.failed += int((~ok).sum())
-        wald, r = (direction * change).sum(axis=1), own.shape[1]
+        wald = (direction * change).sum(axis=1)
         return (
             blank(ok, joint.parts.theta),
             blank(ok, wald),
@@ -148,9 +149,16 @@ class PartialSearch(Search):
         )
 
     def _equalities(self, partitions: list[Partition], fits: list[Estimate]) -> np.ndarray:
-        return np.array(
-            [self._pooled_f(one) if self._pooled else self._walds(np.array([one]))[1][0] for one in partitions]
-        )
+        return np.array([*map(self._equality, partitions)])
+
+    def _equality(self, edges: Partition) -> float:
+        # With no noise Wald would divide by rounding. F is then infinite, or zero if that takes no break.
+        if self._pooled or self._fits_exactly(edges):
+            return self._pooled_f(edges)
+        return self._walds(np.array([edges]))[1][0]
+
+    def _fits_exactly(self, edges: Partition) -> bool:
+        return self.loss is not None and self.loss.total(edges) == 0
 
     def _scan_between(self, begin: int, end: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self._walds(np.column_stack(np.broadcast_arrays(begin, self._splits_between(begin, end), end)))
