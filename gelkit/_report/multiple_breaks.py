@@ -180,8 +180,8 @@ class MultipleBreaks(Report):
 
     def _rounding_notes(self) -> list[str]:
         """The search compares running sums, whose rounding is a share of the sum of squares with no break."""
-        variances = self.criterion[self.criterion > 0] / self._rows
-        if not self._how.startswith("squares") or not (variances < 1e-14 * self.criterion[0]).any():
+        variance = np.fmin.reduce(self.criterion) / self._rows
+        if not (self._how.startswith("squares") and 0 < variance < 1e-14 * self.criterion[0]):
             return []
         return [
             "One break is so much larger than the noise that rounding may have misplaced the others. Run the search "
