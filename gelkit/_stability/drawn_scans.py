@@ -7,15 +7,16 @@ the draw's estimate, which need only partial sums.
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from gelkit._arrays import Array, blank, join, only, take
+from gelkit._arrays import Array, Tree, blank, join, take
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.inference import Estimate
 from gelkit._estimation.many import fit_batch
 from gelkit._estimators.problems import Start
 from gelkit._solvers.linalg import apply, combine, diagonal, whiten
-from gelkit._solvers.status import CONVERGED, STALLED, usable
+from gelkit._solvers.status import CONVERGED, usable
 from gelkit._stability.break_scan import Scan, score_path, statistics
 from gelkit._stability.outline import Outline
 from gelkit._sums.batching import one_blas_thread
@@ -31,6 +32,14 @@ class _Draws(NamedTuple):
     order: Array  # (D, T) rows of the data
     estimate: Estimate  # on all of them
     sums: Array  # (D, T + 1, q) of the moments there, over the first rows
+
+
+class _Doubtful(NamedTuple):
+    """Warm fits that a cold one must confirm."""
+
+    numbers: Array  # (N,) of their draws
+    sets: Sets  # (N, R) of places in those
+    x: Array
 
 
 class DrawnScans:
@@ -61,15 +70,23 @@ class DrawnScans:
         linear = self._linear_paths(draws)
         outline = Outline(np.array([linear[one.process] for one in tests]), splits / self._rows)
         wanted = usable(full.status)[:, None] & outline.first_places
+        doubts = []
         while wanted.any():
-            pieces = np.array_split(np.argwhere(wanted), -(-wanted.sum() * self._rows // (16 * _ROWS_AT_ONCE)))
-            found = join([self._fit(draws, *piece.T) for piece in pieces if len(piece)])
+            found, doubtful = join([self._fit(draws, *piece) for piece in self._pieces(np.nonzero(wanted))])
             wanted = outline.add(wanted, np.array([found[one.name] for one in tests]))
+            doubts.append(doubtful)
+        # Among several minima only a whole scan can choose.
+        for piece in self._pieces(join(doubts)) if doubts else ():
+            outline.is_wild[piece.numbers[~self._is_confirmed(draws, piece)]] = True
         paths = {one.name: path for one, path in zip(tests, outline.paths, strict=True)}
         if scan.estimation.steps != 1:
             lm = score_path(take(full.parts, np.s_[:, 0]), rows, np.ones(self._rows), splits, scan.changing)
             paths["lm"] = blank(usable(full.status), lm)
         return paths, outline.is_wild
+
+    def _pieces(self, items: Tree) -> list[Tree]:
+        width = max(16 * _ROWS_AT_ONCE // self._rows, 1)
+        return [take(items, slice(i, i + width)) for i in range(0, len(jax.tree.leaves(items)[0]), width)]
 
     def _drawn(self, sets: Sets, order: Array) -> Sets:
         """Sets (N, R) of places in draws (N, T). Where the order does not matter, counts are quicker."""
@@ -93,8 +110,8 @@ class DrawnScans:
         left_over = (before @ spare) ** 2 / n + ((whole - before) @ spare) ** 2 / (self._rows - n)
         return {"bridge": (bridge**2).sum(axis=-1), "overid": left_over.sum(axis=-1)}
 
-    def _fit(self, draws: _Draws, numbers: Array, places: Array) -> dict[str, Array]:
-        """The statistics (N,) of these draws at these places among the splits."""
+    def _fit(self, draws: _Draws, numbers: Array, places: Array) -> tuple[dict[str, Array], _Doubtful]:
+        """The statistics (N,) of these draws at these places among the splits, from warm starts."""
         scan, count = self._scan, len(numbers)
         sets = join([family.sets(self._splits[places], self._rows) for family in scan.families])
         numbers = np.tile(numbers, len(scan.families))
@@ -103,17 +120,17 @@ class DrawnScans:
         references = full.parts.theta + np.zeros((*sets.begin.shape, 1))
         estimation = self._on_sides.replace(reference=references)
         found = fit_batch(estimation, drawn, *_linear_start(estimation, full, totals, sets.sizes))
+        sides = scan.families[0].sides(found)
+        paths = scan.combine([take(sides, slice(i, i + count)) for i in range(0, len(numbers), count)]).paths
+        in_doubt = usable(found.status) & ((found.status != CONVERGED) | found.solution.doubtful)
+        return paths, take(_Doubtful(numbers, sets, found.solution.x), np.flatnonzero(in_doubt))
 
-        def from_cold(members: Array) -> Estimate:
-            first = estimation.layout.collect(full.solution.first[members])
-            cold = estimation.cold_start(len(first))._replace(x=first, first=first)
-            return fit_batch(estimation.replace(reference=references[members]), take(drawn, members), cold, cold.lam)
-
-        checked = only((found.status != CONVERGED) | found.solution.doubtful, from_cold, found)
-        # Among several minima only a whole scan can choose.
-        agree = ((checked.solution.x - found.solution.x) ** 2 <= 1e-6 * diagonal(checked.cov)).all(axis=1)
-        sides = scan.families[0].sides(checked._replace(status=np.where(agree, checked.status, STALLED)))
-        return scan.combine([take(sides, slice(i, i + count)) for i in range(0, len(numbers), count)]).paths
+    def _is_confirmed(self, draws: _Draws, warm: _Doubtful) -> Array:
+        """(N,) whether a cold fit ends at the same point."""
+        first = self._on_sides.layout.collect(draws.estimate.solution.first[warm.numbers])
+        cold = self._on_sides.cold_start(len(first))._replace(x=first, first=first)
+        found = fit_batch(self._on_sides, self._drawn(warm.sets, draws.order[warm.numbers]), cold, cold.lam)
+        return usable(found.status) & ((found.solution.x - warm.x) ** 2 <= 1e-6 * diagonal(found.cov)).all(axis=1)
 
 
 def _moments(tile: Tile) -> Array:
