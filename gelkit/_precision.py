@@ -49,11 +49,16 @@ def float64(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Re
         given = [
             list(x.values()) if isinstance(x, dict) else x for x in (*args, *kwargs.values())
         ]  # keys need not sort
-        if not jax.config.jax_enable_x64 and any(getattr(x, "_is_traced", False) or is_traced(x) for x in given):  # type: ignore[attr-defined]
+        if not jax.config.jax_enable_x64 and any(map(_holds_tracers, given)):  # type: ignore[attr-defined]
             return _sealed(lambda: inner(*args, **kwargs))
         return inner(*args, **kwargs)
 
     return wrapped
+
+
+def _holds_tracers(argument: Any) -> bool:
+    """A model says so itself. So does a result with deferred parts, which a look at its leaves would compute."""
+    return argument._is_traced if hasattr(type(argument), "_is_traced") else is_traced(argument)
 
 
 _seal = core.Primitive("in_float64")

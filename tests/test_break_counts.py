@@ -11,6 +11,7 @@ import reference
 from numpy.testing import assert_allclose
 
 import gelkit as gk
+from gelkit._stability.multiple_breaks import Search
 
 ROWS, SHORTEST = 120, 18
 TIME = np.arange(float(ROWS))
@@ -188,6 +189,15 @@ def test_a_break_that_leaves_no_digits_for_the_others_is_named():
     with pytest.warns(gk.GelkitWarning, match="rounding may have misplaced"):
         found = gk.multiple_breaks(gk.Model.ols(y + 1e9 * (TIME >= 40), np.ones(ROWS)))
     assert "misplaced" in found.summary()
+
+
+def test_only_the_partition_that_is_read_gets_its_intervals(monkeypatch):
+    seen, evidence = [], Search.evidence
+    monkeypatch.setattr(Search, "evidence", lambda own, edges, fits: seen.append(edges) or evidence(own, edges, fits))
+    y = np.random.default_rng(0).normal(size=ROWS) + 9 * (TIME >= 80)
+    found = gk.multiple_breaks(gk.Model.ols(y, np.ones(ROWS)))
+    assert found.n_breaks == 1 and not seen
+    assert "95% interval" in found.summary() and found.intervals().shape == (1, 2) and seen == [(0, 80, ROWS)]
 
 
 def kinked(seed):

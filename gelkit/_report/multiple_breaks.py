@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gelkit._arrays import Array
+from gelkit._arrays import Array, is_traced
 from gelkit._errors import InputError, probability, warn, whole_number
 from gelkit._model.labels import Labels
 from gelkit._nulls.distribution import NullDistribution, Support
@@ -123,6 +123,10 @@ class MultipleBreaks(Report):
                 f"No partition with {k} breaks was found. The largest k that works is {len(self._partitions) - 1}."
             )
         return self._partitions[k]
+
+    @property
+    def _is_traced(self) -> bool:
+        return is_traced(self.criterion)
 
     def _is_batch(self) -> bool:
         return False
