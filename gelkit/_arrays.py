@@ -58,9 +58,8 @@ def pick(ok: Array, if_true: Tree, if_false: Tree) -> Tree:
         return if_true if count else if_false
     (ones, structure), others = jax.tree.flatten(if_true), jax.tree.leaves(if_false)
     where = namespace(ok, *ones, *others).where
-    return jax.tree.unflatten(
-        structure, [where(_along_leading_axes(ok, a), a, b) for a, b in zip(ones, others, strict=True)]
-    )
+    leaves = [where(_along_leading_axes(ok, a), a, b) for a, b in zip(ones, others, strict=True)]
+    return jax.tree.unflatten(structure, leaves)
 
 
 def join(parts: list[Tree], axis: int = 0) -> Tree:

@@ -40,9 +40,8 @@ class Estimate(NamedTuple):
 def estimate(estimation: Estimation, problems: Problems, start: Start, restricted_lam: Array) -> Estimate:
     """`restricted_lam` (S, R, q) is a guess at the multiplier at the reference."""
     solution = estimation.estimator.solve(problems, start)
-    return complete(
-        estimation, problems, solution, restricted_lam, None if estimation.reports_reference else ~start.warm
-    )
+    compared = None if estimation.reports_reference else ~start.warm
+    return complete(estimation, problems, solution, restricted_lam, compared)
 
 
 def complete(

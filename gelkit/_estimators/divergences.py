@@ -54,9 +54,8 @@ class EmpiricalLikelihood(Divergence):
         # The weights are zero or one, and a logarithm costs as much as twenty products.
         odd = v.shape[-1] % 8
         products = (1 - v[..., odd:]).reshape(*v.shape[:-1], 8, -1).prod(axis=-2)
-        return np.where(
-            v.max(axis=-1) < 1, np.log(products).sum(axis=-1) + self.value(v[..., :odd]).sum(axis=-1), np.nan
-        )
+        total = np.log(products).sum(axis=-1) + self.value(v[..., :odd]).sum(axis=-1)
+        return np.where(v.max(axis=-1) < 1, total, np.nan)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -63,11 +63,9 @@ class Squares:
         sums, count = self._triangle.take(points, axis=-1), len(points)
         # As a matrix product, the differences of all pairs take half the time.
         at_ends, at_begins = np.stack([sums, 0 * sums + 1], axis=-1), np.stack([0 * sums + 1, -sums], axis=-2)
-        begins: Array = np.searchsorted(
-            points, points - shortest, "right"
-        )  # how many a regime that ends at each can have
-        best = np.full((most + 2, count), np.inf)
-        best[0, 0] = 0  # best[k, j] is the least loss of k regimes on the rows before points[j]
+        # For each point, at how many of the first ones a regime that ends there can begin.
+        begins: Array = np.searchsorted(points, points - shortest, "right")
+        best = np.full((most + 2, count), np.inf)  # the least loss of k regimes on the rows before points[j]
         last = np.zeros(best.shape, int)  # and the point at which the last of them begins
 
         def ending_at(ends: slice) -> Array:
