@@ -11,6 +11,7 @@ import pytest
 import gelkit as gk
 from gelkit._estimation import affine, levels
 from gelkit._estimators import gmm
+from gelkit._model.moments import Moments, fixed_parts
 from gelkit._stability import anchors, end_of_sample
 from gelkit._stability.drawn_rows import orders
 from gelkit._sums import sample
@@ -128,10 +129,22 @@ def test_compiled_sums_and_compiled_steps_change_nothing(monkeypatch, method, op
 )
 @pytest.mark.filterwarnings("ignore:.*failed")
 def test_a_linear_residual_in_numpy_is_the_model_s_own(monkeypatch, job):
-    fast, prepared = job(cases.phillips()), Sample.prepared
-    assert cases.phillips()._contract.moments.is_affine and np.isfinite(fast).mean() > 0.5
-    monkeypatch.setattr(Sample, "prepared", lambda own: dataclasses.replace(prepared(own), at_zero=None))
+    fast = job(cases.phillips())
+    assert cases.phillips()._contract.moments.is_linear and np.isfinite(fast).mean() > 0.5
+    monkeypatch.setattr(Moments, "is_linear", False)
     np.testing.assert_allclose(fast, job(cases.phillips()), rtol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": np.arange(60.0)}])
+@pytest.mark.parametrize("instruments", [0, 3])
+def test_a_regression_compiles_nothing_and_its_columns_are_what_its_program_gives(x64, compilations, instruments, options):
+    y, x, z = np.split(np.random.default_rng(instruments).normal(size=(60, 3 + instruments)), [1, 3], axis=1)
+    model = gk.Model.iv(y, x, z, **options) if instruments else gk.Model.ols(y, x, **options)
+    with compilations() as seen:
+        sample = gk.fit(model, "et")._source.sample
+    assert not [name for event, name in seen if event == "backend_compile_duration"]
+    for short, long in zip(sample.fixed, fixed_parts(sample.moments, sample.arrays), strict=True):
+        np.testing.assert_array_equal(short, long)
 
 
 @pytest.mark.parametrize(("rows", "seed"), [(500, 0), (37, 2**40 + 5), (64, 2**63 - 1), (70_001, 7)])

@@ -110,7 +110,7 @@ class Bound:
     def _bind(self, data: Any, index: Any, before: "Bound | None", timing: Any = None, facts: Any = None) -> None:
         given, index = self._with_labels(data, index)
         arrays = linear.as_arrays(given, self._recipe.equations) if self._linear else given
-        self._data = Data.of(arrays)
+        self._data = Data.of(arrays, "F" if self._linear else "C")  # a regression is read column by column
         arrays = self._data.rebuild(self._data.arrays) if self._linear else arrays  # the private copies
         if self._recipe.numeric is not None and is_traced(self._data.arrays):
             raise InputError(

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from gelkit._arrays import Array, is_traced, join
 from gelkit._errors import InputError, is_number, warn
 from gelkit._model.indexes import common_index
 
+Order = Literal["C", "F"]
 _ALIGNMENT = 64  # bytes
 
 
@@ -24,14 +25,14 @@ def _is_pandas(value: Any) -> bool:
     return hasattr(value, "iloc")
 
 
-def numeric(value: Any) -> Array | None:
+def numeric(value: Any, order: Order = "C") -> Array | None:
     """A private copy as an array of numbers, with NaN for whatever is missing; None if it does not hold numbers."""
     array = _numbers(value)
     if not isinstance(array, np.ndarray):
         return array
     # JAX reads such an array in place on a CPU, and copies any other.
     space = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
-    own = np.ndarray(array.shape, array.dtype, space, -space.ctypes.data % _ALIGNMENT)
+    own = np.ndarray(array.shape, array.dtype, space, -space.ctypes.data % _ALIGNMENT, order=order)
     own[...] = array
     return own
 
@@ -143,7 +144,7 @@ class Data:
     keys: tuple[tuple[int, Any], ...]  # the arrays that hold the bits of random keys, each with its kind of key
 
     @classmethod
-    def of(cls, data: Any) -> "Data":
+    def of(cls, data: Any, order: Order = "C") -> "Data":
         leaves, structure = jax.tree.flatten_with_path(_ordered(data), is_leaf=_is_number_list)
         arrays: list[Array] = []
         keys: list[tuple[int, Any]] = []
@@ -154,7 +155,7 @@ class Data:
                 leaf = jax.random.key_data(leaf)
             elif isinstance(leaf, jax.Array) and leaf.dtype == np.uint32 and leaf.shape[-1:] == (2,):
                 keys.append((len(arrays), None))  # from jax.random.PRNGKey
-            array = None if isinstance(leaf, int | str) else numeric(leaf)
+            array = None if isinstance(leaf, int | str) else numeric(leaf, order)
             if array is None:
                 settings.append((position, leaf))
             else:

@@ -67,6 +67,11 @@ class Moments:
         return column.index if column else None
 
     @property
+    def is_linear(self) -> bool:
+        """Whether the residual is x_t' theta + c_t itself."""
+        return self.is_affine and self.index is not None and self.index.line == self._residual
+
+    @property
     def is_factored(self) -> bool:
         """Whether g_t(theta) = e_t(theta) z_t."""
         return self._residual is not None or self.index is not None
@@ -237,6 +242,17 @@ class Fixed(NamedTuple):
 
     z: Array  # (q, T)
     x: Array | None = None  # (p, T) of an index model
+    at_zero: Array | None = None  # (T,) of a known linear residual, which is its own index
+
+    @classmethod
+    def of_regression(cls, y: np.ndarray, x: np.ndarray, z: np.ndarray | None) -> "Fixed":
+        """What `fixed_parts` would find, with no program to compile."""
+        return cls(np.ascontiguousarray((x if z is None else z).T), np.negative(x.T, order="C"), y)
+
+    def linear_residual(self, theta: np.ndarray) -> np.ndarray:
+        """(..., T) for theta (..., p). Where there are windows, each theta has its own."""
+        assert self.x is not None
+        return self.at_zero + (theta @ self.x if self.x.ndim == 2 else (theta[:, None] @ self.x)[:, 0])
 
 
 def fixed_parts(moments: Moments, arrays: Arrays) -> Fixed:
@@ -248,7 +264,9 @@ def fixed_parts(moments: Moments, arrays: Arrays) -> Fixed:
         z = namespace(arrays[position]).asarray(arrays[position]).T
     z = x if program is None else z
     z = z if is_traced(z) else np.ascontiguousarray(z)
-    return Fixed(z if moments.columns is None else z[np.array(moments.columns)], x)
+    is_linear = moments.is_linear and not is_traced(arrays)
+    at_zero = at_one_theta(moments, np.zeros(moments.p), arrays).rows if is_linear else None
+    return Fixed(z if moments.columns is None else z[np.array(moments.columns)], x, at_zero)
 
 
 @kernel
@@ -264,7 +282,9 @@ def _fixed_parts(programs: tuple[Program | None, Program | None], arrays: Arrays
     return z, x
 
 
-def at_one_theta(moments: Moments, theta: Array, arrays: Arrays) -> Values:
+def at_one_theta(moments: Moments, theta: Array, arrays: Arrays, fixed: Fixed | None = None) -> Values:
+    if fixed is not None and fixed.at_zero is not None and not is_traced(theta, fixed):
+        return Values(fixed.linear_residual(np.asarray(theta)), np.broadcast_to(1.0, moments.rows))
     return take(values((moments, None), theta[None], np.array([[0, moments.rows]]), None, arrays), 0)
 
 
@@ -272,8 +292,8 @@ def evaluate(
     moments: Moments, theta: Array, arrays: Arrays, fixed: Fixed | None = None, rows: Array | None = None
 ) -> tuple[Array, Array]:
     """g (q, T) and G (p, q, T), or only these rows of them. `fixed` saves finding those parts again."""
-    found = at_one_theta(moments, theta, arrays)._replace(loglike=None, second=None)
     fixed = fixed or (fixed_parts(moments, arrays) if moments.is_factored else None)
+    found = at_one_theta(moments, theta, arrays, fixed)._replace(loglike=None, second=None)
     if rows is not None:
         found, fixed = take((found, fixed), np.s_[..., rows])
     if fixed is None:

@@ -211,7 +211,7 @@ def _prepare(recipe: Recipe, parameters: Parameters, data: Data, keep_integers: 
         ]
 
     p = len(parameters)
-    forms = [jax.ShapeDtypeStruct(a.shape, widen(a.ravel()[:0], keep_integers).dtype) for a in data.arrays]
+    forms = [jax.ShapeDtypeStruct(a.shape, widen(np.empty(0, a.dtype), keep_integers).dtype) for a in data.arrays]
     traced, used, constants = trace(program, p, forms)
     rows, q = (traced.shapes[0][0], p) if recipe.kind == "loglike" else traced.shapes[-1]
     if q < p:

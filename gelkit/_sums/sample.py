@@ -10,6 +10,7 @@ import numpy as np
 from gelkit._arrays import Array, is_traced
 from gelkit._compile import on_device
 from gelkit._model import moments as model
+from gelkit._model.contract import Regression
 from gelkit._model.moments import Arrays, Fixed, Moments
 from gelkit._sums.filters import Filter
 from gelkit._sums.rows import Products
@@ -47,7 +48,6 @@ class Sample:
     centre: Array | None = None  # (q,) what a bootstrap subtracts from every row's moments
     weighs_clusters: bool = static(False)  # whether a cluster's weight says how often it is there, as a whole
     fixed: Fixed | None = None  # of factored moments; see `prepared` and `held_at`
-    at_zero: model.Values | None = None  # of a known affine residual, from which NumPy finds it at any theta
     products: Products = dataclasses.field(default_factory=Products)
     stretch: int | None = static(None)  # if each set reads only a window of so many rows
     is_held: bool = static(False)
@@ -73,23 +73,23 @@ class Sample:
 
     def raw_at(self, theta: Array) -> Array:
         """The same g alone."""
-        if self.fixed is not None and self.at_zero is not None and not is_traced(theta, self.at_zero):
-            return (self.at_zero.rows + self.at_zero.slopes * (theta @ self.fixed.x)) * self.fixed.z
-        rows = model.at_one_theta(self.moments, theta, self.arrays).rows
+        rows = model.at_one_theta(self.moments, theta, self.arrays, self.fixed).rows
         return rows if self.fixed is None else rows * self.fixed.z
 
-    def prepared(self) -> "Sample":
-        """With the work done that is the same at every theta."""
-        arrays = on_device(self.arrays)
-        fixed = model.fixed_parts(self.moments, arrays) if self.moments.is_factored else None
-        is_linear = fixed is not None and fixed.x is not None and self.moments.is_affine and not is_traced(arrays)
-        at_zero = model.at_one_theta(self.moments, np.zeros(self.moments.p), arrays) if is_linear else None
-        return dataclasses.replace(self, arrays=arrays, fixed=fixed, at_zero=at_zero, products=Products())
+    def prepared(self, regression: Regression | None = None) -> "Sample":
+        """With the work done that is the same at every theta. A known `regression` has it in its columns."""
+        fixed: Fixed | None
+        if regression is not None and self.moments.is_linear and not is_traced(self.arrays):
+            arrays, fixed = self.arrays, Fixed.of_regression(regression.y, regression.x, regression.z)
+        else:
+            arrays = on_device(self.arrays)
+            fixed = model.fixed_parts(self.moments, arrays) if self.moments.is_factored else None
+        return dataclasses.replace(self, arrays=arrays, fixed=fixed, products=Products())
 
     def held_at(self, g: Array) -> "Sample":
         """The sample whose rows are g (q, T) whatever theta: they are instruments, times a residual of one."""
         plain = dataclasses.replace(self, smoother=None, centre=None, is_compiled=False)
-        return dataclasses.replace(plain, arrays=(), fixed=Fixed(g), at_zero=None, is_held=True)._with_products()
+        return dataclasses.replace(plain, arrays=(), fixed=Fixed(g), is_held=True)._with_products()
 
     def for_scan(self, sets: Sets | None = None) -> "Sample":
         """Ready to fit many known sets: these, or any."""
@@ -116,7 +116,7 @@ class Sample:
     def _with_products(self) -> "Sample":
         if self.fixed is None or not self.is_scanned or (self.stretch and not self.block):
             return dataclasses.replace(self, products=Products())
-        return dataclasses.replace(self, products=Products.of(*self.fixed, _MOST_PRODUCTS))
+        return dataclasses.replace(self, products=Products.of(self.fixed.z, self.fixed.x, _MOST_PRODUCTS))
 
     def _stretch(self, sets: Sets) -> int | None:
         """Windows of their own cost more for each row, so they pay only for sets that are short."""

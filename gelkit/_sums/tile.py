@@ -72,9 +72,15 @@ class Tile:
         return w if self.sets.order is None else gathered_back(w, self.sets.order)
 
     @functools.cached_property
+    def _fixed(self) -> model.Fixed | None:
+        return jax.tree.map(self._place.cut, self.sample.fixed)
+
+    @functools.cached_property
     def _values(self) -> model.Values:
-        if self._xp is np and self.sample.at_zero is not None:
-            return self._linear_values()
+        if self._xp is np and self._fixed is not None and self._fixed.at_zero is not None:
+            # With no call to the model, there is no program to compile for a batch.
+            read = self._is_near if self.sets.order is None else self._by_row_of_data(self._is_near) > 0
+            return model.Values(np.where(read, self._fixed.linear_residual(self.theta), 0.0), 1.0 * read)
         sets = self._near if self.sets.order is None else self.sets.everything(self.sample.moments.rows)
         spans = namespace(sets).stack([sets.begin, sets.end], axis=1)
         found = self._place.cut_values(_call(model.values, self.sample, self.theta, spans, self._place.first))
@@ -83,24 +89,15 @@ class Tile:
             found = jax.tree.map(lambda x: self._xp.where(read.reshape(len(x), *[1] * (x.ndim - 2), -1), x, 0.0), found)
         return found
 
-    def _linear_values(self) -> model.Values:
-        """With no call to the model, and so no program to compile for a batch."""
-        at_zero, x = jax.tree.map(self._place.cut, (self.sample.at_zero, self.sample.fixed.x))  # type: ignore[union-attr]
-        index = self.theta @ x if x.ndim == 2 else (self.theta[:, None] @ x)[:, 0]
-        read = self._is_near if self.sets.order is None else self._by_row_of_data(self._is_near) > 0
-        return model.Values(
-            np.where(read, at_zero.rows + at_zero.slopes * index, 0.0), np.where(read, at_zero.slopes, 0.0)
-        )
-
     @functools.cached_property
     def _of_data(self) -> Rows:
         sample, known = self.sample, None if self.sample.is_held else self._values.second
         # Not a method, since a cycle would keep the rows in memory until Python's collector came.
         second = functools.partial(_second_derivatives, sample, self.theta, self._place, known)
-        if sample.fixed is None:
+        if self._fixed is None:
             return General(self._values.rows, self._values.slopes, second)
         products = Products() if isinstance(self._place, Windows) else sample.products  # those that all sets share
-        (z, x), products = jax.tree.map(self._place.cut, (sample.fixed, products))
+        z, x, products = self._fixed.z, self._fixed.x, jax.tree.map(self._place.cut, products)
         if sample.is_held:
             return Factored(1.0 * (self._by_row_of_data(self.inside) > 0), None, z, products, second)
         residual, slopes = self._values[:2]
