@@ -24,20 +24,21 @@ _NEAR_HULL = 1e4  # times as collinear as the moments are without the implied pr
 
 class Ratio(NamedTuple):
     value: Array  # (S,)
-    g: Array  # (S, q, T) or (S, p, T): the moments that it is the ratio of
+    rows: Rows  # the q moments, or the p, that it is the ratio of
     lam: Array
     status: Array
 
 
 def ratio(rho: Divergence, tile: Tile, rows: Rows, omega: Whitener) -> Ratio:
     """Differentiable to any order in the rows. `omega` is from the sum of their outer products."""
-    g, weights, xp = rows.g, tile.observations[1], namespace(rows.g)
+    weights, xp = tile.observations[1], namespace(omega)
     n, start = weights.sum(axis=1, keepdims=True), -omega.solve(total(rows, weights))  # CUE's multiplier
+    held = rows
     if xp is not np:
-        rows, start = General(jax.lax.stop_gradient(g)), jax.lax.stop_gradient(start)
+        held, start = General(jax.lax.stop_gradient(rows.g)), jax.lax.stop_gradient(start)
 
     def evaluate(members: Members, lam: Array) -> Concave:
-        own = rows if members is ALL else General(g[members])
+        own = held if members is ALL else held.only(members)
         return take(in_lam(rho, own, weights[members], lam[:, 0]), np.s_[:, None])
 
     inner = take(maximize(evaluate, start[:, None], n, rho.limit, 1e-7 + 0 * n), np.s_[:, 0])
@@ -48,10 +49,10 @@ def ratio(rho: Divergence, tile: Tile, rows: Rows, omega: Whitener) -> Ratio:
         def implicit(g: Array, w: Array, start: Array) -> Array:
             return root(lambda lam: g @ (w * rho.slopes(lam @ g)[0]), start)
 
-        g = shield(solved, g)
-        lam = jax.vmap(implicit)(g, weights, lam)
-        value = xp.where(solved, (weights * rho.value(General(g).along(lam))).sum(axis=1), value)
-    return Ratio(2 / tile.sample.span * value, g, lam, inner.status)
+        rows = General(shield(solved, rows.g))
+        lam = jax.vmap(implicit)(rows.g, weights, lam)
+        value = xp.where(solved, (weights * rho.value(rows.along(lam))).sum(axis=1), value)
+    return Ratio(2 / tile.sample.span * value, rows, lam, inner.status)
 
 
 def all_moments(rho: Divergence, tile: Tile) -> Ratio:
@@ -81,7 +82,8 @@ class _Projection(NamedTuple):
         first, second = rho.weighted_slopes(rows.along(whole.lam), w)
         jacobian = rows.jacobian(first)
         loadings = jacobian @ omega.inverse
-        found = ratio(rho, tile, General(loadings @ rows.g), whiten(loadings @ outer @ loadings.mT))
+        k = namespace(loadings).stack([rows.along(one) for one in loadings.swapaxes(0, 1)], axis=1)
+        found = ratio(rho, tile, General(k), whiten(loadings @ outer @ loadings.mT))
         value, status = pick(whole.status == code.CONVERGED, (found.value, found.status), (whole.value, whole.status))
         return cls(found._replace(value=value, status=status), whole, first, second, jacobian, loadings, omega)
 
@@ -120,7 +122,7 @@ def all_with_gradient(rho: Divergence, tile: Tile) -> tuple[Array, Array]:
 
 def multiplier_statistic(rho: Divergence, tile: Tile, found: Ratio, tilted: bool) -> Array:
     """LM^R or KLM^R. Outside the hull the multiplier is infinite."""
-    rows, span = General(found.g), tile.sample.span
+    rows, span = found.rows, tile.sample.span
     if tilted and rho.limit is not None:
         value = Tilting.of(rho, rows, tile.weights, found.lam).statistic(found.lam, span)
     else:

@@ -29,6 +29,7 @@ from gelkit._sums.sets import Sets
 from gelkit._sums.tile import Tile
 
 _BESIDE = 0.02  # of the box; a start so near the best point, and within a third of a standard error, adds nothing
+_FAR_ABOVE = 50  # twice the best value; five times the margin that the screening allows
 _WORTH_COMPILING = 2.5e6  # numbers in the rows, over all of KGEL's starts
 _WORK_AT_ONCE = 2e7  # numbers in the rows of the splits that are searched together
 
@@ -74,12 +75,14 @@ def scan(estimation: Estimation, gel: GEL, splits: np.ndarray, points: int, tilt
     )
 
     found, guess = [], xp.broadcast_to(fixed.start, (len(splits), moments.p))
+    at_guess = fixed.problems(sets).sums.moments(fixed.layout.thetas(guess), None, outer=True)
+    information = whiten(at_guess.outer).sandwich(at_guess.jacobian).sum(axis=1)
     ratios = [robust.all_moments] + [robust.k_moments] * (moments.q > moments.p)  # with q = p they are the same
     for of, candidates in zip(ratios, screened, strict=False):
         ratio, starts = _Ratio(gel.rho, of, tilted), xp.concatenate([guess[:, None], candidates], axis=1)
         is_long = not traced and np.isfinite(starts[..., 0]).sum() * fixed.sample.numbers > _WORTH_COMPILING
         own = fixed.with_sample(is_compiled=bool(is_long and of is robust.k_moments and not moments.calls_host))
-        searches = (_search(own.problems(take(sets, part)), gel, ratio, starts[part]) for part in parts if len(part))
+        searches = (_search(own.problems(take(sets, part)), gel, ratio, starts[part], information[part]) for part in parts if len(part))
         guess = join(list(progress(searches, len(parts), "Searching")))
         if traced:  # only then can a derivative be asked for
             found.append(map_items(_differentiable, ratio, estimation, (sets, guess)))
@@ -141,7 +144,9 @@ def _descend(problems: Problems, gel: GEL, ratio: _Ratio, start: Array, best: _B
     def until_beside_best(members: Members, x: Array, lam: Array | None, ceiling: Array | None) -> Criterion:
         found, own = method(members, x, lam, ceiling), take(best, members)
         has_arrived = own.is_beside(x[:, None])[:, 0] & (found.value > own.value)
-        return found._replace(gradient=~has_arrived[:, None] * found.gradient)
+        # The screening promised a low value. Far from the truth its CUE forms stay small where GEL's do not.
+        is_hopeless = (x == start[members]).all(axis=1) & (found.value > 2 * own.value + _FAR_ABOVE)
+        return found._replace(gradient=~(has_arrived | is_hopeless)[:, None] * found.gradient)
 
     carried = no_memory(*start.shape) if is_kgel else problems.no_multipliers().reshape(len(start), -1)
     cold = np.zeros(len(start), bool)
@@ -154,7 +159,7 @@ class _Search(NamedTuple):
     best: _Best
 
 
-def _search(problems: Problems, gel: GEL, ratio: _Ratio, starts: Array) -> Array:
+def _search(problems: Problems, gel: GEL, ratio: _Ratio, starts: Array, information: Array) -> Array:
     """(S, p): for each split the lowest point reached from its starts (S, C, p) and from its neighbours' best."""
     xp, index = namespace(starts), np.arange(len(starts))
     neighbours = np.clip(index[:, None] + [-1, 1], 0, len(index) - 1)
@@ -183,8 +188,6 @@ def _search(problems: Problems, gel: GEL, ratio: _Ratio, starts: Array) -> Array
         x = pick(busy & (is_first | (value < best.value)), x, best.x)
         return _Search((waiting & ~tried) | offered, best._replace(x=x, value=xp.fmin(value, best.value)))
 
-    whole = problems.sums.in_numpy().moments(problems.layout.thetas(starts[:, 0]), None, outer=True)
-    information = whiten(whole.outer).sandwich(whole.jacobian).sum(axis=1)
     reach = _BESIDE * (problems.upper - problems.lower)
     nothing = _Best(xp.full_like(starts[:, 0], np.nan), xp.full(len(index), np.inf), information, reach)
     waiting = join([xp.isfinite(starts).all(axis=2), np.zeros(neighbours.shape, bool)], axis=1)

@@ -43,6 +43,10 @@ class Rows(abc.ABC):
     def second_derivatives(self, lam: Array, w: Array) -> Array:
         """(S, p, p) of the sum of w_t v_t."""
 
+    def only(self, members: np.ndarray) -> "Rows":
+        """The moments of some of the batch, without their derivatives."""
+        return General(self.g[members])
+
     def outer(self, w: Array) -> Array:
         """(S, q, q) the sum of w_t g_t g_t'."""
         return (self.g * w[:, None]) @ self.g.mT
@@ -125,6 +129,10 @@ class Factored(Rows):
     @functools.cached_property
     def g(self) -> Array:
         return self.residual[:, None] * self.z
+
+    def only(self, members: np.ndarray) -> Rows:
+        z = self.z if self.z.ndim == 2 else self.z[members]
+        return Factored(self.residual[members], None, z, self.products, self.second)
 
     def along(self, lam: Array) -> Array:
         return self.residual * self._combined(lam)
