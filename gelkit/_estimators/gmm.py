@@ -32,16 +32,22 @@ DESCENT = Rules(iterations=100, may_diverge=True)  # from the two-step estimate 
 Descent = Callable[[Problems, Array, Array, Array], Solution]  # from x and lam, which may be warm
 
 
-def criterion(problems: Problems, theta: Array, _: None, root: Array) -> Criterion:
-    """n gbar' W gbar = |r|^2, where r = L sum g / sqrt(n)."""
-    root = root / problems.sums.n[..., None, None] ** 0.5
+def criterion(problems: Problems, theta: Array, _: None, root: Array, efficient: Array | None = None) -> Criterion:
+    """n gbar' W gbar = |r|^2, where r = L sum g / sqrt(n).
+
+    The root of an `efficient` weight from nearby saves finding the covariance, which only measures the steps.
+    """
+    scale = problems.sums.n[..., None, None] ** -0.5
+    root = root * scale
     # With as many moments as unknowns r ends at zero, and so does the term with its second derivatives.
     has_second = not (problems.exactly_identified or problems.moments.is_affine)
-    sums = problems.sums.moments(theta, product(root.mT, root) if has_second else None, outer=True)
+    sums = problems.sums.moments(theta, product(root.mT, root) if has_second else None, outer=efficient is None)
     residual, jacobian = apply(root, sums.total), product(sums.jacobian, root.mT)
     value, gauss_newton = (residual**2).sum(axis=-1), 2 * product(jacobian, jacobian.mT)
     second = 2 * sums.second if has_second else np.zeros(gauss_newton.shape)
-    information = whiten_in(problems, sums.outer, sums.jacobian, theta).sandwich(sums.jacobian)
+    white = whiten_in(problems, sums.outer, sums.jacobian, theta).factor if efficient is None else efficient * scale
+    white_jacobian = product(sums.jacobian, white.mT)
+    information = product(white_jacobian, white_jacobian.mT)
     squares = None
     if problems.first_weight == "given" or problems.moments.is_affine:
         needed = ~(whiten(gauss_newton).inflation <= qr.WELL_CONDITIONED)
@@ -61,11 +67,11 @@ def criterion(problems: Problems, theta: Array, _: None, root: Array) -> Criteri
     )
 
 
-def minimum(problems: Problems, root: Array, x: Array, warm: Array, rules: Rules) -> Minimum:
+def minimum(problems: Problems, root: Array, x: Array, warm: Array, rules: Rules, efficient: Array | None) -> Minimum:
     """One GMM step, from x."""
 
     def by_newton(chosen: Members) -> Minimum:
-        return problems[chosen].minimize(criterion, x[chosen], None, rules, warm[chosen], root[chosen])
+        return problems[chosen].minimize(criterion, x[chosen], None, rules, warm[chosen], *take((root, efficient), chosen))
 
     if not problems.moments.is_affine or problems.optimizer is not None:
         return by_newton(ALL)
@@ -189,7 +195,8 @@ def _advance(
         warm = start.warm[members] & (state.taken < 2)
         # A first step that runs along a valley has long since given its weight.
         rules = Rules(xp.where(first.any() & (not first_counts), 50, 200), sum_of_squares=True)
-        found = minimum(own, root, pick(warm & ~first, start.x[members], old.x), warm, rules)
+        efficient = root if xp is np and (warm & ~first).all() else None
+        found = minimum(own, root, pick(warm & ~first, start.x[members], old.x), warm, rules, efficient)
 
         status = xp.where(regular, found.status, code.SINGULAR)
         solves_moments = exact & (status == code.CONVERGED) & own.inside(found.x)

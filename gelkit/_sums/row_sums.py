@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, Members, is_traced, take
+from gelkit._arrays import Array, Members, is_traced, join, take
 from gelkit._solvers.linalg import apply, quadratic
 from gelkit._sums.rows import total
-from gelkit._sums.running import Running
+from gelkit._sums.running import Running, blocks
 from gelkit._sums.sample import Sample
 from gelkit._sums.sets import Sets
 from gelkit._sums.tile import Tile
@@ -124,11 +124,14 @@ class RowSums:
         return self.of(_covariance, theta)
 
     def totals(self, theta: Array) -> Totals:
-        sample = self.sample
-        is_plain = sample.covariance == "robust" and sample.smoother is None and not (sample.center or sample.pooled)
-        if is_plain and sample.moments.kind == "loglike":  # the same sums, which saves compiling a recursion again
-            return Totals(*self.likelihood(theta)[1:])
-        return self.of(totals_of, theta)
+        """Where a descent's own sums will do, they save compiling a program."""
+        if not self.sample.is_plain:
+            return self.of(totals_of, theta)
+        if self.sample.moments.kind == "loglike":
+            total, jacobian, outer = self.likelihood(theta)[1:]
+        else:
+            total, jacobian, outer = self.moments(theta, None, outer=True)[:3]
+        return Totals(total, jacobian, self.sample.span * outer)
 
     def covariance_slopes(self, theta: Array, lam: Array) -> CovarianceSlopes:
         sample = self.sample
@@ -140,22 +143,37 @@ class RowSums:
 
     def first_products(self) -> Array:
         assert self.first_rows is not None
+        if self._can_run(self.first_rows):
+            return _running_products(self.first_rows, self.sets)
         return RowSums(self.first_rows, self.sets).of(_outer, self.sets.begin)
 
     def covariance_at_reference(self) -> Array:
+        rows = self.reference_rows
+        if rows is not None and rows.is_plain and self._can_run(rows):
+            return rows.span * _running_products(rows, self.sets)
         return self.at_reference(Tile.covariance)
 
     def total_at_reference(self) -> Array:
         rows = self.reference_rows
-        if rows is None or is_traced(self) or not (rows.is_scanned and self.sets.reach_an_end(rows.moments.rows).all()):
-            return self.at_reference(_total)
-        return running_totals(rows, self.sets)
+        return running_totals(rows, self.sets) if rows and self._can_run(rows) else self.at_reference(_total)
+
+    def _can_run(self, held: Sample) -> bool:
+        """Whether running sums of a held sample's rows give those of these sets, with no digits lost."""
+        is_whole = held.is_scanned and held.row_weights is None and self.sets.counts is None and self.sets.order is None
+        return is_whole and not is_traced(self) and self.sets.reach_an_end(held.moments.rows).all()
 
 
 def running_totals(held: Sample, sets: Sets) -> Array:
     """(S, R, q) the sums of a held sample's rows, for known sets."""
     assert held.fixed is not None
     return Running(held.fixed.z, np.ones((1, held.moments.rows))).by_group(sets)[..., 0]
+
+
+def _running_products(held: Sample, sets: Sets) -> Array:
+    """(S, R, q, q) the same for their outer products."""
+    assert held.fixed is not None
+    running = Running(held.fixed.z, held.fixed.z)
+    return join([running.by_group(take(sets, run)) for run in blocks(sets, held.moments.q**2)])
 
 
 def _by_group(x: Array) -> Array:

@@ -64,6 +64,11 @@ class Sample:
         """Of the rows, if they matter and are not one period apart."""
         return next((one.times for one in (self.smoother, self.window) if one is not None), None)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the covariance is the sum of the raw moments' outer products."""
+        return self.covariance == "robust" and self.smoother is None and not (self.center or self.pooled)
+
     def smooth(self, x: Array) -> Array:
         return x if self.smoother is None else self.smoother(x)
 
