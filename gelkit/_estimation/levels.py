@@ -6,6 +6,7 @@ the cold answer replaces it. There the set's immediate neighbour is tried as a s
 """
 
 import enum
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,19 +14,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, Tree, namespace, pick, placeholder, put, take
+from gelkit._arrays import Array, Tree, join, namespace, pick, placeholder, put, take
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.inference import Estimate
 from gelkit._estimators.problems import JUMP, Start
-from gelkit._progress import progress
 from gelkit._solvers import status as code
 from gelkit._solvers.linalg import apply, combine, diagonal, quadratic, whiten
+from gelkit._sums.batching import in_parallel, shares
 from gelkit._sums.row_sums import running_totals
 from gelkit._sums.sets import Sets
 
 STRIDES = (128, 32, 4, 1)  # sets from one to the next, at each level
 _LONG = 640  # rows; shorter sets differ more from their neighbours, and are anchors on the second level too
 _FEW = 20  # sets, which cost less as anchors than as a level of their own
+_OWN_THREAD = 2**15  # numbers in the (q, q) matrices of a batch, from which those too are worth sharing among cores
 _SMALL = 1e6  # numbers in the rows of all the sets, up to which one cold batch is quicker than several levels
 
 # From sets, their starts, and a guess at the multiplier at the reference.
@@ -87,6 +89,14 @@ class _Jobs(NamedTuple):
     right: Array
 
 
+class _Attempt(NamedTuple):
+    members: Array
+    own: Array  # the same without any padding
+    kind: Array
+    start: Start
+    found: Estimate
+
+
 def fit_by_levels(
     estimation: Estimation, sets: Sets, fit: Fit, width: int, known: tuple[Estimate, Array] | None = None
 ) -> Estimate:
@@ -102,12 +112,11 @@ def fit_by_levels(
     totals = estimation.reference_rows and running_totals(estimation.reference_rows, sets) if plan.level.any() else None
     sets, plan = jax.tree.map(xp.asarray, (sets, plan))
 
-    def run(state: _State, jobs: _Jobs, members: Array) -> _State:
+    def attempt(state: _State, jobs: _Jobs, members: Array) -> _Attempt:
         """A traced member past the end is padding, and repeats the first."""
         own = xp.where(members < count, members, members[0])
-        kind = jobs.kind[own]
         start, restricted_lam = _starts(estimation, state.best, take(jobs, own), own, totals)
-        return _record(estimation, plan, state, members, own, kind, start, fit(take(sets, own), start, restricted_lam))
+        return _Attempt(members, own, jobs.kind[own], start, fit(take(sets, own), start, restricted_lam))
 
     def template() -> Estimate:
         some = np.zeros(width, int)
@@ -119,16 +128,15 @@ def fit_by_levels(
     if traced:
 
         def advance(carry: tuple[_State, _Jobs]) -> tuple[_State, _Jobs]:
-            state = run(*carry, jnp.nonzero(carry[1].kind, size=width, fill_value=count)[0])
+            members = jnp.nonzero(carry[1].kind, size=width, fill_value=count)[0]
+            state = _record(estimation, carry[0], attempt(*carry, members))
             return state, _next_jobs(estimation, plan, state)
 
         first = state, _next_jobs(estimation, plan, state)
         return jax.lax.while_loop(lambda carry: carry[1].kind.any(), advance, first)[0].best
     while (jobs := _next_jobs(estimation, plan, state)).kind.any():
-        members = np.flatnonzero(jobs.kind)
-        parts = np.array_split(members, -(-len(members) // width))
-        for part in progress(parts, len(parts), "Fitting"):
-            state = run(state, jobs, part)
+        parts = shares(np.flatnonzero(jobs.kind), least=_OWN_THREAD / estimation.moments.q**2, most=width)
+        state = _record(estimation, state, join(in_parallel(functools.partial(attempt, state, jobs), parts, "Fitting")))
     return state.best
 
 
@@ -214,17 +222,9 @@ def _corrected(estimation: Estimation, neighbour: Estimate, guess: tuple, surpri
     return pick(is_small, (x + step, first + step, lam + lam_step, restricted_lam + scale * weighted), guess)
 
 
-def _record(
-    estimation: Estimation,
-    plan: Plan,
-    state: _State,
-    members: Array,
-    own: Array,
-    kind: Array,
-    start: Start,
-    new: Estimate,
-) -> _State:
+def _record(estimation: Estimation, state: _State, attempt: _Attempt) -> _State:
     """Keep each set's better answer, and note what must be checked."""
+    members, own, kind, start, new = attempt
     xp, cold = namespace(members), ~start.warm
     if state.best is None:
         state = state._replace(best=take(new, np.zeros(len(state.solved), int)))

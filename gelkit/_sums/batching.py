@@ -99,11 +99,24 @@ def in_blocks(function: Callable[[Any], Any], items: Any, item_bytes: float) -> 
     return join([function(take(items, slice(i, i + width))) for i in range(0, count, width)])
 
 
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def shares(items: np.ndarray, least: float, most: int) -> list[np.ndarray]:
+    """Equal runs of at most so many, and as many for each thread if each then has the least."""
+    threads = _cores() if _can_use_threads() and len(items) >= least * _cores() else 1
+    return np.array_split(items, min(threads * -(-len(items) // (threads * most)), len(items)))
+
+
+def _can_use_threads() -> bool:
+    return not hasattr(_worker, "is_one") and on_cpu() and current_mesh() is None
+
+
 @functools.cache
 def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
     """One for each process, since threads do not survive a fork."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return concurrent.futures.ThreadPoolExecutor(cores, initializer=lambda: setattr(_worker, "is_one", True))
+    return concurrent.futures.ThreadPoolExecutor(_cores(), initializer=lambda: setattr(_worker, "is_one", True))
 
 
 class _OneBlasThread(contextlib.ContextDecorator):
@@ -138,7 +151,7 @@ one_blas_thread = _OneBlasThread()
 
 def in_parallel(run: Callable[[Any], Any], jobs: Sequence, label: str = "") -> list:
     """NumPy and compiled code release the interpreter, so threads use every core. Ctrl-C reaches the one that waits."""
-    if len(jobs) <= 1 or hasattr(_worker, "is_one") or not on_cpu() or current_mesh() is not None:
+    if len(jobs) <= 1 or not _can_use_threads():
         return list(progress(map(run, jobs), len(jobs), label))
     run = in_float64(run)
     futures = [_pool(os.getpid()).submit(run, job) for job in jobs]
