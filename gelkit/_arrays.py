@@ -69,6 +69,12 @@ def join(parts: list[Tree], axis: int = 0) -> Tree:
     return parts[0] if len(parts) == 1 else jax.tree.map(concatenate, *parts)
 
 
+def prefix_sums(x: Array) -> Array:
+    """Along the first axis, from the empty sum on."""
+    xp = namespace(x)
+    return xp.concatenate([xp.zeros_like(x[:1]), xp.cumsum(x, axis=0)])
+
+
 def take(tree: Tree, index: Any) -> Tree:
     if index is ALL:
         return tree

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, namespace
+from gelkit._arrays import Array, is_traced, namespace, prefix_sums
 from gelkit._errors import InputError
 from gelkit._solvers.linalg import apply, basis_of, orthonormalize, product, whiten
 from gelkit._sums.sets import Sets
@@ -49,12 +49,6 @@ def is_rounding(residual: Array, size: float) -> bool:
 def check_not_exact(y: Array, residual: Array) -> None:
     if not is_traced(residual) and is_rounding(residual, np.abs(y).max()):
         raise InputError("The regressors fit y exactly, so there are no errors to test. Is y among the regressors?")
-
-
-def prefix_sums(x: Array) -> Array:
-    """Along the first axis, from the empty sum on."""
-    xp = namespace(x)
-    return xp.concatenate([xp.zeros_like(x[:1]), xp.cumsum(x, axis=0)])
 
 
 def suffix_sums(x: Array) -> Array:

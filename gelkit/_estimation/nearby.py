@@ -12,6 +12,7 @@ from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.inference import Estimate, complete
 from gelkit._estimation.many import Keep, fit_batch, fit_sets
 from gelkit._estimators import etel
+from gelkit._estimators.divergences import Divergence
 from gelkit._estimators.gel import GEL, ThetaSums, Tilting, in_lam
 from gelkit._estimators.problems import Start
 from gelkit._solvers import status as code
@@ -21,10 +22,11 @@ from gelkit._sums.batching import in_parallel
 from gelkit._sums.nearby import Curved, Linear, Pieces, cubic, runs, slopes_of
 from gelkit._sums.polynomials import Expansion, Polynomials
 from gelkit._sums.row_sums import RowSums, Totals
-from gelkit._sums.rows import General, total
+from gelkit._sums.rows import General, Rows, total
 from gelkit._sums.running import Running
 from gelkit._sums.sample import Sample
 from gelkit._sums.sets import Sets
+from gelkit._sums.tile import Tile
 
 _NUMBERS_AT_ONCE = 2**19  # in the sums of the sets that are solved together
 
@@ -143,7 +145,7 @@ class _SaddleSums:
     gel: GEL
     joint: Linear  # in (theta, lam)
     held: Linear  # in lam
-    totals: Array  # (S, R, q) at the reference
+    totals: Array | None  # (S, R, q) at the reference, which only ETEL needs
     centring: float  # 2K + 1 if the covariance is centred, else zero
 
     @property
@@ -152,7 +154,7 @@ class _SaddleSums:
 
     def __getitem__(self, members: Members) -> "_SaddleSums":
         return dataclasses.replace(
-            self, joint=self.joint[members], held=self.held[members], totals=self.totals[members]
+            self, joint=self.joint[members], held=self.held[members], totals=take(self.totals, members)
         )
 
     def total_at_reference(self) -> Array:
@@ -206,7 +208,7 @@ class _SaddleSeries:
         scales = join([diagonal(parts.information) ** -0.5, lam_scales], axis=-1)
 
         def joint(numbers: Array, points: Array) -> tuple:
-            return exact[numbers].of(_Together(gel), points[..., :p], points[..., p:])
+            return exact[numbers].of(_OnTile(gel.rho), points[..., :p], points[..., p:])
 
         def held(numbers: Array, lams: Array) -> Concave:
             return exact[numbers].at_reference(gel.lam_sums, lams)
@@ -228,8 +230,7 @@ class _SaddleSeries:
             w, lams = pieces.weights, start.lam[pieces.anchors, r]
             g, slopes = join([rows_at(theta[anchor, r], pieces.rows[run]) for anchor, run in runs(pieces.anchors)])
             each = General(g * w[:, None], slopes * w[:, None, None], lambda *_: 0.0)
-            totals = Totals(total(each, w), each.jacobian(w), sample.span * each.outer(w))
-            return in_lam(gel.rho, each, w, lams, with_theta=True), totals, Tilting.of(gel.rho, each, w, lams)
+            return _all_sums(gel.rho, each, w, lams, sample.span * each.outer(w))
 
         def held_terms(r: int, pieces: Pieces) -> Concave:
             each = General(np.moveaxis(self._at_reference[:, pieces.rows] * pieces.weights, -2, 0))
@@ -238,13 +239,22 @@ class _SaddleSeries:
         in_both, in_held = series.derivatives
         joint = Linear.of(series.own, join([theta, start.lam], axis=-1), in_both, joint_terms, owners, sets)
         held = Linear.of(series.own, held_lam, in_held, held_terms, owners, sets)
-        totals = join([self._running.by_group(take(sets, run))[..., 0] for _, run in runs(owners)])
+        totals = None
+        if isinstance(gel, etel.ETEL):
+            totals = join([self._running.by_group(take(sets, run))[..., 0] for _, run in runs(owners)])
         return _SaddleSums(gel, joint, held, totals, sample.span * sample.center)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Together:
-    gel: GEL
+def _all_sums(rho: Divergence, rows: Rows, w: Array, lam: Array, covariance: Array) -> tuple[Concave, Totals, Tilting]:
+    """GEL's `saddle_sums` and `final_sums`, which have several in common."""
+    saddle = in_lam(rho, rows, w, lam, with_theta=True)
+    totals = Totals(total(rows, w), saddle.others.jacobian, covariance)
+    return saddle, totals, Tilting.of(rho, rows, w, lam, saddle.value)
 
-    def __call__(self, tile: Any, lam: Array) -> tuple:
-        return self.gel.saddle_sums(tile, lam), *self.gel.final_sums(tile, lam)
+
+@dataclasses.dataclass(frozen=True)
+class _OnTile:
+    rho: Divergence
+
+    def __call__(self, tile: Tile, lam: Array) -> tuple[Concave, Totals, Tilting]:
+        return _all_sums(self.rho, tile.rows, tile.weights, lam, tile.covariance())

@@ -50,11 +50,12 @@ class Tilting(NamedTuple):
     spread: Array  # (q, q) of rho'(v)^2 g g'
 
     @classmethod
-    def of(cls, rho: Divergence, rows: Rows, w: Array, lam: Array) -> "Tilting":
+    def of(cls, rho: Divergence, rows: Rows, w: Array, lam: Array, value: Array | None = None) -> "Tilting":
         v = rows.along(lam)
         first = rho.slopes(v)[0]
         tilt = w * first
-        return cls(rho.total(v, w, tilt), tilt.sum(axis=-1), rows.outer(tilt), rows.outer(tilt * first))
+        value = rho.total(v, w, tilt) if value is None else value
+        return cls(value, tilt.sum(axis=-1), rows.outer(tilt), rows.outer(tilt * first))
 
     def statistic(self, lam: Array, span: Array) -> Array:
         """n / (2K + 1) lam' A B^-1 A lam (Imbens, Spady and Johnson, 1998).

@@ -82,8 +82,7 @@ class _Approximation:
     def __init__(self, splits: np.ndarray, scanner: Scanner, points: np.ndarray) -> None:
         self._splits, self._scanner = splits, scanner
         self._is_exact, self._left_over = np.zeros((2, len(splits)), bool)
-        self._fits: dict[int, Any] = {}
-        self._series: dict[int, Any] = {}
+        self._fits, self._series = _ByPlace(), _ByPlace()
         self.result: Any = None
         self._anchor(points, None)
 
@@ -145,15 +144,14 @@ class _Approximation:
     def _anchor(self, places: np.ndarray, guesses: Any) -> Scanned:
         found, fits = self._scanner.anchor(self._splits[places], guesses)
         self._store(places, found, exactly=True)
-        self._fits |= {place: (fits, i) for i, place in enumerate(places.tolist())}
+        self._fits.add(places, fits)
         return found
 
     def _near(self, owners: np.ndarray, places: np.ndarray) -> tuple[Scanned, Any]:
         anchors, numbers = np.unique(owners, return_inverse=True)
-        if new := [place for place in anchors.tolist() if place not in self._series]:
-            series = self._scanner.expand(_gathered(self._fits, new))
-            self._series |= {place: (series, i) for i, place in enumerate(new)}
-        return self._scanner.near(_gathered(self._series, anchors.tolist()), numbers, self._splits[places])
+        if len(new := np.setdiff1d(anchors, self._series.places)):
+            self._series.add(new, self._scanner.expand(self._fits[new]))
+        return self._scanner.near(self._series[anchors], numbers, self._splits[places])
 
     def _store(self, where: np.ndarray, found: Scanned, exactly: bool) -> None:
         if self.result is None:
@@ -163,8 +161,19 @@ class _Approximation:
             target[where] = source
 
 
-def _gathered(batches: dict[int, tuple[Any, int]], places: list[int]) -> Any:
-    return join([take(batch, slice(i, i + 1)) for batch, i in map(batches.__getitem__, places)])
+class _ByPlace:
+    """A growing batch, whose members are known by their places among the splits."""
+
+    def __init__(self) -> None:
+        self.places: np.ndarray = np.zeros(0, int)
+        self._batch: Any = None
+
+    def add(self, places: np.ndarray, batch: Any) -> None:
+        self.places = np.append(places, self.places)
+        self._batch = batch if self._batch is None else join([batch, self._batch])
+
+    def __getitem__(self, places: np.ndarray) -> Any:
+        return take(self._batch, (places[:, None] == self.places).argmax(axis=1))
 
 
 def _excess(one: Scanned, other: Scanned) -> Array:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gelkit._arrays import Array, blank, is_traced, join, namespace
+from gelkit._arrays import Array, blank, is_traced, join, namespace, prefix_sums
 from gelkit._estimation.full_sample import FullSample
-from gelkit._estimation.least_squares import least_squares, outer_products, prefix_sums
+from gelkit._estimation.least_squares import least_squares, outer_products
 from gelkit._model.contract import Regression
 from gelkit._solvers.linalg import basis_of, diagonal, whiten
 from gelkit._stability.score_tests import score_loading, scores_of

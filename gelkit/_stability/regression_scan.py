@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, blank, namespace
-from gelkit._estimation.least_squares import least_squares, outer_products, prefix_sums, suffix_sums
+from gelkit._arrays import Array, blank, namespace, prefix_sums
+from gelkit._estimation.least_squares import least_squares, outer_products, suffix_sums
 from gelkit._model.contract import Regression
 from gelkit._nulls.functionals import Functional, reduce_path
 from gelkit._solvers import status as code

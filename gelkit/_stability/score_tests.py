@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gelkit._arrays import Array, blank, namespace, shield
+from gelkit._arrays import Array, blank, namespace, prefix_sums, shield
 from gelkit._errors import InputError
 from gelkit._estimation.full_sample import FullSample
-from gelkit._estimation.least_squares import outer_products, prefix_sums, suffix_sums
+from gelkit._estimation.least_squares import outer_products, suffix_sums
 from gelkit._model.moments import factors
 from gelkit._solvers.linalg import apply, whiten
 from gelkit._stability.regression_scan import bridge_whitener

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, Members, Packed, join, put, take
+from gelkit._arrays import Array, Members, Packed, join, prefix_sums, put, take
 from gelkit._solvers.linalg import apply, combine, quadratic
 from gelkit._sums.batching import in_blocks
 from gelkit._sums.polynomials import Polynomials
@@ -83,7 +83,7 @@ def _between(terms: Callable[[Pieces], Any], owners: Array, old: Array, new: Arr
 
     sums = in_blocks(lambda some: Packed.of(terms(some)).numbers, pieces, _BYTES_IN_A_ROW * length)
     # Each anchor's running sums begin anew, so that a NaN stays with it.
-    running = join([join([0 * sums[run][:1], sums[run]]).cumsum(axis=0) for _, run in runs(pieces.anchors)])
+    running = join([prefix_sums(sums[run]) for _, run in runs(pieces.anchors)])
     earlier_anchors = np.unique(owners, return_inverse=True)[1]
     at_new, at_old = (running[np.searchsorted(begins, edge) + earlier_anchors] for edge in (new, old))
     return at_new - at_old
