@@ -1,12 +1,12 @@
 """Every fast path gives the numbers of a plain fit on each set of rows."""
 
-import dataclasses
 
 import cases
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.signal
 
 import gelkit as gk
 from gelkit._estimation import affine, levels
@@ -16,6 +16,7 @@ from gelkit._stability import anchors, end_of_sample
 from gelkit._stability.drawn_rows import orders
 from gelkit._sums import sample
 from gelkit._sums.sample import Sample
+from gelkit._sums.tile import Tile
 
 
 def assert_same(fast, slow, tolerance):
@@ -118,6 +119,23 @@ def test_compiled_sums_and_compiled_steps_change_nothing(monkeypatch, method, op
     assert_same(gk.break_scan(cases.exponential(), method, **options), plain, 1e-7)
 
 
+@pytest.mark.parametrize("has_hidden_nan", [False, True])
+def test_a_recursion_s_hessian_in_reverse_mode_is_that_in_forward_mode(monkeypatch, has_hidden_nan):
+    def loglike(theta, y):
+        _, mean = jax.lax.scan(lambda mean, y: (theta[0] + theta[1] * y + theta[2] * mean, mean), 0.0, y)
+        above = jnp.where(y > 0, jnp.sqrt(jnp.exp(theta[3]) * y), 0.0) / 100 if has_hidden_nan else 0.0
+        return -theta[3] - 0.5 * ((y - mean) * jnp.exp(-theta[3])) ** 2 + above
+
+    shocks = np.random.default_rng(0).normal(size=400)
+    model = gk.Model.from_loglike(loglike, scipy.signal.lfilter([1, 0.5], [1, -0.5], shocks), np.array([0, 0.5, 0, 0]))
+    forward, calls, reverse = gk.break_scan(model, "twostep", trim=0.4), [], Tile.loglike_in_reverse
+    monkeypatch.setattr(sample, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(sample, "_FEW", 0)
+    monkeypatch.setattr(Tile, "loglike_in_reverse", lambda tile: calls.append(tile) or reverse(tile))
+    assert_same(gk.break_scan(model, "twostep", trim=0.4), forward, 1e-7)
+    assert calls and not forward.status.any()
+
+
 @pytest.mark.parametrize(
     "job",
     [
@@ -137,7 +155,9 @@ def test_a_linear_residual_in_numpy_is_the_model_s_own(monkeypatch, job):
 
 @pytest.mark.parametrize("options", [{}, {"weights": np.arange(60.0)}])
 @pytest.mark.parametrize("instruments", [0, 3])
-def test_a_regression_compiles_nothing_and_its_columns_are_what_its_program_gives(x64, compilations, instruments, options):
+def test_a_regression_compiles_nothing_and_its_columns_are_what_its_program_gives(
+    x64, compilations, instruments, options
+):
     y, x, z = np.split(np.random.default_rng(instruments).normal(size=(60, 3 + instruments)), [1, 3], axis=1)
     model = gk.Model.iv(y, x, z, **options) if instruments else gk.Model.ols(y, x, **options)
     with compilations() as seen:

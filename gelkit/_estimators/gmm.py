@@ -71,7 +71,9 @@ def minimum(problems: Problems, root: Array, x: Array, warm: Array, rules: Rules
     """One GMM step, from x."""
 
     def by_newton(chosen: Members) -> Minimum:
-        return problems[chosen].minimize(criterion, x[chosen], None, rules, warm[chosen], *take((root, efficient), chosen))
+        return problems[chosen].minimize(
+            criterion, x[chosen], None, rules, warm[chosen], *take((root, efficient), chosen)
+        )
 
     if not problems.moments.is_affine or problems.optimizer is not None:
         return by_newton(ALL)

@@ -102,18 +102,22 @@ class Moments:
     def has_recursion(self) -> bool:
         return bool(self.program.operations & {"scan", "while"})
 
+    @property
+    def has_reverse_mode(self) -> bool:
+        return "while" not in self.program.operations
+
     def outputs(self, theta: Array, arrays: Arrays, window: Window | None = None) -> list[Array]:
         results = _run(self.program, theta, arrays[:-2] if self.resampled else arrays, window)
         if self.columns is not None:
             results = [x[:, np.array(self.columns)] if x.ndim > 1 else x for x in results]
         return [x[arrays[-2]] for x in results] if self.resampled else results
 
-    def loglike_and_scores(self, theta: Array, arrays: Arrays, window: Window | None = None) -> tuple[Array, Array]:
-        def loglike(theta: Array) -> Array:
-            value = self.outputs(theta, arrays, window)[0]
-            return value - theta @ arrays[-1] if self.resampled else value
+    def loglike(self, theta: Array, arrays: Arrays, window: Window | None = None) -> Array:
+        value = self.outputs(theta, arrays, window)[0]
+        return value - theta @ arrays[-1] if self.resampled else value
 
-        value, scores = with_slopes(loglike, theta)
+    def loglike_and_scores(self, theta: Array, arrays: Arrays, window: Window | None = None) -> tuple[Array, Array]:
+        value, scores = with_slopes(lambda theta: self.loglike(theta, arrays, window), theta)
         return value, _where_finite(value, scores)
 
     def factors(self, theta: Array, arrays: Arrays, window: Window | None = None) -> tuple[Array, Array]:
@@ -227,7 +231,7 @@ def second_derivatives(
             rows = jnp.where(w != 0, moments.varying(theta, arrays, window), 0.0)
             return (rows * w).sum() if lam is None else (rows * w).sum(axis=1) @ lam
 
-        if moments.p <= 3 or "while" in moments.program.operations:
+        if moments.p <= 3 or not moments.has_reverse_mode:
             return jax.jacfwd(jax.jacfwd(total))(theta)
         # Reverse mode is cheaper, but turns NaN in rows that are masked out into NaN everywhere. Without this term
         # Newton's method is slower and reaches the same point.
@@ -235,6 +239,27 @@ def second_derivatives(
         return jnp.where(jnp.isfinite(result).all(), result, 0.0)
 
     return _over_batch(static, one, firsts, thetas, lams, weights)
+
+
+@kernel
+def loglike_in_reverse(
+    static: tuple[Moments, int | None], thetas: Array, weights: Array, firsts: Array, arrays: Arrays
+) -> tuple[Array, Array, Array]:
+    """The rows (B, T), their scores (B, p, T), and the Hessian (B, p, p) of their weighted sum.
+
+    That costs as much as 3 p series, where each row's own Hessian costs p^2. But a NaN in any row spoils it.
+    """
+    moments = static[0]
+
+    def one(window: Window | None, theta: Array, w: Array) -> tuple[Array, Array, Array]:
+        def total(theta: Array) -> tuple[Array, Array]:
+            rows = jnp.where(w != 0, moments.loglike(theta, arrays, window), 0.0)
+            return (rows * w).sum(), rows
+
+        (_, rows), (hessian, scores) = with_slopes(jax.grad(total, has_aux=True), theta)
+        return rows, scores, hessian
+
+    return _over_batch(static, one, firsts, thetas, weights)
 
 
 class Fixed(NamedTuple):

@@ -82,7 +82,11 @@ def scan(estimation: Estimation, gel: GEL, splits: np.ndarray, points: int, tilt
         ratio, starts = _Ratio(gel.rho, of, tilted), xp.concatenate([guess[:, None], candidates], axis=1)
         is_long = not traced and np.isfinite(starts[..., 0]).sum() * fixed.sample.numbers > _WORTH_COMPILING
         own = fixed.with_sample(is_compiled=bool(is_long and of is robust.k_moments and not moments.calls_host))
-        searches = (_search(own.problems(take(sets, part)), gel, ratio, starts[part], information[part]) for part in parts if len(part))
+        searches = (
+            _search(own.problems(take(sets, part)), gel, ratio, starts[part], information[part])
+            for part in parts
+            if len(part)
+        )
         guess = join(list(progress(searches, len(parts), "Searching")))
         if traced:  # only then can a derivative be asked for
             found.append(map_items(_differentiable, ratio, estimation, (sets, guess)))

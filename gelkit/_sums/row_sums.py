@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, Members, is_traced, join, take
+from gelkit._arrays import Array, Members, is_traced, join, only, take
 from gelkit._solvers.linalg import apply, quadratic
 from gelkit._sums.rows import total
 from gelkit._sums.running import Running, blocks
@@ -118,7 +118,14 @@ class RowSums:
         return sums._replace(second=self.of(_second, theta, apply(weight, sums.total)))
 
     def likelihood(self, theta: Array) -> LikelihoodSums:
-        return self.of(_likelihood, theta)
+        sample, moments = self.sample, self.sample.moments
+        is_large = sample.is_compiled and moments.p > 3 and not moments.index and not is_traced(self, theta)
+        is_drawn = sample.centre is not None or self.sets.order is not None
+        if not (is_large and moments.has_reverse_mode) or is_drawn or sample.smoother is not None:
+            return self.of(_likelihood, theta)
+        sums = self.of(_likelihood_in_reverse, theta)
+        is_spoilt = np.isfinite(sums.loglike.sum(axis=1)) & ~np.isfinite(sums.hessian.sum(axis=(1, 2, 3)))
+        return only(is_spoilt, lambda members: self[members].in_numpy().of(_likelihood, theta[members]), sums)
 
     def covariance(self, theta: Array) -> Array:
         return self.of(_covariance, theta)
@@ -214,6 +221,11 @@ def _moments_and_outer(tile: Tile, weight: Array | None) -> MomentSums:
 @adds_over_rows
 def _likelihood(tile: Tile) -> LikelihoodSums:
     return LikelihoodSums(tile.loglike(), _total(tile), tile.rows.jacobian(tile.weights), _outer(tile))
+
+
+def _likelihood_in_reverse(tile: Tile) -> LikelihoodSums:
+    loglike, scores, hessian = tile.loglike_in_reverse()
+    return LikelihoodSums(loglike, total(scores, tile.weights), hessian, scores.outer(tile.weights))
 
 
 @adds_over_rows

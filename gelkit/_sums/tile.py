@@ -132,6 +132,12 @@ class Tile:
         value = (self._values.loglike * self._by_row_of_data(w)).sum(axis=-1)
         return value if centre is None else value - w.sum(axis=-1) * (self.theta @ centre)
 
+    def loglike_in_reverse(self) -> tuple[Array, Rows, Array]:
+        """The same with the scores and the Hessian, for a sample that is neither smoothed nor drawn."""
+        w = self.weights
+        rows, scores, hessian = _call(model.loglike_in_reverse, self.sample, self.theta, w, self._place.first)
+        return (rows * w).sum(axis=-1), General(scores), hessian
+
     def covariance(self) -> Array:
         """(S, q, q) n Omega."""
         sample = self.sample
