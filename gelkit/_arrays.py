@@ -56,7 +56,8 @@ def pick(ok: Array, if_true: Tree, if_false: Tree) -> Tree:
     """`where` for pytrees: `ok` spans the leading axes."""
     if not is_traced(ok) and (count := np.count_nonzero(ok)) in (0, ok.size):
         return if_true if count else if_false
-    (ones, structure), others = jax.tree.flatten(if_true), jax.tree.leaves(if_false)
+    ones, structure = jax.tree.flatten(if_true)
+    others = structure.flatten_up_to(if_false)  # type: ignore[attr-defined]
     where = namespace(ok, *ones, *others).where
     leaves = [where(_along_leading_axes(ok, a), a, b) for a, b in zip(ones, others, strict=True)]
     return jax.tree.unflatten(structure, leaves)
@@ -82,6 +83,12 @@ def take(tree: Tree, index: Any) -> Tree:
     if type(index) is np.ndarray and index.dtype.kind == "i":  # for small arrays `take` is three times as fast
         return jax.tree.unflatten(structure, [x.take(index, 0) if _is_plain(x) else x[index] for x in leaves])
     return jax.tree.unflatten(structure, [x[index] for x in leaves])
+
+
+def pieces(tree: Tree, width: int) -> list[Tree]:
+    """A batch in runs of this many, or of one if that is less."""
+    width = max(width, 1)
+    return [take(tree, slice(i, i + width)) for i in range(0, len(jax.tree.leaves(tree)[0]), width)]
 
 
 def _is_plain(x: Array) -> bool:

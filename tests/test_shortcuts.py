@@ -1,6 +1,5 @@
 """Every fast path gives the numbers of a plain fit on each set of rows."""
 
-
 import cases
 import jax
 import jax.numpy as jnp

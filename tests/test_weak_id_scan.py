@@ -6,7 +6,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import gelkit as gk
+from gelkit._estimation import robust
+from gelkit._estimators.divergences import ExponentialTilting
 from gelkit._stability import weak_id
+from gelkit._sums.sets import Sets
 
 BOX = ([-0.2, -0.05], [0.6, 0.8])
 
@@ -102,3 +105,27 @@ def test_it_works_where_the_parameters_cannot_be_told_apart():
 def test_only_gel_is_accepted(options):
     with pytest.raises(gk.InputError, match="needs a GEL method"):
         gk.weak_id_scan(cases.exponential(bounds=BOX), **options)
+
+
+def test_the_search_takes_no_k_value_from_the_edge_of_the_hull(x64):
+    """At theta = 0 the two moments are equal in most rows, and the second is the greater in the rest."""
+    rng, few = np.random.default_rng(0), np.arange(100) < 10
+    y, x = np.where(few, 0.1, rng.normal(size=100)), 1 + rng.normal(size=100)
+    sample = gk.fit(gk.Model.iv(y, x, np.column_stack([np.ones(100), 1 + few])))._source.sample
+    tile, et = sample.on(Sets.of([0, 0], 100), np.array([[0.0], [0.3]])), ExponentialTilting()
+    with np.errstate(all="ignore"):
+        (on_edge, inside), gradient = robust.k_with_gradient(et, tile)
+    # The few rows get no probability, and the others are tilted to a mean of zero.
+    assert on_edge == pytest.approx(2 * (10 + reference.multiplier(y[~few, None], "et")[1]), rel=1e-6)
+    assert inside < on_edge and gradient[0] == 0 and gradient[1] != 0
+
+
+@pytest.mark.parametrize("shift", [0.0, 0.5])
+def test_the_starts_that_are_given_up_would_have_found_nothing_lower(monkeypatch, shift):
+    model, descents, minimize = cases.exponential(300, shift=shift, bounds=(-1.5, 1.5)), [], weak_id.minimize
+    monkeypatch.setattr(weak_id, "minimize", lambda *given: descents.append(minimize(*given)) or descents[-1])
+    quick = gk.weak_id_scan(model, trim=0.4)
+    steps = sum(found.iterations.sum() for found in descents)
+    monkeypatch.setattr(weak_id, "_FAR_ABOVE", np.inf)
+    assert_allclose(quick.path("kgel"), gk.weak_id_scan(model, trim=0.4).path("kgel"), atol=1e-6)
+    assert sum(found.iterations.sum() for found in descents) > 2 * steps

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, join, take
+from gelkit._arrays import Array, is_traced, join, pieces, take
 from gelkit._compile import on_cpu
 from gelkit._estimation import affine
 from gelkit._estimation.derivatives import differentiable
@@ -65,8 +65,7 @@ def _fit_many(estimation: Estimation, sets: Sets, keep: Keep) -> Any:
     if not affine.applies(estimation, sets):
         sample = estimation.sample.for_scan(sets).compiled_for(sets) if count > 4 else estimation.sample
         prepared = estimation.replace(sample=sample).prepared()
-        parts = (take(sets, slice(i, i + _AT_ONCE)) for i in range(0, count, _AT_ONCE))
-        return join([_copied(keep(_from_rows(prepared, part))) for part in parts])
+        return join([_copied(keep(_from_rows(prepared, part))) for part in pieces(sets, _AT_ONCE)])
 
     running, prepare = affine.Affine(estimation), functools.cache(estimation.prepared)
 

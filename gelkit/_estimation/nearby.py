@@ -147,6 +147,7 @@ class _SaddleSums:
     held: Linear  # in lam
     totals: Array | None  # (S, R, q) at the reference, which only ETEL needs
     centring: float  # 2K + 1 if the covariance is centred, else zero
+    shares_programs = False
 
     @property
     def n(self) -> Array:

@@ -22,7 +22,7 @@ from gelkit._solvers.criterion import Criterion
 from gelkit._solvers.implicit import root
 from gelkit._solvers.linalg import apply, diagonal, product, whiten
 from gelkit._solvers.multiplier import Concave, Multiplier, maximize
-from gelkit._sums.row_sums import RowSums, Totals, totals_of
+from gelkit._sums.row_sums import Totals, totals_of
 from gelkit._sums.rows import Rows, total
 from gelkit._sums.tile import Tile
 from gelkit._sums.tiling import adds_over_rows
@@ -179,10 +179,8 @@ class GEL:
 
     def restricted(self, problems: Problems, solution: Solution, theta: Array, lam: Array) -> Restricted:
         """It solves lam again. The last step's gain is counted, which leaves an error below 1e-6."""
-        # Where the sums are compiled and the rows not held, the descent's own program saves compiling another.
-        own = problems.sums
-        has_program = isinstance(own, RowSums) and own.sample.block is not None and own.reference_rows is None
-        inner = self.multiplier(problems, self.saddle_sums if has_program else self.lam_sums, None, lam, 1e-4)
+        sums = self.saddle_sums if problems.sums.shares_programs else self.lam_sums
+        inner = self.multiplier(problems, sums, None, lam, 1e-4)
         lam = namespace(inner.at).where((inner.status == code.CONVERGED)[..., None], inner.lam, 0.0)
         return Restricted(2 / problems.span * inner.supremum(self.rho.limit), lam)
 

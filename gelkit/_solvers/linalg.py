@@ -5,6 +5,7 @@ singularity does not depend on units.
 """
 
 import contextlib
+import functools
 from typing import NamedTuple
 
 import jax
@@ -50,24 +51,21 @@ class Whitener(NamedTuple):
 def whiten(matrix: Array) -> Whitener:
     if is_traced(matrix):
         return _with_inflation(matrix, _eliminate_traced(matrix))
-    if matrix.size <= _FEW * matrix.shape[-1] ** 2:  # LAPACK takes a few in one call, unless one is nearly singular
-        with contextlib.suppress(np.linalg.LinAlgError):
-            factor = np.linalg.inv(np.linalg.cholesky(matrix).mT).mT  # an upper triangle needs no pivoting
-            inflation = ((factor * factor).sum(-2) * diagonal(matrix)).max(-1)
-            if inflation.max(initial=0) < 1e10:
-                return Whitener(factor, inflation)
-    elif matrix.shape[-1] > _SMALL:
-        with contextlib.suppress(np.linalg.LinAlgError):
-            found = _with_inflation(matrix, _invert_triangle(np.linalg.cholesky(matrix)))
-            if found.inflation.max() < 1e10:
-                return found
-    else:
-        with np.errstate(all="ignore"):
-            factor = _eliminate_known(matrix, guarded=False)
-        inflation = ((factor * factor).sum(-2) * diagonal(matrix)).max(-1)
-        if inflation.max() < 1e10:
+    with contextlib.suppress(np.linalg.LinAlgError):
+        factor = _unguarded(matrix)
+        if (inflation := _inflation(matrix, factor).max(-1)).max(initial=0) < 1e10:
             return Whitener(factor, inflation)
     return _with_inflation(matrix, _eliminate_known(matrix, guarded=True))
+
+
+def _unguarded(matrix: np.ndarray) -> np.ndarray:
+    """The factor by the quickest way, which fails or gives NaN unless every matrix is positive definite."""
+    if matrix.size <= _FEW * matrix.shape[-1] ** 2:  # LAPACK takes a few in one call
+        return np.linalg.inv(np.linalg.cholesky(matrix).mT).mT  # an upper triangle needs no pivoting
+    if matrix.shape[-1] > _SMALL:
+        return _invert_triangle(np.linalg.cholesky(matrix))
+    with np.errstate(all="ignore"):
+        return _eliminate_known(matrix, guarded=False)
 
 
 def _invert_triangle(lower: np.ndarray) -> np.ndarray:
@@ -79,9 +77,13 @@ def _invert_triangle(lower: np.ndarray) -> np.ndarray:
     return inverse
 
 
+def _inflation(matrix: Array, factor: Array) -> Array:
+    return (factor * factor).sum(-2) * diagonal(matrix)
+
+
 def _with_inflation(matrix: Array, factor: Array) -> Whitener:
-    inflation = (factor * factor).sum(-2) * diagonal(matrix)
-    return Whitener(factor, namespace(matrix).where(diagonal(factor) > 0, inflation, np.inf).max(-1))
+    inflation = namespace(matrix).where(diagonal(factor) > 0, _inflation(matrix, factor), np.inf)
+    return Whitener(factor, inflation.max(-1))
 
 
 def inverse(matrix: Array) -> Array:
@@ -155,6 +157,14 @@ def basis_of(columns: Array) -> Array:
 def restrict(matrix: Array, free: Array) -> Array:
     """The matrix with the rows and columns that are not free replaced by the identity's."""
     return namespace(matrix, free).where(free[..., :, None] & free[..., None, :], matrix, np.eye(matrix.shape[-1]))
+
+
+@functools.cache
+def places_of_pairs(n: int) -> np.ndarray:
+    """(n, n) where each entry of a symmetric matrix stands in its upper triangle, read row by row."""
+    places = np.zeros((n, n), int)
+    places[np.triu_indices(n)] = np.arange(n * (n + 1) // 2)
+    return np.maximum(places, places.T)
 
 
 def diagonal(matrix: Array) -> Array:

@@ -7,10 +7,9 @@ the draw's estimate, which need only partial sums.
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from gelkit._arrays import Array, Tree, blank, join, take
+from gelkit._arrays import Array, blank, join, pieces, take
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.inference import Estimate
 from gelkit._estimation.many import fit_batch
@@ -70,23 +69,19 @@ class DrawnScans:
         linear = self._linear_paths(draws)
         outline = Outline(np.array([linear[one.process] for one in tests]), splits / self._rows)
         wanted = usable(full.status)[:, None] & outline.first_places
-        doubts = []
+        doubts, width = [], 16 * _ROWS_AT_ONCE // self._rows
         while wanted.any():
-            found, doubtful = join([self._fit(draws, *piece) for piece in self._pieces(np.nonzero(wanted))])
+            found, doubtful = join([self._fit(draws, *piece) for piece in pieces(np.nonzero(wanted), width)])
             wanted = outline.add(wanted, np.array([found[one.name] for one in tests]))
             doubts.append(doubtful)
         # Among several minima only a whole scan can choose.
-        for piece in self._pieces(join(doubts)) if doubts else ():
+        for piece in pieces(join(doubts), width) if doubts else ():
             outline.is_wild[piece.numbers[~self._is_confirmed(draws, piece)]] = True
         paths = {one.name: path for one, path in zip(tests, outline.paths, strict=True)}
         if scan.estimation.steps != 1:
             lm = score_path(take(full.parts, np.s_[:, 0]), rows, np.ones(self._rows), splits, scan.changing)
             paths["lm"] = blank(usable(full.status), lm)
         return paths, outline.is_wild
-
-    def _pieces(self, items: Tree) -> list[Tree]:
-        width = max(16 * _ROWS_AT_ONCE // self._rows, 1)
-        return [take(items, slice(i, i + width)) for i in range(0, len(jax.tree.leaves(items)[0]), width)]
 
     def _drawn(self, sets: Sets, order: Array) -> Sets:
         """Sets (N, R) of places in draws (N, T). Where the order does not matter, counts are quicker."""

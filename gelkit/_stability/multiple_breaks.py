@@ -104,11 +104,15 @@ class Search:
         # Bai and Perron's F has one error variance for all regimes.
         self._pooled = isinstance(loss, Squares) and full.sample.covariance == "homoskedastic"
 
+    @property
+    def _tests_need_fits(self) -> bool:
+        return not self._pooled
+
     def run(self, most: int, partitions: list[Partition] | None) -> Found:
         """`partitions` are the best by the loss, if there is one."""
         partitions = partitions or one_by_one(self._peak, self.full.sample.moments.rows, most)
         count, broken = len(partitions), self._broken(partitions[:most])
-        fits = self.regimes([*partitions, *broken])  # in one batch
+        fits = self.regimes(partitions + broken * self._tests_need_fits)  # in one batch
         walds = self._equalities([*partitions[1:], *broken], fits[1:])
         sup_f = walds[: count - 1] / np.arange(1, count)
         sequential = self._largest(partitions[:most], broken, walds[count - 1 :])
@@ -124,12 +128,12 @@ class Search:
     def against_none(self, most: int, partitions: list[Partition] | None) -> np.ndarray:
         """supF(k) alone."""
         broken = (partitions or one_by_one(self._peak, self.full.sample.moments.rows, most))[1:]
-        return _padded(self._equalities(broken, self.regimes(broken)) / np.arange(1, len(broken) + 1), most)
+        return _padded(self._equalities(broken) / np.arange(1, len(broken) + 1), most)
 
     def one_more(self, edges: Partition) -> np.ndarray:
         """(1,) supF(l+1|l) alone."""
         broken = self._broken([edges])
-        return self._largest([edges], broken, self._equalities(broken, self.regimes(broken)))
+        return self._largest([edges], broken, self._equalities(broken))
 
     def evidence(self, edges: Partition, fits: Estimate) -> list[dating.Evidence]:
         """For each break."""
@@ -170,11 +174,11 @@ class Search:
         spare = edges[-1] - edges[0] - len(self.full.theta) - (len(edges) - 2) * len(self.changing)
         return np.divide(joined - free, free) * spare if joined else 0.0
 
-    def _equalities(self, partitions: list[Partition], fits: list[Estimate]) -> np.ndarray:
+    def _equalities(self, partitions: list[Partition], fits: list[Estimate] | None = None) -> np.ndarray:
         """For each partition: Wald, that all its regimes have the same parameters."""
         if self._pooled or not partitions:
             return np.array([*map(self._pooled_f, partitions)])
-        theta, cov, status = join([(own.solution.x, own.cov, own.status) for own in fits])
+        theta, cov, status = join([(own.solution.x, own.cov, own.status) for own in fits or self.regimes(partitions)])
         sizes, counts = np.concatenate([*map(np.diff, partitions)]), np.array([*map(len, partitions)]) - 1
         firsts, owners = counts.cumsum() - counts, np.repeat(np.arange(len(counts)), counts)
         over_regimes = functools.partial(np.add.reduceat, indices=firsts)

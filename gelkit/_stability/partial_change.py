@@ -15,11 +15,11 @@ from gelkit._estimation.least_squares import is_rounding
 from gelkit._estimation.many import fit_sets
 from gelkit._estimators.gmm import GMM
 from gelkit._model.contract import Regression
-from gelkit._solvers.linalg import quadratic, whiten
+from gelkit._solvers.linalg import places_of_pairs, quadratic, whiten
 from gelkit._solvers.status import usable
 from gelkit._stability.break_scan import joint_estimation
 from gelkit._stability.multiple_breaks import Search
-from gelkit._stability.partitions import Likelihood, Partition, Squares, eliminated
+from gelkit._stability.partitions import Likelihood, Partition, Squares, eliminated, left_over
 from gelkit._sums.batching import in_blocks
 from gelkit._sums.sets import Sets
 
@@ -33,20 +33,24 @@ class PartialSquares(Squares):
         order = [*changing, *(k for k in range(regression.x.shape[1]) if k not in changing)]
         super().__init__(Regression(regression.y, regression.x[:, order], None))
         self._r, self.exact = len(changing), True
+        self._of_partition: dict[Partition, float] = {}
 
-    def _products(self, edges: np.ndarray) -> np.ndarray:
-        """For partitions (N, m): of the common regressors and the residual, less each regime's own regressors."""
-        sums = (self.sums[..., edges[:, i + 1]] - self.sums[..., edges[:, i]] for i in range(edges.shape[1] - 1))
-        return sum(eliminated(one, self._r) for one in sums)  # type: ignore[return-value]
+    def _common(self, edges: np.ndarray) -> np.ndarray:
+        """For partitions (N, m): products of the common regressors and the residual, less each regime's own."""
+        return np.sum([eliminated(self.products(*pair), self._r) for pair in itertools.pairwise(edges.T)], axis=0)
 
     def totals(self, edges: np.ndarray) -> np.ndarray:
-        spare = len(self.rows) - self._r - 1
-        return in_blocks(lambda own: eliminated(self._products(own), spare)[0, 0], edges, 32 * len(self.rows) ** 2)
+        return in_blocks(lambda own: left_over(self._common(own)), edges, 32 * len(self.rows) ** 2)
 
     def between(self, begin: int, splits: np.ndarray, end: int) -> np.ndarray:
         return self.totals(np.column_stack(np.broadcast_arrays(begin, splits, end)))
 
     def total(self, edges: Partition) -> float:
+        if edges not in self._of_partition:
+            self._of_partition[edges] = self._jointly_from_rows(edges)
+        return self._of_partition[edges]
+
+    def _jointly_from_rows(self, edges: Partition) -> float:
         rows, t = self.rows[:, edges[0] : edges[-1]], np.arange(edges[0], edges[-1])
         own = [rows[: self._r] * ((t >= a) & (t < b)) for a, b in itertools.pairwise(edges)]
         x = np.vstack([*own, rows[self._r : -1]]).T
@@ -74,7 +78,7 @@ class PartialSquares(Squares):
 
     def _given_common(self, edges: Partition, shortest: int, most: int) -> list[Partition]:
         """The best partitions if the common coefficients stay as they are under this one."""
-        products = self._products(np.array([edges]))[..., 0]
+        products = self._common(np.array([edges]))[places_of_pairs(len(self.rows) - self._r), 0]
         y = self.rows[-1] - whiten(products[:-1, :-1]).solve(products[-1, :-1]) @ self.rows[self._r : -1]
         return Squares(Regression(y, self.rows[: self._r].T, None)).best(shortest, most)
 
@@ -105,6 +109,8 @@ def _with_one_more(edges: Partition, shortest: int) -> np.ndarray:
 
 
 class PartialSearch(Search):
+    _tests_need_fits = False
+
     def _joint(self, edges: np.ndarray, full: FullSample | None = None) -> tuple[Estimate, np.ndarray]:
         """For partitions (S, m), with the places (m - 1, p) of each regime's parameters among the unknowns."""
         own = full or self.full
@@ -148,7 +154,7 @@ class PartialSearch(Search):
             np.clip(quadratic(cov[:, :r, :r], direction[:, :r]) / wald, 0, 1),
         )
 
-    def _equalities(self, partitions: list[Partition], fits: list[Estimate]) -> np.ndarray:
+    def _equalities(self, partitions: list[Partition], fits: list[Estimate] | None = None) -> np.ndarray:
         return np.array([*map(self._equality, partitions)])
 
     def _equality(self, edges: Partition) -> float:

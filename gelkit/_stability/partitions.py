@@ -35,13 +35,17 @@ class Squares:
         fit = least_squares(regression.y, regression.x)
         self.size = np.abs(regression.y).max()
         self.rows = np.concatenate([fit.regressors, fit.residual[None]])
-        self.sums = np.zeros((len(self.rows), len(self.rows), len(fit.residual) + 1))
-        np.cumsum(self.rows[:, None] * self.rows, axis=-1, out=self.sums[..., 1:])
-        self._triangle: Array = self.sums[np.triu_indices(len(self.rows))]
+        # The products' upper triangle, row by row.
+        first, second = np.triu_indices(len(self.rows))
+        self._sums: Array = np.zeros((len(first), len(fit.residual) + 1))
+        np.cumsum(self.rows[first] * self.rows[second], axis=-1, out=self._sums[:, 1:])
         self._of_regime: dict[tuple[int, int], float] = {}
 
+    def products(self, begins: np.ndarray, ends: np.ndarray) -> Array:
+        return self._sums.take(ends, axis=-1) - self._sums.take(begins, axis=-1)
+
     def loss(self, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        return _left_over(self._triangle.take(ends, axis=-1) - self._triangle.take(begins, axis=-1))
+        return left_over(self.products(begins, ends))
 
     def between(self, begin: int, splits: np.ndarray, end: int) -> np.ndarray:
         return _two_regimes(self.loss, begin, splits, end)
@@ -58,9 +62,9 @@ class Squares:
         return 0.0 if is_rounding(residual, self.size) else residual @ residual
 
     def best(self, shortest: int, most: int) -> list[Partition]:
-        total = self.sums.shape[-1] - 1
+        total = self.rows.shape[1]
         points = np.r_[0, shortest : total - shortest + 1, total]
-        sums, count = self._triangle.take(points, axis=-1), len(points)
+        sums, count = self._sums.take(points, axis=-1), len(points)
         # As a matrix product, the differences of all pairs take half the time.
         at_ends, at_begins = np.stack([sums, 0 * sums + 1], axis=-1), np.stack([0 * sums + 1, -sums], axis=-2)
         # For each point, at how many of the first ones a regime that ends there can begin.
@@ -71,7 +75,7 @@ class Squares:
         def ending_at(ends: slice) -> Array:
             """(E, B) for regimes that begin at each of the first points."""
             few, many = begins[ends][[0, -1]]
-            loss = _left_over(at_ends[:, ends] @ at_begins[..., :many])
+            loss = left_over(at_ends[:, ends] @ at_begins[..., :many])
             loss[:, few:][np.arange(few, many) >= begins[ends, None]] = np.inf
             return loss
 
@@ -102,25 +106,24 @@ def _two_regimes(loss: Callable, begin: int, splits: np.ndarray, end: int) -> np
     return loss(edges[:2].ravel(), edges[1:].ravel()).reshape(2, -1).sum(axis=0)
 
 
-def eliminated(products: Array, count: int) -> Array:
-    """(k, k, N) products, with the first series partialled out. One that adds nothing on a segment is skipped."""
-    for _ in range(count):
-        pivot, column = products[0, 0], products[1:, 0]
-        explained = column[:, None] * (column * ((pivot > _NO_PIVOT) / np.maximum(pivot, _NO_PIVOT)))
-        products = np.subtract(products[1:, 1:], explained, out=explained)
-    return products
+def eliminated(triangle: Array, count: int) -> Array:
+    """The upper triangle of products (pairs, ...) with the first series partialled out. It is overwritten.
 
-
-def _left_over(triangle: Array) -> Array:
-    """The last series' sum of squares after all the others, from the products' upper triangle, which it overwrites."""
+    A series that adds nothing on a segment is skipped there.
+    """
     size = math.isqrt(2 * len(triangle))
-    rows = [triangle[a:b] for a, b in itertools.pairwise(itertools.accumulate(range(size, 0, -1), initial=0))]
-    while len(rows) > 1:
-        top = rows.pop(0)
+    edges = list(itertools.accumulate(range(size, 0, -1), initial=0))
+    rows = [triangle[a:b] for a, b in itertools.pairwise(edges)]
+    for k, top in enumerate(rows[:count]):
         pivot = top[0] if top[0].min() > _NO_PIVOT else np.where(top[0] > _NO_PIVOT, top[0], np.inf)
-        for i, row in enumerate(rows, 1):
+        for i, row in enumerate(rows[k + 1 :], 1):
             row -= top[i] / pivot * top[i:]
-    return triangle[-1]
+    return triangle[edges[count] :]
+
+
+def left_over(triangle: Array) -> Array:
+    """The last series' sum of squares after all the others."""
+    return eliminated(triangle, math.isqrt(2 * len(triangle)) - 1)[0]
 
 
 def _trace_back(best: np.ndarray, last: np.ndarray, points: np.ndarray) -> list[Partition]:
@@ -190,7 +193,8 @@ def best_partitions(loss: Callable, dates: np.ndarray, total: int, shortest: int
     last = np.zeros(best.shape, int)
     for k in range(1, most + 2):
         totals = best[k - 1, :, None] + table
-        best[k], last[k] = totals.min(axis=0), totals.argmin(axis=0)
+        last[k] = totals.argmin(axis=0)
+        best[k] = totals[last[k], np.arange(len(points))]
     return _trace_back(best, last, points)
 
 

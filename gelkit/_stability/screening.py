@@ -8,7 +8,7 @@ import functools
 
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, join, namespace
+from gelkit._arrays import Array, is_traced, join, namespace, pieces
 from gelkit._compile import on_cpu
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.starts import spread_points
@@ -36,10 +36,11 @@ def promising_starts(estimation: Estimation, splits: np.ndarray, count: int, mos
     chosen = np.linspace(0, len(splits) - 1, min(len(splits), _SPLITS)).round().astype(int)
     shared, numbers = (sample, splits[chosen]), sample.moments.rows * q * q * (p + 1)
     if is_traced(sample, points) or not on_cpu() or current_mesh() is not None:
-        values = map_items(_screen_one, None, shared, points, width=min(chunk_width(16 * numbers), 64))
+        width = min(chunk_width(16 * numbers), 64)
+        values = map_items(_screen_one, None, shared, points, width=width, label="Screening")
     else:
-        pieces = np.array_split(points, -(-count // min(max(_NUMBERS_AT_ONCE // numbers, 1), sample.width)))
-        values = join(in_parallel(functools.partial(_screen, *shared), pieces, "Screening"))
+        batches = pieces(points, min(_NUMBERS_AT_ONCE // numbers, sample.width))
+        values = join(in_parallel(functools.partial(_screen, *shared), batches, "Screening"))
     xp = namespace(values)
     values = xp.where(xp.isfinite(values), values, np.inf)
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from gelkit._arrays import is_traced, join, take
+from gelkit._arrays import is_traced, join, pieces, take
 from gelkit._compile import kernel, on_cpu, on_device
 from gelkit._errors import InputError
 from gelkit._precision import in_float64
@@ -93,10 +93,7 @@ def check_not_sharded() -> None:
 
 def in_blocks(function: Callable[[Any], Any], items: Any, item_bytes: float) -> Any:
     """For array code that is already vectorised over its first axis: NumPy takes a few megabytes at a time."""
-    count, width = len(jax.tree.leaves(items)[0]), max(int(2**23 / item_bytes), 1)
-    if count <= width:
-        return function(items)
-    return join([function(take(items, slice(i, i + width))) for i in range(0, count, width)])
+    return join([*map(function, pieces(items, int(2**23 / item_bytes)) or [items])])
 
 
 def _cores() -> int:

@@ -92,6 +92,11 @@ class RowSums:
     def __getitem__(self, members: Members) -> "RowSums":
         return dataclasses.replace(self, sets=take(self.sets, members), references=take(self.references, members))
 
+    @property
+    def shares_programs(self) -> bool:
+        """Whether a function that is compiled for `of` serves `at_reference` too, and is so the one to ask for."""
+        return self.sample.block is not None and self.reference_rows is None
+
     def in_numpy(self) -> "RowSums":
         """For steps that only a few of a scan's sets take, which would not repay programs of their own."""
         return dataclasses.replace(self, sample=dataclasses.replace(self.sample, block=None, is_compiled=False))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gelkit._arrays import Array, is_traced, namespace
+from gelkit._solvers.linalg import places_of_pairs
 from gelkit._sums.covariance import cluster_sums
 from gelkit._sums.filters import Filter
 
@@ -113,7 +114,7 @@ def _weighted(w: Array, a: Array, b: Array, products: Array | None) -> Array:
         pieces = (slice(t, t + length) for t in range(0, w.shape[-1], length))
         return sum((a[..., rows] * w[:, None, rows]) @ b[..., rows].mT for rows in pieces)
     sums, has_every_pair = w @ products.T, len(products) == len(a) * len(b)
-    return sums.reshape(len(w), len(a), len(b)) if has_every_pair else sums[:, _places_of_pairs(len(a))]
+    return sums.reshape(len(w), len(a), len(b)) if has_every_pair else sums[:, places_of_pairs(len(a))]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -199,13 +200,6 @@ class Indexed(Factored):
             return direct + self.second_derivatives(lam, first), cross
         both = (weighted * self.slopes + first * self.curvature) * combined
         return _weighted(both, self.x, self.x, self.products.xx), cross
-
-
-@functools.cache
-def _places_of_pairs(q: int) -> np.ndarray:
-    places = np.zeros((q, q), int)
-    places[np.triu_indices(q)] = np.arange(q * (q + 1) // 2)
-    return np.maximum(places, places.T)
 
 
 @dataclasses.dataclass(frozen=True)

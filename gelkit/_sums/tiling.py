@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, Packed, is_traced, join, take
+from gelkit._arrays import Array, Packed, is_traced, join, pieces, take
 from gelkit._compile import by_value, kernel, on_cpu
 from gelkit._sums.batching import chunk_width, in_parallel, map_batches
 from gelkit._sums.devices import current_mesh
@@ -45,8 +45,7 @@ def over_sets(function: Callable[..., Any], sample: Sample, batch: tuple, compil
             _Loop(function, sample.block, _reach(sample)), sample, batch, _power_of_two(sample.block_width, most=32)
         )
     if not compiled:
-        tiles = [take(batch, slice(i, i + sample.width)) for i in range(0, count, sample.width)]
-        return join(in_parallel(lambda tile: _on_tile(function, sample, tile), tiles))
+        return join(in_parallel(functools.partial(_on_tile, function, sample), pieces(batch, sample.width)))
     return _compiled(_Loop(function), sample, batch, _power_of_two(_CACHED_NUMBERS / sample.numbers, most=16))
 
 
