@@ -12,6 +12,12 @@ if TYPE_CHECKING:
     from gelkit._sums.sample import Sample
 
 
+def _contain(sets: Sets, t: np.ndarray, most: int) -> Array:
+    """For edges that lie within about the `most` rows. Narrow integers compare several times faster."""
+    kind = np.int16 if most < 2**14 else np.int32
+    return sets.contain(t) if is_traced(sets) else sets.edges(kind).contain(t.astype(kind))
+
+
 class Span(NamedTuple):
     """The rows that any set of the tile has. The model computes all the sample's."""
 
@@ -21,8 +27,7 @@ class Span(NamedTuple):
 
     def contain(self, sets: Sets) -> Array:
         t = np.arange(self.rows.start, self.rows.stop)
-        kind = np.int16 if self.total < 2**14 else np.int32  # narrow integers compare several times faster
-        return sets.contain(t) if is_traced(sets) else sets.edges(kind).contain(t.astype(kind))
+        return _contain(sets, t, self.total)
 
     def cut(self, series: Array) -> Array:
         """From the whole sample's (..., T)."""
@@ -45,7 +50,7 @@ class Block(NamedTuple):
     length: int
 
     def contain(self, sets: Sets) -> Array:
-        return sets.edges(lambda edge: edge - self.first).contain(np.arange(self.length))
+        return _contain(sets.edges(lambda edge: edge - self.first), np.arange(self.length), self.length)
 
     def cut(self, series: Array) -> Array:
         return jax.lax.dynamic_slice_in_dim(series, self.first, self.length, -1)
