@@ -128,22 +128,23 @@ class Moments:
     def varying(self, theta: Array, arrays: Arrays, window: Window | None = None) -> Array:
         """All that depends on theta: e (T,) if the moments are factored, else g (q, T)."""
         if self.index is not None:
-            return self.in_index(theta, arrays, window, order=self.kind == "loglike")
+            return self.in_index(theta, arrays, window, order=self.kind == "loglike")[-1]
         if self._residual is not None:
             return _run(self._residual, theta, arrays, window)[0].ravel()
         return self(theta, arrays, window)
 
-    def in_index(self, theta: Array, arrays: Arrays, window: Window | None, order: int) -> Array:
-        """(T,) that derivative of f_t at x_t' theta."""
+    def in_index(self, theta: Array, arrays: Arrays, window: Window | None, order: int) -> list[Array]:
+        """f_t at x_t' theta, and its derivatives up to that order; each (T,)."""
         assert self.index is not None
         program = self.index.shifted
 
-        def derivative(order: int, shift: Array) -> Array:
+        def up_to(order: int, shift: Array) -> list[Array]:
             if order == 0:
-                return _run(program, jnp.append(theta, shift), arrays, window)[0].ravel()
-            return jax.jvp(functools.partial(derivative, order - 1), (shift,), (np.ones(()),))[1]
+                return [_run(program, jnp.append(theta, shift), arrays, window)[0].ravel()]
+            lower, slopes = jax.jvp(functools.partial(up_to, order - 1), (shift,), (np.ones(()),))
+            return [*lower, slopes[-1]]
 
-        return derivative(order, np.zeros(()))
+        return up_to(order, np.zeros(()))
 
 
 def _run(program: Program, theta: Array, arrays: Arrays, window: Window | None) -> list[Array]:
@@ -206,10 +207,10 @@ def _values_at(moments: Moments, theta: Array, arrays: Arrays, window: Window | 
         return with_slopes(lambda t: moments.varying(t, arrays, window), theta)
 
     if moments.index is not None:
-        f = functools.partial(moments.in_index, theta, arrays, window)
+        f = moments.in_index(theta, arrays, window, order=1 if moments.is_affine else 2)
         if moments.kind == "loglike":
-            return Values(_where_finite(loglike := f(0), f(1)), f(2), loglike)
-        return Values(f(0), f(1), second=None if moments.is_affine else f(2))
+            return Values(_where_finite(f[0], f[1]), f[2], f[0])
+        return Values(f[0], f[1], second=None if moments.is_affine else f[2])
     if moments.kind == "loglike":
         (loglike, rows), (_, slopes) = with_slopes(lambda t: moments.loglike_and_scores(t, arrays, window), theta)
         return Values(rows, slopes, loglike)
