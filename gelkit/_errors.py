@@ -1,12 +1,13 @@
 """The errors and the warning that gelkit raises, and the checks of simple arguments."""
 
 import difflib
+import inspect
 import math
 import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 
@@ -52,6 +53,16 @@ def choose(what: str, got: Any, choices: Iterable[str], also: str = "") -> str:
 
 def _scalar(value: Any) -> Any:
     return value.item() if getattr(value, "shape", None) == () else value
+
+
+def takes_two_arguments(function: Callable) -> bool:
+    try:
+        inspect.signature(function).bind(None, None)
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature to read
+        pass
+    return True
 
 
 def is_number(value: Any) -> bool:

@@ -133,3 +133,8 @@ def test_datasets_come_with_their_dates():
     macro, nile = gk.datasets.load("us_macro"), gk.datasets.load("nile")
     assert (str(macro.index[0]), str(macro.index[-1]), macro.shape) == ("1959Q1", "2009Q3", (203, 12))
     assert (nile.index[0], nile["volume"].sum()) == (1871, 91935)
+
+
+def test_instruments_that_take_only_the_data_are_named_as_the_fault():
+    with pytest.raises(gk.InputError, match="instruments must be an array, or a function of the two"):
+        gk.Model.from_residual(lambda theta, y: y - theta[0], lambda y: y[:, None], np.arange(30.0), [0.0])

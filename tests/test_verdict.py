@@ -141,3 +141,15 @@ def test_the_bootstrap_for_several_breaks_draws_a_likelihoods_rows_within_regime
     model = gk.Model.from_loglike(lambda theta, y: -((y - theta[0]) ** 2) / 2, y, [0.0])
     found = gk.multiple_breaks(model, max_breaks=2, trim=0.2, null="bootstrap", reps=19)
     assert found.n_breaks == 1 and found.test("supf(2|1)").critical_values[0.1] < 20
+
+
+@pytest.mark.parametrize("cov", ["robust", gk.HAC(lags=2)])
+def test_a_real_break_is_not_counted_among_the_false_alarms(cov):
+    """These errors look serially correlated by chance, so the draws take blocks of rows."""
+    x = np.column_stack([np.ones(200), np.random.default_rng(1).normal(size=200)])
+    y, late = x @ [1, 2.0] + np.random.default_rng(111).normal(size=200), np.arange(200) >= 120
+    none, *broken = (gk.break_scan(gk.Model.ols(y + size * late, x), "twostep", cov=cov) for size in (0, 2, 5))
+    for scan in broken:
+        assert scan._verdict.order > 0 and scan.verdict().pvalue < 0.05
+        assert scan._rejection_rates()["wald"] < none._rejection_rates()["wald"] + 0.15
+        assert scan._rejection_rates()["lm"] < 0.15

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gelkit._errors import InputError
+from gelkit._errors import InputError, takes_two_arguments
 from gelkit._model import linear
 from gelkit._model.binding import Bound
 from gelkit._model.contract import Contract
@@ -84,6 +84,8 @@ class Model(Bound):
         `instruments` is a (T, q) array, which stays the same under `with_data`, or a function of `(theta, data)`.
         """
         model = cls.__new__(cls)
+        if callable(instruments) and not takes_two_arguments(instruments):
+            raise InputError("instruments must be an array, or a function of the two arguments (theta, data).")
         z = instruments if callable(instruments) else numeric(matrix("instruments", instruments))
         model._instrument_indexes = indexes_of(instruments)
         recipe, options = (

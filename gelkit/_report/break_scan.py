@@ -36,7 +36,10 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
 
-REMEDY = "Try a larger trim, or weak_id_scan if the parameters are weakly identified."
+REMEDY = (
+    "Try a larger trim, bounds that keep the search in a sensible region, or weak_id_scan if the parameters are "
+    "weakly identified."
+)
 _UNCHECKED = (
     "This scan has left its model behind, so the date interval takes it on trust that no regressor trends. "
     "To check that, scan outside JAX's transformations."
@@ -151,7 +154,9 @@ class BreakScan(PathReport):
 
     def _rejection_rates(self) -> dict[str, float]:
         critical, is_dependent = self._limit("wald", "sup").isf(0.05), self._verdict.order > 0
-        return reliability.rejection_rates(self._scan("Marking tests"), self.splits, critical, is_dependent)
+        found_break = self._verdict.splits[1] if self.verdict().pvalue <= 0.1 else None
+        scan = self._scan("Marking tests")
+        return reliability.rejection_rates(scan, self.splits, critical, is_dependent, found_break)
 
     @float64
     def fragility(self, level: float = 0.05, *, most: int | None = None) -> Fragility:

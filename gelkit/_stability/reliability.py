@@ -12,6 +12,7 @@ from gelkit._solvers.linalg import Whitener, apply, combine, whiten
 from gelkit._stability.break_scan import Scan, wald
 from gelkit._sums import covariance, filters
 from gelkit._sums.batching import in_blocks, one_blas_thread
+from gelkit._sums.sample import Sample
 
 TOO_OFTEN = 0.10
 _DRAWS, _FEWEST_DRAWS, _SPLITS = 100, 40, 6
@@ -38,8 +39,10 @@ class _Setting(NamedTuple):
 
 
 @one_blas_thread
-def rejection_rates(scan: Scan, splits: np.ndarray, critical: float, is_dependent: bool) -> dict[str, float]:
-    """For sup-Wald, sup-LM and sup-LR, against this critical value."""
+def rejection_rates(
+    scan: Scan, splits: np.ndarray, critical: float, is_dependent: bool, found_break: int | None
+) -> dict[str, float]:
+    """For sup-Wald, sup-LM and sup-LR, against this critical value. `found_break` is the verdict's split."""
     full, sample = scan.full, scan.full.sample
     total, q, r = sample.moments.rows, sample.moments.q, len(scan.changing)
     window = sample.window or (sample.smoother and filters.lag_window(filters.KERNELS["bartlett"], sample.span, total))
@@ -51,7 +54,9 @@ def rejection_rates(scan: Scan, splits: np.ndarray, critical: float, is_dependen
         return {}
 
     g, slopes = sample.at(full.theta)
-    rows = _Rows(g - g.mean(axis=1, keepdims=True), slopes[list(scan.changing)])
+    rows, omega = _Rows(g - g.mean(axis=1, keepdims=True), slopes[list(scan.changing)]), full.estimate.parts.omega
+    if found_break is not None and is_dependent:
+        rows, omega = _without_break(rows, omega, found_break, sample, window)
     splits = splits[np.linspace(0, len(splits) - 1, _SPLITS).round().astype(int)]
     if sample.clusters is not None:
         begins = np.unique(sample.clusters, return_index=True)[1]
@@ -63,9 +68,8 @@ def rejection_rates(scan: Scan, splits: np.ndarray, critical: float, is_dependen
     count = min(total, _MOST_ROWS)  # the short sides matter, and keep their length
     splits = np.unique(np.where(splits < count / 2, splits, np.maximum(count - (total - splits), count // 2)))
     block = int(min(max(3 * reach, 2 * total ** (1 / 3)), count / 12) + 1) if is_dependent else 1
-    omega = full.estimate.parts.omega * rows_in_cluster
     restricts_weight = full.estimation.steps is None or sample.moments.kind == "loglike"
-    setting = _Setting(window, omega, sample.covariance == "homoskedastic", restricts_weight)
+    setting = _Setting(window, omega * rows_in_cluster, sample.covariance == "homoskedastic", restricts_weight)
 
     rng, draws = np.random.default_rng(0), int(np.clip(_WORK / (count * q * (q + r)), _FEWEST_DRAWS, _DRAWS))
     firsts = np.array([rng.integers(total) + block * rng.permutation(-(-total // block)) for _ in range(draws)])
@@ -78,6 +82,21 @@ def rejection_rates(scan: Scan, splits: np.ndarray, critical: float, is_dependen
 
     rates = (in_blocks(peaks, orders, 8 * count * q * (r + 1)) > critical).mean(axis=0)
     return dict(zip(("wald", "lm", "lr"), rates.tolist(), strict=True))
+
+
+def _without_break(
+    rows: _Rows, omega: np.ndarray, split: int, sample: Sample, window: filters.Filter | None
+) -> tuple[_Rows, np.ndarray]:
+    """Runs of rows would carry the break into the draws. So each regime is centred, and Omega shrinks to match."""
+    centred = np.hstack([side - side.mean(axis=1, keepdims=True) for side in np.split(rows.g, [split], axis=1)])
+
+    def covariance_of(g: np.ndarray) -> np.ndarray:
+        g = g if sample.clusters is None else covariance.cluster_sums(g, sample.clusters)
+        return g @ g.T if window is None else covariance.long_run(g[None], None, window, False)[0]
+
+    new, old = covariance_of(centred), covariance_of(rows.g)
+    shrink = new @ whiten(new).factor.T @ whiten(old).factor
+    return rows._replace(g=centred), shrink @ omega @ shrink.T
 
 
 def _statistics(setting: _Setting, rows: _Rows, split: int) -> np.ndarray:
