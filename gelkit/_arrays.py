@@ -108,8 +108,14 @@ def put(tree: Tree, index: Array, values: Tree) -> Tree:
     return jax.tree.map(replace, tree, values)
 
 
-def only(wanted: Array, compute: Callable[[Members], Tree], otherwise: Tree) -> Tree:
-    """compute(members) for the members of a batch that are `wanted`. Traced code computes all of them or none."""
+def only(wanted: Array, compute: Callable[[Members], Tree], otherwise: Tree, most: int | None = None) -> Tree:
+    """compute(members) for the members of a batch that are `wanted`.
+
+    Traced code computes all of them or none; or, if it knows the `most` that are wanted, that many.
+    """
+    if is_traced(wanted) and most is not None:
+        members = jnp.nonzero(wanted, size=most, fill_value=len(wanted))[0]
+        return put(otherwise, members, compute(jnp.where(members < len(wanted), members, wanted.argmax())))
     if is_traced(wanted):
         return jax.lax.cond(wanted.any(), lambda: pick(wanted, compute(ALL), otherwise), lambda: otherwise)
     if wanted.all():

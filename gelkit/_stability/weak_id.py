@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from gelkit._arrays import Array, Members, blank, is_traced, join, loop, namespace, only, pick, shield, take
+from gelkit._compile import on_cpu
 from gelkit._estimation import robust
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimators.divergences import Divergence
@@ -31,6 +32,7 @@ from gelkit._sums.tile import Tile
 _BESIDE = 0.02  # of the box; a start so near the best point, and within a third of a standard error, adds nothing
 _FAR_ABOVE = 50  # twice the best value; five times the margin that the screening allows
 _WORTH_COMPILING = 2.5e6  # numbers in the rows, over all of KGEL's starts
+_TRACED_WIDTH = 4
 _WORK_AT_ONCE = 2e7  # numbers in the rows of the splits that are searched together
 
 
@@ -70,6 +72,7 @@ def scan(estimation: Estimation, gel: GEL, splits: np.ndarray, points: int, tilt
     screened = promising_starts(fixed, splits, points, most=4 + 2 * moments.p)
     xp = namespace(screened)
     sets = Sets.of(np.outer(splits, [0, 1]), np.outer(splits, [1, 0]) + np.array([0, moments.rows]))
+    sets = jax.tree.map(xp.asarray, sets)
     parts = np.array_split(
         np.arange(len(splits)), 1 if traced else -(-len(splits) * fixed.sample.numbers // int(_WORK_AT_ONCE))
     )
@@ -168,9 +171,11 @@ def _search(problems: Problems, gel: GEL, ratio: _Ratio, starts: Array, informat
     xp, index = namespace(starts), np.arange(len(starts))
     neighbours = np.clip(index[:, None] + [-1, 1], 0, len(index) - 1)
 
-    # A traced batch computes every member, wanted or not, so it takes one start at a time.
-    at_once = 1 if is_traced(starts, problems) else starts.shape[1] + 2
-    splits = np.repeat(index, at_once)
+    # A traced batch has a fixed size and waits for its slowest member. So it takes one start each, of a few splits.
+    traced = is_traced(starts, problems)
+    at_once = 1 if traced else starts.shape[1] + 2
+    width = min(_TRACED_WIDTH, len(index)) if traced and on_cpu() else len(index)
+    splits = xp.repeat(index, at_once)
 
     def next_starts(search: _Search) -> _Search:
         best, is_first = search.best, xp.isnan(search.best.x).any(axis=1)
@@ -178,13 +183,14 @@ def _search(problems: Problems, gel: GEL, ratio: _Ratio, starts: Array, informat
         waiting = search.waiting & ~best.is_beside(candidates)
         # The first start goes alone, since what it finds spares many of the others.
         tried = waiting & (waiting.cumsum(axis=1) <= xp.where(is_first, 1, at_once)[:, None])
+        tried &= (tried.any(axis=1).cumsum() <= width)[:, None]
         chosen = splits, xp.argsort(~tried, axis=1, stable=True)[:, :at_once].ravel()
         start = blank(tried[chosen], candidates[chosen])
 
         def descend(members: Members) -> tuple[Array, Array]:
             return _descend(problems[splits[members]], gel, ratio, start[members], take(best, splits[members]))
 
-        ends, values = only(tried[chosen], descend, (best.x[splits], xp.full(len(splits), np.inf)))
+        ends, values = only(tried[chosen], descend, (best.x[splits], xp.full(len(splits), np.inf)), most=width)
         lowest = at_once * index + xp.fmin(values, np.inf).reshape(-1, at_once).argmin(axis=1)
         x, value, busy = ends[lowest], values[lowest], tried.any(axis=1)
         is_news = busy & (is_first | (value < best.value - 1e-6))
