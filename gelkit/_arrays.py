@@ -114,8 +114,8 @@ def only(wanted: Array, compute: Callable[[Members], Tree], otherwise: Tree, mos
     Traced code computes all of them or none; or, if it knows the `most` that are wanted, that many.
     """
     if is_traced(wanted) and most is not None:
-        members = jnp.nonzero(wanted, size=most, fill_value=len(wanted))[0]
-        return put(otherwise, members, compute(jnp.where(members < len(wanted), members, wanted.argmax())))
+        padded = jnp.nonzero(wanted, size=most, fill_value=len(wanted))[0]
+        return put(otherwise, padded, compute(jnp.where(padded < len(wanted), padded, wanted.argmax())))
     if is_traced(wanted):
         return jax.lax.cond(wanted.any(), lambda: pick(wanted, compute(ALL), otherwise), lambda: otherwise)
     if wanted.all():
