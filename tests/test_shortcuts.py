@@ -11,8 +11,9 @@ import gelkit as gk
 from gelkit._estimation import affine, levels
 from gelkit._estimators import gmm
 from gelkit._model.moments import Moments, fixed_parts
-from gelkit._stability import anchors, end_of_sample
+from gelkit._stability import anchors, bootstrap, end_of_sample
 from gelkit._stability.drawn_rows import orders
+from gelkit._stability.drawn_scans import DrawnScans
 from gelkit._sums import sample
 from gelkit._sums.sample import Sample
 from gelkit._sums.tile import Tile
@@ -224,6 +225,24 @@ def test_outlined_draws_peak_where_whole_scans_of_the_same_rows_do(method, optio
     ratio = peaks(False) / peaks(True)
     np.testing.assert_allclose(ratio[1], 1, rtol=1e-6)  # LM needs no outline
     assert abs(np.median(ratio) - 1) < 0.005 and abs(ratio.mean() - 1) < 0.02
+
+
+@pytest.mark.filterwarnings("ignore:.*failed")
+def test_where_the_first_draws_cannot_be_outlined_all_are_scanned_in_full(monkeypatch):
+    def draws(**options):
+        return gk.break_scan(cases.euler(), "twostep", at=[30, 100, 170], null="bootstrap", reps=19, **options)
+
+    exact, outlined, paths = draws(exact=True), [], DrawnScans.paths
+
+    def all_wild(scans, order):
+        outlined.append(len(order))
+        return paths(scans, order)[0], np.ones(len(order), bool)
+
+    monkeypatch.setattr(DrawnScans, "paths", all_wild)
+    monkeypatch.setattr(bootstrap, "_PILOT", 4)
+    monkeypatch.setattr(bootstrap, "_WORTH_COMPILING", 0)
+    np.testing.assert_allclose(draws()._resampled["wald"], exact._resampled["wald"], rtol=1e-5)
+    assert outlined == [4]
 
 
 @pytest.mark.parametrize(

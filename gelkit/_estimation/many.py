@@ -88,7 +88,8 @@ def _from_rows(estimation: Estimation, sets: Sets, known: tuple[Estimate, Array]
     numbers = estimation.sample.numbers * len(estimation.layout.groups)
     width = max(int(_WORK_AT_ONCE / numbers), 64)
     if is_traced(estimation):
-        width = int(np.clip(2e7 / numbers, 1, _TRACED_WIDTH if on_cpu() else 1024))
+        most = 1024 if not on_cpu() else 1 if estimation.is_hard else _TRACED_WIDTH
+        width = int(np.clip(2e7 / numbers, 1, most))
     fit = functools.partial(fit_batch, estimation)
     if known is None and len(sets.begin) <= width and estimation.steps in (1, 2) and estimation.moments.is_affine:
         cold = estimation.cold_start(len(sets.begin))  # a closed form has no use for a neighbour's start

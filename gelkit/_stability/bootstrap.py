@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gelkit._arrays import ALL, Array, Members, is_traced, join, namespace, only, take
+from gelkit._arrays import ALL, Array, Members, is_traced, join, namespace, only, pieces, take
 from gelkit._compile import on_cpu
 from gelkit._estimation import affine
 from gelkit._estimation.full_sample import Fitted, Problem, single
@@ -25,7 +25,8 @@ from gelkit._stability.splits import Splits
 from gelkit._sums.batching import chunk_width, map_items
 from gelkit._sums.devices import current_mesh
 
-_WORTH_COMPILING = 60  # draws that are scanned at every split
+_PILOT = 60  # of many draws, which show whether the others are worth outlining
+_WORTH_COMPILING = 60  # draws that are scanned at every split; one with several minima counts as three
 
 
 def block_length(problem: Problem) -> Array:
@@ -56,14 +57,21 @@ def draws(
     if affine.applies(estimation, scan.families[0].sets(splits.values, splits.rows)):  # every split costs little
         return _one_by_one(scan, settings, numbers, seed, block, compiled=reps > 10 * _WORTH_COMPILING)
 
-    def exactly(chosen: Members) -> dict:
-        return _one_by_one(scan, settings, numbers[chosen], seed, block, len(numbers[chosen]) > _WORTH_COMPILING)
-
     if scan.every_split:
-        return exactly(ALL)
-    scans, found = DrawnScans(scan, splits.values, reps), []
-    for first in progress(firsts := range(0, reps, scans.width), len(firsts), "Bootstrap"):
-        paths, is_wild = scans.paths(orders(splits.rows, numbers[first : first + scans.width], seed, block))
+        return _one_by_one(scan, settings, numbers, seed, block, compiled=reps > _WORTH_COMPILING)
+
+    def exactly(chosen: Members) -> dict:
+        hard = dataclasses.replace(scan, estimation=estimation.replace(is_hard=True))
+        return _one_by_one(hard, settings, numbers[chosen], seed, block, len(numbers[chosen]) > _WORTH_COMPILING / 3)
+
+    scans = DrawnScans(scan, splits.values, reps)
+    found: list[tuple[dict, Array]] = []
+    pilot = min(_PILOT if reps > 4 * _PILOT else reps, scans.width)
+    batches = [numbers[:pilot], *pieces(numbers[pilot:], scans.width)]
+    for batch in progress(batches, len(batches), "Bootstrap"):
+        paths, is_wild = scans.paths(orders(splits.rows, batch, seed, block))
+        if not found and len(batch) >= _PILOT and batches[1:] and is_wild.mean() > 1 / 3:  # outlines would save nothing
+            return exactly(ALL)
         found.append((_reduced(paths, functionals), is_wild))
     outlined, is_wild = join(found)
     return only(is_wild, exactly, outlined)
@@ -95,6 +103,8 @@ def _draw(settings: _Settings, shared: tuple, number: Array) -> dict[str, Array]
     drawn = dataclasses.replace(sample, moments=moments, arrays=(*sample.arrays, rows, centre)).prepared()
     on_all_rows = on_all_rows.replace(sample=drawn)
     full = Fitted(on_all_rows, single(fit_sets(on_all_rows, on_all_rows.all_rows()), 0))
-    on_sides = full.compared.replace(layout=on_sides.layout, first_weight=on_sides.first_weight)
+    on_sides = full.compared.replace(
+        layout=on_sides.layout, first_weight=on_sides.first_weight, is_hard=on_sides.is_hard
+    )
     scan = Scan(full, on_sides, settings.changing, settings.multiplier_cov, every_split=True)
     return _reduced(scan.run(settings.splits.values)[0].paths, settings.functionals)

@@ -74,9 +74,10 @@ class DrawnScans:
             found, doubtful = join([self._fit(draws, *piece) for piece in pieces(np.nonzero(wanted), width)])
             wanted = outline.add(wanted, np.array([found[one.name] for one in tests]))
             doubts.append(doubtful)
-        # Among several minima only a whole scan can choose.
-        for piece in pieces(join(doubts), width) if doubts else ():
-            outline.is_wild[piece.numbers[~self._is_confirmed(draws, piece)]] = True
+            # A few doubts wait to be settled together. Many are settled now, which spares their draws more fits.
+            if len(doubtful.numbers) > len(order) or not wanted.any():
+                self._settle(draws, join(doubts), outline, width)
+                wanted, doubts = wanted & ~outline.is_wild[:, None], []
         paths = {one.name: path for one, path in zip(tests, outline.paths, strict=True)}
         if scan.estimation.steps != 1:
             lm = score_path(take(full.parts, np.s_[:, 0]), rows, np.ones(self._rows), splits, scan.changing)
@@ -119,6 +120,11 @@ class DrawnScans:
         paths = scan.combine([take(sides, slice(i, i + count)) for i in range(0, len(numbers), count)]).paths
         in_doubt = usable(found.status) & ((found.status != CONVERGED) | found.solution.doubtful)
         return paths, take(_Doubtful(numbers, sets, found.solution.x), np.flatnonzero(in_doubt))
+
+    def _settle(self, draws: _Draws, doubts: _Doubtful, outline: Outline, width: int) -> None:
+        """Among several minima only a whole scan can choose."""
+        for piece in pieces(take(doubts, np.flatnonzero(~outline.is_wild[doubts.numbers])), width):
+            outline.is_wild[piece.numbers[~self._is_confirmed(draws, piece)]] = True
 
     def _is_confirmed(self, draws: _Draws, warm: _Doubtful) -> Array:
         """(N,) whether a cold fit ends at the same point."""
