@@ -57,12 +57,13 @@ def _scalar(value: Any) -> Any:
 
 def takes_two_arguments(function: Callable) -> bool:
     try:
-        inspect.signature(function).bind(None, None)
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # it has none to read
+        return True
+    try:
+        return bool(signature.bind(None, None))
     except TypeError:
         return False
-    except ValueError:  # it has no signature to read
-        pass
-    return True
 
 
 def is_number(value: Any) -> bool:

@@ -2,6 +2,8 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
+import time
 from pathlib import Path
 
 import cases
@@ -80,3 +82,21 @@ def test_a_wide_device_takes_a_scan_in_few_calls_whose_programs_lower_for_cuda(m
     for static, *arrays in {call[0]: call for call in calls}.values():
         exported = jax.export.export(jax.jit(on_device.__wrapped__, static_argnums=0), platforms=["cuda"])
         assert "callback" not in exported(static, *arrays).mlir_module()
+
+
+def test_a_job_on_another_thread_ends_once_its_caller_is_interrupted():
+    rounds, ended = [], threading.Event()
+
+    def job(number):
+        if number == 0:
+            time.sleep(0.1)
+            raise KeyboardInterrupt
+        try:
+            for _ in range(1000):
+                rounds.extend(batching.in_parallel(time.sleep, [0.01]))
+        finally:
+            ended.set()
+
+    with pytest.raises(KeyboardInterrupt):
+        batching.in_parallel(job, [0, 1])
+    assert (not rounds or ended.wait(30)) and len(rounds) < 1000

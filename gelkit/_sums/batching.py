@@ -101,8 +101,8 @@ def _cores() -> int:
 
 
 def shares(items: np.ndarray, least: float, most: int) -> list[np.ndarray]:
-    """Equal runs of at most so many, and as many for each thread if each then has the least."""
-    threads = _cores() if _can_use_threads() and len(items) >= least * _cores() else 1
+    """Equal runs of at most so many. If there are several, or each can have the least, the threads share them."""
+    threads = _cores() if _can_use_threads() and len(items) > min(least * _cores(), most) else 1
     return np.array_split(items, min(threads * -(-len(items) // (threads * most)), len(items)))
 
 
@@ -148,12 +148,21 @@ one_blas_thread = _OneBlasThread()
 
 def in_parallel(run: Callable[[Any], Any], jobs: Sequence, label: str = "") -> list:
     """NumPy and compiled code release the interpreter, so threads use every core. Ctrl-C reaches the one that waits."""
+    if getattr(_worker, "is_given_up", bool)():
+        raise concurrent.futures.CancelledError
     if len(jobs) <= 1 or not _can_use_threads():
         return list(progress(map(run, jobs), len(jobs), label))
-    run = in_float64(run)
-    futures = [_pool(os.getpid()).submit(run, job) for job in jobs]
+    given_up = threading.Event()
+
+    @in_float64
+    def on_thread(job: Any) -> Any:
+        _worker.is_given_up = given_up.is_set  # a long job then ends at its next sums
+        return run(job)
+
+    futures = [_pool(os.getpid()).submit(on_thread, job) for job in jobs]
     try:
         return list(progress((future.result() for future in futures), len(jobs), label))
     finally:
+        given_up.set()
         for future in futures:
             future.cancel()
