@@ -1,4 +1,5 @@
 import cases
+import jax
 import numpy as np
 import pytest
 import reference
@@ -120,12 +121,14 @@ def test_the_search_takes_no_k_value_from_the_edge_of_the_hull(x64):
     assert inside < on_edge and gradient[0] == 0 and gradient[1] != 0
 
 
-@pytest.mark.parametrize("shift", [0.0, 0.5])
-def test_the_starts_that_are_given_up_would_have_found_nothing_lower(monkeypatch, shift):
-    model, descents, minimize = cases.exponential(300, shift=shift, bounds=(-1.5, 1.5)), [], weak_id.minimize
-    monkeypatch.setattr(weak_id, "minimize", lambda *given: descents.append(minimize(*given)) or descents[-1])
-    quick = gk.weak_id_scan(model, trim=0.4)
-    steps = sum(found.iterations.sum() for found in descents)
-    monkeypatch.setattr(weak_id, "_FAR_ABOVE", np.inf)
-    assert_allclose(quick.path("kgel"), gk.weak_id_scan(model, trim=0.4).path("kgel"), atol=1e-6)
-    assert sum(found.iterations.sum() for found in descents) > 2 * steps
+def test_a_narrow_minimum_is_found_from_a_start_that_lies_far_above_it(x64):
+    """With strong instruments KGEL has a second valley, near the greatest GELR. At this split it is the lower."""
+    *z, v, e = np.asarray(jax.random.normal(jax.random.fold_in(jax.random.key(2), 40), (5, 200)))
+    x = 0.6 * sum(z) + v
+    data = (1 + 0.7 * (np.arange(200) >= 100)) * x + 0.9 * v + 0.19**0.5 * e, x, np.column_stack(z)
+    scan = gk.weak_id_scan(gk.Model.iv(*data, bounds=(-9, 11)))
+    near, far = (
+        optimize.minimize_scalar(lambda theta: criteria(theta, *data, 79)[1], bounds=box).fun
+        for box in ((0.8, 1.8), (2.5, 2.6))
+    )
+    assert far < near - 10 and scan.path("kgel")[scan.splits == 79] == pytest.approx(far, abs=1e-4)

@@ -30,7 +30,6 @@ from gelkit._sums.sets import Sets
 from gelkit._sums.tile import Tile
 
 _BESIDE = 0.02  # of the box; a start so near the best point, and within a third of a standard error, adds nothing
-_FAR_ABOVE = 50  # twice the best value; five times the margin that the screening allows
 _WORTH_COMPILING = 2.5e6  # numbers in the rows, over all of KGEL's starts
 _TRACED_WIDTH = 4
 _WORK_AT_ONCE = 2e7  # numbers in the rows of the splits that are searched together
@@ -151,9 +150,7 @@ def _descend(problems: Problems, gel: GEL, ratio: _Ratio, start: Array, best: _B
     def until_beside_best(members: Members, x: Array, lam: Array | None, ceiling: Array | None) -> Criterion:
         found, own = method(members, x, lam, ceiling), take(best, members)
         has_arrived = own.is_beside(x[:, None])[:, 0] & (found.value > own.value)
-        # The screening promised a low value. Far from the truth its CUE forms stay small where GEL's do not.
-        is_hopeless = (x == start[members]).all(axis=1) & (found.value > 2 * own.value + _FAR_ABOVE)
-        return found._replace(gradient=~(has_arrived | is_hopeless)[:, None] * found.gradient)
+        return found._replace(gradient=~has_arrived[:, None] * found.gradient)
 
     carried = no_memory(*start.shape) if is_kgel else problems.no_multipliers().reshape(len(start), -1)
     cold = np.zeros(len(start), bool)
