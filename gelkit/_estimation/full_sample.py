@@ -197,7 +197,7 @@ def _without_dependence(model: Contract, options: Options) -> Estimation:
         lost=model.effects / moments.rows,
     )
     estimation = Estimation(
-        sample=sample.prepared(model.regression),
+        sample=sample.prepared(),
         estimator=method.estimator,
         layout=Layout.single(moments.p),
         lower=model.lower,

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from gelkit._arrays import Array
@@ -19,6 +20,12 @@ def residual(theta: Array, data: Mapping[str, Array]) -> Array:
 
 def instruments(theta: Array, data: Mapping[str, Array]) -> Array:
     return data["z" if "z" in data else "x"]
+
+
+@jax.jit
+def program(theta: Array, columns: list[Array]) -> list[Array]:
+    """The same two from (y, x) or (y, x, z). It is one function for all regressions, so JAX traces each shape once."""
+    return [columns[0] - columns[1] @ theta, columns[-1]]
 
 
 @dataclasses.dataclass(frozen=True)

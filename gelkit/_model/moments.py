@@ -41,6 +41,7 @@ class Moments:
     q: int
     p: int
     equations: tuple[int, ...] = ()  # of a system, the one that each of the program's moments belongs to
+    is_regression: bool = False  # its arrays are then x, y and perhaps z
     columns: tuple[int, ...] | None = None  # only these moments of the program's
     resampled: bool = False  # the last two arrays are the rows to take (T,), and what to subtract (q, 1) or (q, T)
 
@@ -270,18 +271,30 @@ class Fixed(NamedTuple):
     x: Array | None = None  # (p, T) of an index model
     at_zero: Array | None = None  # (T,) of a known linear residual, which is its own index
 
-    @classmethod
-    def of_regression(cls, y: np.ndarray, x: np.ndarray, z: np.ndarray | None) -> "Fixed":
-        """What `fixed_parts` would find, with no program to compile."""
-        return cls(np.ascontiguousarray((x if z is None else z).T), np.negative(x.T, order="C"), y)
-
     def linear_residual(self, theta: np.ndarray) -> np.ndarray:
-        """(..., T) for theta (..., p). Where there are windows, each theta has its own."""
+        """(..., T) for theta (..., p)."""
         assert self.x is not None
-        return self.at_zero + (theta @ self.x if self.x.ndim == 2 else (theta[:, None] @ self.x)[:, 0])
+        return combination(theta, self.x, self.at_zero)
+
+
+def combination(weights: Array, series: Array, plus: Array | None = None) -> Array:
+    """(..., T) for weights (..., k), of series (k, T); or of windows (N, k, T), each for an equal run of the batch."""
+    found = weights.reshape(*series.shape[:-2], -1, series.shape[-2]) @ series
+    return (found if plus is None else found + plus[..., None, :]).reshape(*weights.shape[:-1], -1)
 
 
 def fixed_parts(moments: Moments, arrays: Arrays) -> Fixed:
+    is_in_columns = moments.is_regression and moments.is_linear and not is_traced(arrays)
+    fixed = _from_columns(*map(np.asarray, arrays)) if is_in_columns else _from_program(moments, arrays)
+    return fixed if moments.columns is None else fixed._replace(z=fixed.z[np.array(moments.columns)])
+
+
+def _from_columns(x: np.ndarray, y: np.ndarray, z: np.ndarray | None = None) -> Fixed:
+    """So a regression compiles nothing."""
+    return Fixed(np.ascontiguousarray((x if z is None else z).T), np.negative(x.T, order="C"), y)
+
+
+def _from_program(moments: Moments, arrays: Arrays) -> Fixed:
     program = moments.program.factored.instruments if moments.kind != "loglike" and moments.program.factored else None
     position = program.returned_input if program else None
     is_given = position is not None and position < len(arrays)
@@ -292,7 +305,7 @@ def fixed_parts(moments: Moments, arrays: Arrays) -> Fixed:
     z = z if is_traced(z) else np.ascontiguousarray(z)
     is_linear = moments.is_linear and not is_traced(arrays)
     at_zero = at_one_theta(moments, np.zeros(moments.p), arrays).rows if is_linear else None
-    return Fixed(z if moments.columns is None else z[np.array(moments.columns)], x, at_zero)
+    return Fixed(z, x, at_zero)
 
 
 @kernel

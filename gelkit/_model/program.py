@@ -148,7 +148,8 @@ def trace(function: Callable, size: int, arrays: list[Array]) -> tuple[Program, 
     The program takes those arrays, then the constants.
     """
     forms = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
-    closed = flattened(jax.make_jaxpr(function)(jax.ShapeDtypeStruct((size,), np.float64), forms))
+    given = jax.ShapeDtypeStruct((size,), np.float64), forms
+    closed = flattened(function.trace(*given).jaxpr if hasattr(function, "trace") else jax.make_jaxpr(function)(*given))
     jaxpr = closed.jaxpr
     theta, *inputs = jaxpr.invars
     position = {id(var): i for i, var in enumerate(inputs)}

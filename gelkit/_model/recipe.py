@@ -11,6 +11,7 @@ import numpy as np
 
 from gelkit._arrays import Array, is_traced
 from gelkit._errors import InputError, choose, flag, suggestion, warn, whole_number
+from gelkit._model import linear
 from gelkit._model.data import Data, is_integral, is_key, warn_if_single, widen
 from gelkit._model.indexes import only_counts
 from gelkit._model.moments import Arrays, Kind, Moments, evaluate
@@ -212,7 +213,13 @@ def _prepare(recipe: Recipe, parameters: Parameters, data: Data, keep_integers: 
 
     p = len(parameters)
     forms = [jax.ShapeDtypeStruct(a.shape, widen(np.empty(0, a.dtype), keep_integers).dtype) for a in data.arrays]
-    traced, used, constants = trace(program, p, forms)
+    if is_regression := recipe.function is linear.residual:
+        places = data.rebuild(range(len(forms)))
+        order = [places[key] for key in "yxz" if key in places]
+        traced, used, constants = trace(linear.program, p, [forms[i] for i in order])
+        used = [order[i] for i in used]
+    else:
+        traced, used, constants = trace(program, p, forms)
     rows, q = (traced.shapes[0][0], p) if recipe.kind == "loglike" else traced.shapes[-1]
     if q < p:
         raise InputError(
@@ -228,7 +235,7 @@ def _prepare(recipe: Recipe, parameters: Parameters, data: Data, keep_integers: 
             f"is (p + 1) q T <= {MAX_NUMBERS:,}, so at most {MAX_NUMBERS // ((p + 1) * q):,} rows for this model."
         )
     warn_if_single([(f"An array that the {recipe.kind} function uses", c) for c in constants][:1])
-    moments = Moments("system" if equations else recipe.kind, traced, rows, q, p, equations=tuple(equations))
+    moments = Moments("system" if equations else recipe.kind, traced, rows, q, p, tuple(equations), is_regression)
     return Traced(moments, used, constants, keep_integers, mapped)
 
 

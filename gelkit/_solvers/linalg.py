@@ -160,10 +160,16 @@ def restrict(matrix: Array, free: Array) -> Array:
 
 
 @functools.cache
+def upper_triangle(n: int) -> tuple[np.ndarray, ...]:
+    """The rows and the columns of its entries, row by row."""
+    return np.triu_indices(n)
+
+
+@functools.cache
 def places_of_pairs(n: int) -> np.ndarray:
     """(n, n) where each entry of a symmetric matrix stands in its upper triangle, read row by row."""
     places = np.zeros((n, n), int)
-    places[np.triu_indices(n)] = np.arange(n * (n + 1) // 2)
+    places[upper_triangle(n)] = np.arange(n * (n + 1) // 2)
     return np.maximum(places, places.T)
 
 

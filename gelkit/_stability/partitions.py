@@ -13,6 +13,7 @@ from gelkit._estimation.many import fit_sets
 from gelkit._estimators.gmm import GMM
 from gelkit._model.contract import Regression
 from gelkit._progress import progress
+from gelkit._solvers.linalg import upper_triangle
 from gelkit._solvers.status import usable
 from gelkit._sums.batching import in_parallel
 from gelkit._sums.sets import Sets
@@ -35,8 +36,7 @@ class Squares:
         fit = least_squares(regression.y, regression.x)
         self.size = np.abs(regression.y).max()
         self.rows = np.concatenate([fit.regressors, fit.residual[None]])
-        # The products' upper triangle, row by row.
-        first, second = np.triu_indices(len(self.rows))
+        first, second = upper_triangle(len(self.rows))
         self._sums: Array = np.zeros((len(first), len(fit.residual) + 1))
         np.cumsum(self.rows[first] * self.rows[second], axis=-1, out=self._sums[:, 1:])
         self._of_regime: dict[tuple[int, int], float] = {}

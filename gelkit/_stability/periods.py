@@ -96,7 +96,7 @@ class Periods:
             return None
         lost = sum(count for _, count in swept) / np.ptp(rows)
         sample = dataclasses.replace(estimation.sample, moments=model.moments, arrays=model.arrays, lost=lost)
-        return estimation.replace(sample=sample.prepared(model.regression))
+        return estimation.replace(sample=sample.prepared())
 
     def regimes(self, edges: Edges) -> Fits:
         rows, own = self.rows(edges)[:, None], self._on(edges)

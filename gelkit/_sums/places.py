@@ -11,6 +11,8 @@ from gelkit._sums.sets import Sets
 if TYPE_CHECKING:
     from gelkit._sums.sample import Sample
 
+LONGEST_RUN = 16  # of sets that share a window
+
 
 def _contain(sets: Sets, t: np.ndarray, most: int) -> Array:
     """For edges that lie within about the `most` rows. Narrow integers compare several times faster."""
@@ -33,6 +35,10 @@ class Span(NamedTuple):
         """From the whole sample's (..., T)."""
         return series[..., self.rows]
 
+    def cut_fixed(self, series: Array) -> Array:
+        """The same for a fixed series of factored moments."""
+        return self.cut(series)
+
     def cut_values(self, values: Any) -> Any:
         """From what the model computed."""
         return jax.tree.map(self.cut, values)
@@ -48,12 +54,16 @@ class Block(NamedTuple):
 
     first: Array
     length: int
+    run: int = 1  # see `Windows`
 
     def contain(self, sets: Sets) -> Array:
         return _contain(sets.edges(lambda edge: edge - self.first), np.arange(self.length), self.length)
 
     def cut(self, series: Array) -> Array:
         return jax.lax.dynamic_slice_in_dim(series, self.first, self.length, -1)
+
+    def cut_fixed(self, series: Array) -> Array:
+        return self.cut(series)
 
     def cut_values(self, values: Any) -> Any:
         return values
@@ -63,7 +73,21 @@ class Block(NamedTuple):
 
 
 class Windows(Block):
-    """The same, where each set has its own `first` (S,)."""
+    """The same, where each set has its own `first` (S,). A `run` of so many neighbours has the same."""
+
+    @classmethod
+    def of(cls, sets: Sets, length: int, rows: int, is_known: bool) -> "Windows":
+        """With runs as long as these sets allow."""
+        begin = namespace(sets).clip(sets.begin, 0, rows - length)
+        for longer in (LONGEST_RUN, 8, 4, 2) if is_known else ():
+            if len(begin) % longer == 0:
+                first = begin.reshape(-1, longer).min(axis=1).repeat(longer)
+                if (np.minimum(sets.end, rows) <= first + length).all():
+                    return cls(first, length, longer)
+        return cls(begin, length)
+
+    def cut_fixed(self, series: Array) -> Array:
+        return Windows(self.first[:: self.run], self.length).cut(series)
 
     def cut(self, series: Array) -> Array:
         if is_traced(series, self.first):
@@ -77,7 +101,7 @@ Place = Span | Block
 def place_of(sets: Sets, sample: "Sample", is_known: bool) -> Place:
     rows = sample.moments.rows
     if sample.stretch is not None:
-        return Windows(namespace(sets).clip(sets.begin, 0, rows - sample.stretch), sample.stretch)
+        return Windows.of(sets, sample.stretch, rows, is_known)
     if is_known and sample.times is None and sets.order is None:
         return Span(slice(max(sets.begin.min(), 0), min(sets.end.max(), rows)), rows)
     return Span(slice(0, rows), rows)

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gelkit._arrays import Array, is_traced, namespace
-from gelkit._solvers.linalg import places_of_pairs
+from gelkit._model.moments import combination
+from gelkit._solvers.linalg import places_of_pairs, upper_triangle
 from gelkit._sums.covariance import cluster_sums
 from gelkit._sums.filters import Filter
 
@@ -101,10 +102,25 @@ class Products(NamedTuple):
         def pairs(a: Array | None, b: Array) -> Array | None:
             if a is None or len(a) * b.size > most:
                 return None
-            first, second = np.triu_indices(len(a)) if a is b else np.indices((len(a), len(b))).reshape(2, -1)
+            first, second = upper_triangle(len(a)) if a is b else np.indices((len(a), len(b))).reshape(2, -1)
             return a[first] * b[second]
 
         return cls(pairs(z, z), pairs(x, z), pairs(x, x))
+
+
+# A fixed series is (k, T) if all the sets have the same rows. If not, each of N equal runs of them has its own window of
+# it, (N, k, T).
+
+
+def _sums(series: Array, fixed: Array) -> Array:
+    """(S, ..., k) the sum of series_t fixed_t, for series (S, ..., T)."""
+    return (series.reshape(*fixed.shape[:-2], -1, series.shape[-1]) @ fixed.mT).reshape(*series.shape[:-1], -1)
+
+
+def _times(series: Array, fixed: Array) -> Array:
+    """(S, k, T) series_t fixed_t, for series (S, T)."""
+    runs = series.reshape(*fixed.shape[:-2], -1, 1, series.shape[-1])
+    return (runs * fixed[..., None, :, :]).reshape(len(series), *fixed.shape[-2:])
 
 
 def _weighted(w: Array, a: Array, b: Array, products: Array | None) -> Array:
@@ -112,27 +128,28 @@ def _weighted(w: Array, a: Array, b: Array, products: Array | None) -> Array:
     if products is None or len(w) < 4:  # too few sets to repay reading them
         length = w.shape[-1] if is_traced(w, a, b) else _CACHED_ROWS
         pieces = (slice(t, t + length) for t in range(0, w.shape[-1], length))
-        return sum((a[..., rows] * w[:, None, rows]) @ b[..., rows].mT for rows in pieces)
-    sums, has_every_pair = w @ products.T, len(products) == len(a) * len(b)
-    return sums.reshape(len(w), len(a), len(b)) if has_every_pair else sums[:, places_of_pairs(len(a))]
+        return sum(_sums(_times(w[:, rows], a[..., rows]), b[..., rows]) for rows in pieces)
+    j, k = a.shape[-2], b.shape[-2]
+    sums, has_every_pair = _sums(w, products), products.shape[-2] == j * k
+    return sums.reshape(len(w), j, k) if has_every_pair else sums[:, places_of_pairs(j)]
 
 
 @dataclasses.dataclass(frozen=True)
 class Factored(Rows):
-    """g_t = e_t z_t. Unless each set has its own window, z is the same for all, and each sum is one matrix product."""
+    """g_t = e_t z_t. Sets with the same rows have the same z, so each sum is one matrix product for all of them."""
 
     residual: Array  # (S, T)
     slopes: Array  # (S, p, T)
-    z: Array  # (q, T), or (S, q, T)
+    z: Array  # (q, T), or (N, q, T)
     products: Products
     second: SecondDerivatives
 
     @functools.cached_property
     def g(self) -> Array:
-        return self.residual[:, None] * self.z
+        return _times(self.residual, self.z)
 
     def only(self, members: np.ndarray) -> Rows:
-        z = self.z if self.z.ndim == 2 else self.z[members]
+        z = self.z if self.z.ndim == 2 else self.z[members * len(self.z) // len(self.residual)]
         return Factored(self.residual[members], None, z, self.products, self.second)
 
     def along(self, lam: Array) -> Array:
@@ -142,10 +159,10 @@ class Factored(Rows):
         return self.slopes * self._combined(lam)[:, None]
 
     def cross(self, series: Array) -> Array:
-        return self._times_instruments(series * self.residual[:, None])
+        return _sums(series * self.residual[:, None], self.z)
 
     def jacobian(self, w: Array) -> Array:
-        return self._times_instruments(self.slopes * w[:, None])
+        return _sums(self.slopes * w[:, None], self.z)
 
     def outer(self, w: Array) -> Array:
         return _weighted(w * self._squares, self.z, self.z, self.products.zz)
@@ -160,28 +177,23 @@ class Factored(Rows):
     def _combined(self, lam: Array) -> Array:
         """(S, T) lam' z_t. Several sums ask for the same one."""
         if self._latest[0] is not lam:
-            self._latest[:] = lam, lam @ self.z if self.z.ndim == 2 else (lam[:, None] @ self.z)[:, 0]
+            self._latest[:] = lam, combination(lam, self.z)
         return self._latest[1]
 
     @functools.cached_property
     def _latest(self) -> list[Array]:
         return [None, None]
 
-    def _times_instruments(self, series: Array) -> Array:
-        if self.z.ndim > 2:
-            return series @ self.z.mT
-        return (series.reshape(-1, series.shape[-1]) @ self.z.T).reshape(*series.shape[:-1], -1)
-
 
 @dataclasses.dataclass(frozen=True)
 class Indexed(Factored):
     """e_t = f_t(x_t' theta), whose `slopes` are f' (S, T). No array has an axis for both the rows and theta."""
 
-    x: Array  # (p, T), or (S, p, T)
+    x: Array  # (p, T), or (N, p, T)
     curvature: Array | None  # (S, T) f'', if it is at hand
 
     def slopes_along(self, lam: Array) -> Array:
-        return (self.slopes * self._combined(lam))[:, None] * self.x
+        return _times(self.slopes * self._combined(lam), self.x)
 
     def jacobian(self, w: Array) -> Array:
         return _weighted(w * self.slopes, self.x, self.z, self.products.xz)

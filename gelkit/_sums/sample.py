@@ -10,9 +10,9 @@ import numpy as np
 from gelkit._arrays import Array, is_traced
 from gelkit._compile import on_device
 from gelkit._model import moments as model
-from gelkit._model.contract import Regression
 from gelkit._model.moments import Arrays, Fixed, Moments
 from gelkit._sums.filters import Filter
+from gelkit._sums.places import LONGEST_RUN
 from gelkit._sums.rows import Products
 from gelkit._sums.sets import Sets
 from gelkit._sums.tile import Tile
@@ -81,14 +81,11 @@ class Sample:
         rows = model.at_one_theta(self.moments, theta, self.arrays, self.fixed).rows
         return rows if self.fixed is None else rows * self.fixed.z
 
-    def prepared(self, regression: Regression | None = None) -> "Sample":
-        """With the work done that is the same at every theta. A known `regression` has it in its columns."""
-        fixed: Fixed | None
-        if regression is not None and self.moments.is_linear and not is_traced(self.arrays):
-            arrays, fixed = self.arrays, Fixed.of_regression(regression.y, regression.x, regression.z)
-        else:
-            arrays = on_device(self.arrays)
-            fixed = model.fixed_parts(self.moments, arrays) if self.moments.is_factored else None
+    def prepared(self) -> "Sample":
+        """With the work done that is the same at every theta."""
+        fixed = model.fixed_parts(self.moments, self.arrays) if self.moments.is_factored else None
+        is_called = fixed is None or fixed.at_zero is None
+        arrays = on_device(self.arrays) if is_called else self.arrays
         return dataclasses.replace(self, arrays=arrays, fixed=fixed, products=Products())
 
     def held_at(self, g: Array) -> "Sample":
@@ -115,11 +112,11 @@ class Sample:
     @property
     def adds_over_blocks(self) -> bool:
         """Whether a set's sums are those of its blocks of rows, which the model can compute apart."""
-        is_plain = self.covariance == "robust" and not (self.center or self.pooled or self.units)
-        return is_plain and self.times is None and self.moments.is_row_local and not is_traced(self)
+        is_by_row = self.covariance == "robust" and not (self.center or self.pooled or self.units)
+        return is_by_row and self.times is None and self.moments.is_row_local and not is_traced(self)
 
     def _with_products(self) -> "Sample":
-        if self.fixed is None or not self.is_scanned or (self.stretch and not self.block):
+        if self.fixed is None or not self.is_scanned:
             return dataclasses.replace(self, products=Products())
         return dataclasses.replace(self, products=Products.of(self.fixed.z, self.fixed.x, _MOST_PRODUCTS))
 
@@ -137,7 +134,8 @@ class Sample:
         if self.clusters is not None and (np.diff(self.clusters) < 0).any():
             return None
         longest = (sets.end - sets.begin).max() + (0 if self.smoother is None else 2 * self.smoother.reach)
-        length = -(-int(longest) // 16) * 16  # so that similar windows share a program
+        # With room for a run of neighbours, and rounded so that similar windows share a program.
+        length = -(-int(longest + min(1.3 * LONGEST_RUN, longest / 8)) // 16) * 16
         return length if 4 * length <= self.moments.rows and self.moments.is_row_local else None
 
     @property
@@ -149,8 +147,8 @@ class Sample:
     @property
     def numbers(self) -> int:
         """How many are held for one set."""
-        is_plain = self.smoother is None and self.covariance in ("robust", "homoskedastic")
-        needs_g = self.fixed is not None and not (is_plain and self.products.zz is not None)
+        has_no_lags = self.smoother is None and self.covariance in ("robust", "homoskedastic")
+        needs_g = self.fixed is not None and not (has_no_lags and self.products.zz is not None)
         return ((2 if self.is_held else self._series) + needs_g * self.moments.q) * (self.stretch or self.moments.rows)
 
     @property
@@ -159,7 +157,8 @@ class Sample:
         if self.moments.calls_host:  # for which the padding of a batch would cost as much as its sets
             return 1
         if self.stretch is not None:
-            return max(_TILE_NUMBERS // (2 * self._series * self.stretch), 1)  # each has its own instruments
+            most = _TILE_NUMBERS // (2 * self._series * self.stretch)  # each may have its own instruments
+            return most // LONGEST_RUN * LONGEST_RUN or max(most, 1)
         return min(max(_TILE_NUMBERS // (self._series * self.moments.rows), 1), 64 if self.moments.rows < 400 else 128)
 
     @property

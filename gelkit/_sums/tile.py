@@ -73,7 +73,7 @@ class Tile:
 
     @functools.cached_property
     def _fixed(self) -> model.Fixed | None:
-        return jax.tree.map(self._place.cut, self.sample.fixed)
+        return jax.tree.map(self._place.cut_fixed, self.sample.fixed)
 
     @functools.cached_property
     def _values(self) -> model.Values:
@@ -96,8 +96,9 @@ class Tile:
         second = functools.partial(_second_derivatives, sample, self.theta, self._place, known)
         if self._fixed is None:
             return General(self._values.rows, self._values.slopes, second)
-        products = Products() if isinstance(self._place, Windows) else sample.products  # those that all sets share
-        z, x, products = self._fixed.z, self._fixed.x, jax.tree.map(self._place.cut, products)
+        z, x = self._fixed.z, self._fixed.x
+        is_shared = not isinstance(self._place, Windows) or self._place.run > 4
+        products = jax.tree.map(self._place.cut_fixed, sample.products if is_shared else Products())
         if sample.is_held:
             return Factored(1.0 * (self._by_row_of_data(self.inside) > 0), None, z, products, second)
         residual, slopes = self._values[:2]
@@ -155,9 +156,9 @@ class Tile:
         sample, weights, series = self.sample, self.weights[:, None], self._centred(series)
         roots = 1.0 if self._row_weights is None else self._xp.sqrt(self._row_weights)[..., None, :]
         if sample.clusters is not None:
-            is_plain = self._row_weights is None
-            weighted = series if is_plain else series * (roots if sample.weighs_clusters else weights)
-            return estimators.clustered(weighted, self._place.cut(sample.clusters))
+            if self._row_weights is not None:
+                series = series * (roots if sample.weighs_clusters else weights)
+            return estimators.clustered(series, self._place.cut(sample.clusters))
         if sample.window is not None:
             return estimators.long_run(series * roots, self.inside, sample.window, sample.covariance == "prewhitened")
         return sample.span * (series * weights) @ series.mT
