@@ -4,6 +4,7 @@ Convergence needs a solved inner problem, positive curvature and a full Newton s
 gradient that vanishes on a plateau, or on the way to infinity, passes none of these.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -49,9 +50,21 @@ class _Trial(NamedTuple):
 
 
 def minimize(
-    evaluate: Evaluate, start: Array, multiplier: Array | None, lower: Array, upper: Array, rules: Rules, warm: Array
+    evaluate: Evaluate,
+    start: Array,
+    multiplier: Array | None,
+    lower: Array,
+    upper: Array,
+    rules: Rules,
+    warm: Array,
+    adds_nothing: Callable[[Members, Array, Array], Array] | None = None,
 ) -> Minimum:
-    """Descend from each `start` (S, P) to a local minimum. It is `warm` (S,) if it solves a neighbouring problem."""
+    """Descend from each `start` (S, P) to a local minimum.
+
+    Args:
+        warm: (S,) whether the start solves a neighbouring problem.
+        adds_nothing: From some descents' next points and their values so far, those that may stall where they are.
+    """
     xp = namespace(start, multiplier, lower)
     zero, none = xp.zeros(len(start)), xp.zeros(len(start), int)
     best = placeholder(xp is not np, lambda: evaluate(ALL, start, multiplier, zero))
@@ -80,6 +93,9 @@ def minimize(
         travelled = quadratic(information, following - search.start)
         size, tolerance = _size(here, proposal, rules), _tolerance(search, trial, proposal)
         status = _status(found.iterations + 1, trial, size, tolerance, proposal, travelled, rules)
+        if adds_nothing is not None:
+            is_idle = (status == code.RUNNING) & adds_nothing(members, following, best.value)
+            status = xp.where(is_idle, code.STALLED, status)
         is_newton = trial.accepted & (proposal.shift == 0) & (fraction == 1) & (near if rules.sum_of_squares else True)
         return search._replace(
             found=Minimum(

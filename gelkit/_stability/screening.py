@@ -39,8 +39,7 @@ def promising_starts(estimation: Estimation, splits: np.ndarray, count: int, mos
         width = min(chunk_width(16 * numbers), 64)
         values = map_items(_screen_one, None, shared, points, width=width, label="Screening")
     else:
-        batches = pieces(points, min(_NUMBERS_AT_ONCE // numbers, sample.width))
-        values = join(in_parallel(functools.partial(_screen, *shared), batches, "Screening"))
+        values = join(in_parallel(functools.partial(_screen, *shared), pieces(points, sample.width), "Screening"))
     xp = namespace(values)
     values = xp.where(xp.isfinite(values), values, np.inf)
 
@@ -61,18 +60,31 @@ def _screen_one(_: None, shared: tuple[Sample, Array], theta: Array) -> Array:
 
 def _screen(sample: Sample, splits: Array, thetas: Array) -> Array:
     """(B, 2, S) for points (B, p)."""
-    p, q, total = sample.moments.p, sample.moments.q, sample.moments.rows
-    xp, count = namespace(sample, thetas), len(thetas)
+    q, total, count = sample.moments.q, sample.moments.rows, len(thetas)
     rows = sample.on(Sets.of([0] * count, total), thetas).rows
-    slopes = xp.stack([rows.slopes_along(np.tile(unit, (count, 1))) for unit in np.eye(q)], axis=2)
-    left = join([rows.g, slopes.reshape(count, p * q, total)], axis=1).swapaxes(0, 1)
-    right = join([left[:q], np.ones((1, count, total))])
-    running = (left[:, None] * right).cumsum(axis=-1)
-    before = running.take(splits - 1, axis=-1)
-    # The batch stays innermost in memory, where NumPy is fast.
-    sides = (xp.moveaxis(one.reshape(*one.shape[:2], -1), -1, 0) for one in (before, running[..., -1:] - before))
-    both = sum(_cue_forms(sums, p, q) for sums in sides)
-    return xp.reshape(both, (2, count, -1)).swapaxes(0, 1) / sample.span
+    slopes = namespace(sample, thetas).stack([rows.slopes_along(np.tile(one, (count, 1))) for one in np.eye(q)], axis=2)
+    series = join([rows.g, slopes.reshape(count, -1, total)], axis=1)
+    parts = pieces(series, _NUMBERS_AT_ONCE // (2 * series[0].size * q) * 2)
+    return join([_both_sides(part, splits, q) for part in parts]) / sample.span
+
+
+def _both_sides(series: Array, splits: Array, q: int) -> Array:
+    """(B, 2, S) from g and G, (B, q + p q, T). The points stay innermost in memory, where NumPy is fast."""
+    xp, (count, size, total) = namespace(series, splits), series.shape
+    left = xp.moveaxis(series, 0, -1).copy()
+    right = join([left[:q], np.ones((1, total, count))])
+    running = _running_sums(left[:, None] * right)
+    before = running.take(splits - 1, axis=2)
+    sides = (xp.moveaxis(one.reshape(size, q + 1, -1), -1, 0) for one in (before, running[:, :, -1:] - before))
+    return xp.moveaxis(sum(_cue_forms(sums, size // q - 1, q) for sums in sides).reshape(2, -1, count), -1, 0)
+
+
+def _running_sums(terms: Array) -> Array:
+    """Down the rows of (..., T, B). Each sum waits for the last, so NumPy adds a complex pair as soon as one number."""
+    if is_traced(terms) or terms.shape[-1] % 2:
+        return terms.cumsum(axis=-2)
+    pairs = terms.view(complex)
+    return pairs.cumsum(axis=-2, out=pairs).view(float)
 
 
 def _cue_forms(sums: Array, p: int, q: int) -> Array:

@@ -145,16 +145,14 @@ def _descend(problems: Problems, gel: GEL, ratio: _Ratio, start: Array, best: _B
         # Where standard errors are huge, the box gives the scale.
         return both._replace(gauss_newton=both.gauss_newton + box, hessian=both.hessian + is_kgel * box)
 
+    def returns_to_best(members: Members, x: Array, value: Array) -> Array:
+        own = take(best, members)
+        return own.is_beside(x[:, None])[:, 0] & (value > own.value)
+
     method = with_secant_hessian(evaluate) if is_kgel else evaluate
-
-    def until_beside_best(members: Members, x: Array, lam: Array | None, ceiling: Array | None) -> Criterion:
-        found, own = method(members, x, lam, ceiling), take(best, members)
-        has_arrived = own.is_beside(x[:, None])[:, 0] & (found.value > own.value)
-        return found._replace(gradient=~has_arrived[:, None] * found.gradient)
-
     carried = no_memory(*start.shape) if is_kgel else problems.no_multipliers().reshape(len(start), -1)
     cold = np.zeros(len(start), bool)
-    found = minimize(until_beside_best, start, carried, problems.lower, problems.upper, Rules(iterations=60), cold)
+    found = minimize(method, start, carried, problems.lower, problems.upper, Rules(iterations=60), cold, returns_to_best)
     return found.x, found.value
 
 
