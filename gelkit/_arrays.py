@@ -108,14 +108,20 @@ def put(tree: Tree, index: Array, values: Tree) -> Tree:
     return jax.tree.map(replace, tree, values)
 
 
+def first_wanted(wanted: Array, count: int) -> tuple[Array, Array]:
+    """So many of a traced batch: for `put`, padded with places past its end; and for `take`, with the first."""
+    places = jnp.nonzero(wanted, size=count, fill_value=len(wanted))[0]
+    return places, jnp.where(places < len(wanted), places, places[0])
+
+
 def only(wanted: Array, compute: Callable[[Members], Tree], otherwise: Tree, most: int | None = None) -> Tree:
     """compute(members) for the members of a batch that are `wanted`.
 
     Traced code computes all of them or none; or, if it knows the `most` that are wanted, that many.
     """
     if is_traced(wanted) and most is not None:
-        padded = jnp.nonzero(wanted, size=most, fill_value=len(wanted))[0]
-        return put(otherwise, padded, compute(jnp.where(padded < len(wanted), padded, wanted.argmax())))
+        places, members = first_wanted(wanted, most)
+        return put(otherwise, places, compute(members))
     if is_traced(wanted):
         return jax.lax.cond(wanted.any(), lambda: pick(wanted, compute(ALL), otherwise), lambda: otherwise)
     if wanted.all():

@@ -6,7 +6,6 @@ the cold answer replaces it. There the set's immediate neighbour is tried as a s
 """
 
 import enum
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, Tree, join, namespace, pick, placeholder, put, take
+from gelkit._arrays import Array, Tree, first_wanted, join, namespace, pick, placeholder, put, take
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.inference import Estimate
 from gelkit._estimators.problems import JUMP, Start
@@ -90,8 +89,8 @@ class _Jobs(NamedTuple):
 
 
 class _Attempt(NamedTuple):
-    members: Array
-    own: Array  # the same without any padding
+    members: Array  # a traced batch is padded with members past the end
+    own: Array  # the same, with the first in their place
     kind: Array
     start: Start
     found: Estimate
@@ -112,9 +111,7 @@ def fit_by_levels(
     totals = estimation.reference_rows and running_totals(estimation.reference_rows, sets) if plan.level.any() else None
     sets, plan = jax.tree.map(xp.asarray, (sets, plan))
 
-    def attempt(state: _State, jobs: _Jobs, members: Array) -> _Attempt:
-        """A traced member past the end is padding, and repeats the first."""
-        own = xp.where(members < count, members, members[0])
+    def attempt(state: _State, jobs: _Jobs, members: Array, own: Array) -> _Attempt:
         start, restricted_lam = _starts(estimation, state.best, take(jobs, own), own, totals)
         return _Attempt(members, own, jobs.kind[own], start, fit(take(sets, own), start, restricted_lam))
 
@@ -128,15 +125,15 @@ def fit_by_levels(
     if traced:
 
         def advance(carry: tuple[_State, _Jobs]) -> tuple[_State, _Jobs]:
-            members = jnp.nonzero(carry[1].kind, size=width, fill_value=count)[0]
-            state = _record(estimation, carry[0], attempt(*carry, members))
+            state = _record(estimation, carry[0], attempt(*carry, *first_wanted(carry[1].kind, width)))
             return state, _next_jobs(estimation, plan, state)
 
         first = state, _next_jobs(estimation, plan, state)
         return jax.lax.while_loop(lambda carry: carry[1].kind.any(), advance, first)[0].best
     while (jobs := _next_jobs(estimation, plan, state)).kind.any():
         parts = shares(np.flatnonzero(jobs.kind), least=_OWN_THREAD / estimation.moments.q**2, most=width)
-        state = _record(estimation, state, join(in_parallel(functools.partial(attempt, state, jobs), parts, "Fitting")))
+        attempts = in_parallel(lambda part: attempt(state, jobs, part, part), parts, "Fitting")  # noqa: B023
+        state = _record(estimation, state, join(attempts))
     return state.best
 
 

@@ -145,7 +145,7 @@ class _SaddleSums:
     gel: GEL
     joint: Linear  # in (theta, lam)
     held: Linear  # in lam
-    totals: Array | None  # (S, R, q) at the reference, which only ETEL needs
+    total_at_reference: Callable[[], Array]  # (S, R, q)
     centring: float  # 2K + 1 if the covariance is centred, else zero
     shares_programs = False
 
@@ -154,12 +154,8 @@ class _SaddleSums:
         return self.joint.n
 
     def __getitem__(self, members: Members) -> "_SaddleSums":
-        return dataclasses.replace(
-            self, joint=self.joint[members], held=self.held[members], totals=take(self.totals, members)
-        )
-
-    def total_at_reference(self) -> Array:
-        return self.totals
+        joint, held, total = self.joint[members], self.held[members], lambda: self.total_at_reference()[members]
+        return dataclasses.replace(self, joint=joint, held=held, total_at_reference=total)
 
     def at_reference(self, _: Callable, lam: Array) -> Concave:
         old, new, step = self.held(lam)
@@ -240,9 +236,10 @@ class _SaddleSeries:
         in_both, in_held = series.derivatives
         joint = Linear.of(series.own, join([theta, start.lam], axis=-1), in_both, joint_terms, owners, sets)
         held = Linear.of(series.own, held_lam, in_held, held_terms, owners, sets)
-        totals = None
-        if isinstance(gel, etel.ETEL):
-            totals = join([self._running.by_group(take(sets, run))[..., 0] for _, run in runs(owners)])
+
+        def totals() -> Array:
+            return join([self._running.by_group(take(sets, run))[..., 0] for _, run in runs(owners)])
+
         return _SaddleSums(gel, joint, held, totals, sample.span * sample.center)
 
 

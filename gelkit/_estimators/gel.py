@@ -25,7 +25,7 @@ from gelkit._solvers.multiplier import Concave, Multiplier, maximize
 from gelkit._sums.row_sums import Totals, totals_of
 from gelkit._sums.rows import Rows, total
 from gelkit._sums.tile import Tile
-from gelkit._sums.tiling import adds_over_rows
+from gelkit._sums.tiling import adds_over_rows, taken_once
 
 # The outer iteration finishes the inner problem as it goes, so that may stop at these decrements.
 _INNER_TOLERANCE, _WARM_INNER_TOLERANCE = 1e-4, 0.1
@@ -104,6 +104,7 @@ class GEL:
         return in_lam(self.rho, *tile.observations, lam, with_theta=True)
 
     @adds_over_rows
+    @taken_once
     def final_sums(self, tile: Tile, lam: Array) -> tuple[Totals, Tilting]:
         return totals_of(tile), Tilting.of(self.rho, *tile.observations, lam)
 

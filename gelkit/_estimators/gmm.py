@@ -19,7 +19,7 @@ from gelkit._estimators.problems import Problems, Solution, Start
 from gelkit._solvers import implicit, qr
 from gelkit._solvers import status as code
 from gelkit._solvers.criterion import Criterion, Minimum, Rules, Squares
-from gelkit._solvers.linalg import apply, combine, diagonal, product, whiten
+from gelkit._solvers.linalg import apply, between, combine, diagonal, product, whiten
 from gelkit._sums.batching import in_parallel
 from gelkit._sums.row_sums import RowSums
 
@@ -45,9 +45,10 @@ def criterion(problems: Problems, theta: Array, _: None, root: Array, efficient:
     residual, jacobian = apply(root, sums.total), product(sums.jacobian, root.mT)
     value, gauss_newton = (residual**2).sum(axis=-1), 2 * product(jacobian, jacobian.mT)
     second = 2 * sums.second if has_second else np.zeros(gauss_newton.shape)
-    white = whiten_in(problems, sums.outer, sums.jacobian, theta).factor if efficient is None else efficient * scale
-    white_jacobian = product(sums.jacobian, white.mT)
-    information = product(white_jacobian, white_jacobian.mT)
+    if efficient is None:
+        information = whiten_in(problems, sums.outer, sums.jacobian, theta).sandwich(sums.jacobian)
+    else:
+        information = between(sums.jacobian, efficient * scale)
     squares = None
     if problems.first_weight == "given" or problems.moments.is_affine:
         needed = ~(whiten(gauss_newton).inflation <= qr.WELL_CONDITIONED)

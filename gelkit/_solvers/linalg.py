@@ -44,8 +44,13 @@ class Whitener(NamedTuple):
 
     def sandwich(self, rows: Array) -> Array:
         """rows inverse rows', for rows of shape (..., k, n)."""
-        white = product(rows, self.factor.mT)
-        return product(white, white.mT)
+        return between(rows, self.factor)
+
+
+def between(rows: Array, root: Array) -> Array:
+    """rows L'L rows', for the root L of a weight."""
+    weighted = product(rows, root.mT)
+    return product(weighted, weighted.mT)
 
 
 def whiten(matrix: Array) -> Whitener:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gelkit._arrays import ALL, Array, Members, is_traced, join, namespace, only, pieces, take
+from gelkit._arrays import Array, Members, is_traced, join, namespace, only, pieces, take
 from gelkit._compile import on_cpu
 from gelkit._estimation import affine
 from gelkit._estimation.full_sample import Fitted, Problem, single
@@ -64,17 +64,26 @@ def draws(
         hard = dataclasses.replace(scan, estimation=estimation.replace(is_hard=True))
         return _one_by_one(hard, settings, numbers[chosen], seed, block, len(numbers[chosen]) > _WORTH_COMPILING / 3)
 
-    scans = DrawnScans(scan, splits.values, reps)
-    found: list[tuple[dict, Array]] = []
-    pilot = min(_PILOT if reps > 4 * _PILOT else reps, scans.width)
-    batches = [numbers[:pilot], *pieces(numbers[pilot:], scans.width)]
-    for batch in progress(batches, len(batches), "Bootstrap"):
-        paths, is_wild = scans.paths(orders(splits.rows, batch, seed, block))
-        if not found and len(batch) >= _PILOT and batches[1:] and is_wild.mean() > 1 / 3:  # outlines would save nothing
-            return exactly(ALL)
-        found.append((_reduced(paths, functionals), is_wild))
-    outlined, is_wild = join(found)
+    outlined, is_wild = _outlines(DrawnScans(scan, splits.values, reps), settings, numbers, seed, block)
     return only(is_wild, exactly, outlined)
+
+
+def _outlines(
+    scans: DrawnScans, settings: _Settings, numbers: np.ndarray, seed: Array, block: Array
+) -> tuple[dict, Array]:
+    """The draws' values, and which of them need a scan at every split instead."""
+    first = min(_PILOT if len(numbers) > 4 * _PILOT else len(numbers), scans.width)
+    batches, found = [numbers[:first], *pieces(numbers[first:], scans.width)], []
+    for batch in progress(batches, len(batches), "Bootstrap"):
+        paths, is_wild = scans.paths(orders(settings.splits.rows, batch, seed, block))
+        found.append((_reduced(paths, settings.functionals), is_wild))
+        outlined, is_wild = join(found)
+        if len(is_wild) >= _PILOT and is_wild.mean() > 1 / 3:  # outlines of the others would save nothing
+            break
+    left = len(numbers) - len(is_wild)
+    return {name: np.pad(x, ((0, left), (0, 0))) for name, x in outlined.items()}, np.append(
+        is_wild, np.ones(left, bool)
+    )
 
 
 def _reduced(paths: dict[str, Array], functionals: tuple[Functional, ...]) -> dict[str, Array]:

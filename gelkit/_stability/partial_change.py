@@ -11,7 +11,6 @@ import numpy as np
 from gelkit._arrays import blank, take
 from gelkit._estimation.full_sample import FullSample
 from gelkit._estimation.inference import Estimate
-from gelkit._estimation.least_squares import is_rounding
 from gelkit._estimation.many import fit_sets
 from gelkit._estimators.gmm import GMM
 from gelkit._model.contract import Regression
@@ -33,7 +32,6 @@ class PartialSquares(Squares):
         order = [*changing, *(k for k in range(regression.x.shape[1]) if k not in changing)]
         super().__init__(Regression(regression.y, regression.x[:, order], None))
         self._r, self.exact = len(changing), True
-        self._of_partition: dict[Partition, float] = {}
 
     def _common(self, edges: np.ndarray) -> np.ndarray:
         """For partitions (N, m): products of the common regressors and the residual, less each regime's own."""
@@ -46,16 +44,12 @@ class PartialSquares(Squares):
         return self.totals(np.column_stack(np.broadcast_arrays(begin, splits, end)))
 
     def total(self, edges: Partition) -> float:
-        if edges not in self._of_partition:
-            self._of_partition[edges] = self._jointly_from_rows(edges)
-        return self._of_partition[edges]
+        return self._of_rows(edges)
 
-    def _jointly_from_rows(self, edges: Partition) -> float:
-        rows, t = self.rows[:, edges[0] : edges[-1]], np.arange(edges[0], edges[-1])
+    def _regressors(self, edges: Partition) -> np.ndarray:
+        rows, t = super()._regressors(edges), np.arange(edges[0], edges[-1])
         own = [rows[: self._r] * ((t >= a) & (t < b)) for a, b in itertools.pairwise(edges)]
-        x = np.vstack([*own, rows[self._r : -1]]).T
-        residual = rows[-1] - x @ np.linalg.lstsq(x, rows[-1], 1e-7)[0]
-        return 0.0 if is_rounding(residual, self.size) else residual @ residual
+        return np.vstack([*own, rows[self._r :]])
 
     def best(self, shortest: int, most: int) -> list[Partition]:
         """By trying every partition while they are few; then by descent from several."""

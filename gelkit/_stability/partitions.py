@@ -1,5 +1,6 @@
 """The best dates for each number of breaks, by dynamic programming over a loss (Bai and Perron, 2003)."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -39,7 +40,7 @@ class Squares:
         first, second = upper_triangle(len(self.rows))
         self._sums: Array = np.zeros((len(first), len(fit.residual) + 1))
         np.cumsum(self.rows[first] * self.rows[second], axis=-1, out=self._sums[:, 1:])
-        self._of_regime: dict[tuple[int, int], float] = {}
+        self._of_rows = functools.cache(self._least_squares)
 
     def products(self, begins: np.ndarray, ends: np.ndarray) -> Array:
         return self._sums.take(ends, axis=-1) - self._sums.take(begins, axis=-1)
@@ -51,15 +52,16 @@ class Squares:
         return _two_regimes(self.loss, begin, splits, end)
 
     def total(self, edges: Partition) -> float:
-        pairs = list(itertools.pairwise(edges))
-        self._of_regime |= {pair: self._from_rows(*pair) for pair in pairs if pair not in self._of_regime}
-        return sum(self._of_regime[pair] for pair in pairs)
+        """From the rows, since a very large break costs the running sums digits."""
+        return sum(map(self._of_rows, itertools.pairwise(edges)))
 
-    def _from_rows(self, begin: int, end: int) -> float:
-        """Since a very large break costs the running sums digits."""
-        x, y = self.rows[:-1, begin:end].T, self.rows[-1, begin:end]
-        residual = y - x @ np.linalg.lstsq(x, y, 1e-7)[0]
+    def _least_squares(self, edges: Partition) -> float:
+        x, y = self._regressors(edges), self.rows[-1, edges[0] : edges[-1]]
+        residual = y - np.linalg.lstsq(x.T, y, 1e-7)[0] @ x
         return 0.0 if is_rounding(residual, self.size) else residual @ residual
+
+    def _regressors(self, edges: Partition) -> np.ndarray:
+        return self.rows[:-1, edges[0] : edges[-1]]
 
     def best(self, shortest: int, most: int) -> list[Partition]:
         total = self.rows.shape[1]

@@ -35,7 +35,12 @@ class _Setting(NamedTuple):
     def whitener(self, g: np.ndarray) -> Whitener:
         if self.is_pooled:
             return whiten(np.broadcast_to(g.shape[-1] * self.omega, (len(g), *self.omega.shape)))
-        return whiten(g @ g.mT if self.window is None else covariance.long_run(g, None, self.window, False))
+        return whiten(_covariance(g, self.window))
+
+
+def _covariance(g: np.ndarray, window: filters.Filter | None) -> np.ndarray:
+    """(N, q, q) of the sums of rows (N, q, T)."""
+    return g @ g.mT if window is None else covariance.long_run(g, None, window, False)
 
 
 @one_blas_thread
@@ -89,12 +94,8 @@ def _without_break(
 ) -> tuple[_Rows, np.ndarray]:
     """Runs of rows would carry the break into the draws. So each regime is centred, and Omega shrinks to match."""
     centred = np.hstack([side - side.mean(axis=1, keepdims=True) for side in np.split(rows.g, [split], axis=1)])
-
-    def covariance_of(g: np.ndarray) -> np.ndarray:
-        g = g if sample.clusters is None else covariance.cluster_sums(g, sample.clusters)
-        return g @ g.T if window is None else covariance.long_run(g[None], None, window, False)[0]
-
-    new, old = covariance_of(centred), covariance_of(rows.g)
+    both = np.stack([centred, rows.g])
+    new, old = _covariance(both if sample.clusters is None else covariance.cluster_sums(both, sample.clusters), window)
     shrink = new @ whiten(new).factor.T @ whiten(old).factor
     return rows._replace(g=centred), shrink @ omega @ shrink.T
 

@@ -76,7 +76,8 @@ def _both_sides(series: Array, splits: Array, q: int) -> Array:
     running = _running_sums(left[:, None] * right)
     before = running.take(splits - 1, axis=2)
     sides = (xp.moveaxis(one.reshape(size, q + 1, -1), -1, 0) for one in (before, running[:, :, -1:] - before))
-    return xp.moveaxis(sum(_cue_forms(sums, size // q - 1, q) for sums in sides).reshape(2, -1, count), -1, 0)
+    first, second = (_cue_forms(sums, size // q - 1, q) for sums in sides)
+    return xp.moveaxis((first + second).reshape(2, -1, count), -1, 0)
 
 
 def _running_sums(terms: Array) -> Array:

@@ -152,7 +152,9 @@ def _descend(problems: Problems, gel: GEL, ratio: _Ratio, start: Array, best: _B
     method = with_secant_hessian(evaluate) if is_kgel else evaluate
     carried = no_memory(*start.shape) if is_kgel else problems.no_multipliers().reshape(len(start), -1)
     cold = np.zeros(len(start), bool)
-    found = minimize(method, start, carried, problems.lower, problems.upper, Rules(iterations=60), cold, returns_to_best)
+    found = minimize(
+        method, start, carried, problems.lower, problems.upper, Rules(iterations=60), cold, returns_to_best
+    )
     return found.x, found.value
 
 

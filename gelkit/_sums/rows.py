@@ -108,8 +108,8 @@ class Products(NamedTuple):
         return cls(pairs(z, z), pairs(x, z), pairs(x, x))
 
 
-# A fixed series is (k, T) if all the sets have the same rows. If not, each of N equal runs of them has its own window of
-# it, (N, k, T).
+# A fixed series is (k, T) if all the sets have the same rows. If not, it is (N, k, T): one window of it for each of
+# N equal runs of sets.
 
 
 def _sums(series: Array, fixed: Array) -> Array:

@@ -54,6 +54,7 @@ class Sample:
     is_scanned: bool = static(False)  # whether many sets of it are being fitted
     is_compiled: bool = static(False)  # whether their sums are, on a CPU
     block: int | None = static(None)  # if those that add over rows are compiled for so many rows at a time
+    is_vast: bool = static(False)  # whether those that are taken once are too
 
     @functools.cached_property
     def on_device(self) -> "Sample":
@@ -102,9 +103,10 @@ class Sample:
         moments, sizes = self.moments, sets.sizes
         if moments.calls_host or len(sizes) <= _FEW:
             return self
-        if self.adds_over_blocks and sets.order is None and sizes.sum() * self._series > _WORTH_BLOCKS:
+        if self.adds_over_blocks and sets.order is None and (own := sizes.sum() * self._series) > _WORTH_BLOCKS:
             length = np.clip(moments.rows / 32, 128 if moments.index else 512, max(sizes.max() / 2, 128))
-            return dataclasses.replace(self, block=min(2 ** int(np.log2(length)), moments.rows))._with_products()
+            block = min(2 ** int(np.log2(length)), moments.rows)
+            return dataclasses.replace(self, block=block, is_vast=bool(own > 2 * _WORTH_BLOCKS))
         work = sizes.size * self.numbers * (2 if moments.has_recursion else 1)
         # An index model's sums are matrix products, and for whole rows NumPy is the faster at those.
         return dataclasses.replace(self, is_compiled=work > _WORTH_COMPILING and not moments.index)

@@ -33,14 +33,21 @@ def adds_over_rows(function: _Function) -> _Function:
     return function
 
 
+def taken_once(function: _Function) -> _Function:
+    """Marks one that a fit needs once, not at every step. It takes a larger scan to repay compiling that."""
+    function.taken_once = True  # type: ignore[attr-defined]
+    return function
+
+
 def over_sets(function: Callable[..., Any], sample: Sample, batch: tuple, compiled: bool) -> Any:
     """function(tile, *arguments) for a batch (sets, theta, arguments)."""
-    count, adds, function = len(batch[0].begin), hasattr(function, "adds_over_rows"), by_value(function)
+    in_blocks = hasattr(function, "adds_over_rows") and (sample.is_vast or not hasattr(function, "taken_once"))
+    count, function = len(batch[0].begin), by_value(function)
     if is_traced(sample, batch):
         return _traced(function, sample, batch)
     if not on_cpu() or current_mesh() is not None:
         return map_batches(_on_tile, function, sample, batch, width=chunk_width(80 * sample.numbers, count))
-    if sample.block is not None and adds:
+    if sample.block is not None and in_blocks:
         return _compiled(
             _Loop(function, sample.block, _reach(sample)), sample, batch, _power_of_two(sample.block_width, most=32)
         )
