@@ -123,10 +123,7 @@ class RowSums:
         return sums._replace(second=self.of(_second, theta, apply(weight, sums.total)))
 
     def likelihood(self, theta: Array) -> LikelihoodSums:
-        sample, moments = self.sample, self.sample.moments
-        is_large = sample.is_compiled and moments.p > 3 and not moments.index and not is_traced(self, theta)
-        is_drawn = sample.centre is not None or self.sets.order is not None
-        if not (is_large and moments.has_reverse_mode) or is_drawn or sample.smoother is not None:
+        if not self.sample.prefers_reverse_mode or self.sets.order is not None or is_traced(self, theta):
             return self.of(_likelihood, theta)
         sums = self.of(_likelihood_in_reverse, theta)
         is_spoilt = np.isfinite(sums.loglike.sum(axis=1)) & ~np.isfinite(sums.hessian.sum(axis=(1, 2, 3)))

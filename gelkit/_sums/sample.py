@@ -112,6 +112,12 @@ class Sample:
         return dataclasses.replace(self, is_compiled=work > _WORTH_COMPILING and not moments.index)
 
     @property
+    def prefers_reverse_mode(self) -> bool:
+        """For a likelihood's Hessian. It is one more program, which a large scan of several parameters repays."""
+        moments, is_raw = self.moments, self.centre is None and self.smoother is None
+        return self.is_compiled and is_raw and moments.p > 3 and not moments.index and moments.has_reverse_mode
+
+    @property
     def adds_over_blocks(self) -> bool:
         """Whether a set's sums are those of its blocks of rows, which the model can compute apart."""
         is_by_row = self.covariance == "robust" and not (self.center or self.pooled or self.units)
