@@ -40,6 +40,13 @@ def test_a_model_built_again_reuses_its_program_and_another_does_not(compilation
     assert [event for event, _ in seen if event == "backend_compile_duration"]
 
 
+def test_a_regression_and_its_bootstrap_compile_nothing(compilations):
+    y, x = np.random.default_rng(0).normal(size=(2, 83))
+    with compilations() as seen:
+        gk.multiple_breaks(gk.Model.ols(y, cases.with_constant(x)), max_breaks=2, null="bootstrap", reps=19)
+    assert [name for event, name in seen if "compile" in event] == []
+
+
 def test_using_gelkit_changes_no_jax_setting():
     code = """
 import jax, numpy as np

@@ -15,6 +15,7 @@ from gelkit._stability import anchors, bootstrap, end_of_sample
 from gelkit._stability.drawn_rows import orders
 from gelkit._stability.drawn_scans import DrawnScans
 from gelkit._sums import sample
+from gelkit._sums.places import Windows
 from gelkit._sums.sample import Sample
 from gelkit._sums.tile import Tile
 
@@ -309,13 +310,24 @@ def test_an_anchor_that_is_beaten_ends_the_approximation(monkeypatch):
         approximate()
 
 
-@pytest.mark.parametrize(("method", "options"), [("et", {"smooth": 2}), ("twostep", {"cov": gk.HAC(lags=3)})])
-def test_a_window_that_reads_only_its_rows_matches_one_that_reads_all(monkeypatch, method, options):
-    model = cases.exponential(600)
-    assert model._contract.moments.is_row_local and model._contract.moments.index is not None
-    fast = gk.rolling(model, 100, method, step=20, **options)
+@pytest.mark.parametrize(
+    ("build", "method", "options", "run"),
+    [
+        (lambda: cases.exponential(800), "et", {"smooth": 2, "step": 20}, 1),
+        (lambda: cases.exponential(800), "twostep", {"cov": gk.HAC(lags=3), "step": 3}, 4),
+        (lambda: cases.exponential(800), "etel", {}, 16),
+        (lambda: cases.exponential(800), "cue", {"cov": gk.Cluster(np.arange(800) // 3)}, 16),
+        (lambda: gk.Model.iv(*cases.exponential_data(800).values()), "el", {"smooth": 1}, 16),
+    ],
+)
+def test_a_window_that_reads_only_its_rows_matches_one_that_reads_all(monkeypatch, build, method, options, run):
+    """Runs of neighbours share one cut of the instruments."""
+    model, runs, cut = build(), set(), Windows.cut_fixed
+    monkeypatch.setattr(Windows, "cut_fixed", lambda own, series: runs.add(own.run) or cut(own, series))
+    fast = gk.rolling(model, 160, method, **options)
+    assert max(runs) >= run
     monkeypatch.setattr(Sample, "_stretch", lambda *_: None)
-    slow = gk.rolling(model, 100, method, step=20, **options)
+    slow = gk.rolling(model, 160, method, **options)
     np.testing.assert_allclose([fast.theta, fast.se], [slow.theta, slow.se], rtol=1e-6)
 
 

@@ -20,7 +20,7 @@ from gelkit._sums.batching import in_parallel
 from gelkit._sums.sets import Sets
 
 Partition = tuple[int, ...]
-_NUMBERS_AT_ONCE = 2**18  # in the products of the segments that are taken together
+_NUMBERS_AT_ONCE = 2**19  # in the products of the segments that are taken together
 _WORTH_THREADS = 4  # such blocks
 _ROUNDS = 10
 _MOST_FITS = 30_000

@@ -149,8 +149,9 @@ class Factored(Rows):
         return _times(self.residual, self.z)
 
     def only(self, members: np.ndarray) -> Rows:
-        z = self.z if self.z.ndim == 2 else self.z[members * len(self.z) // len(self.residual)]
-        return Factored(self.residual[members], None, z, self.products, self.second)
+        if self.z.ndim > 2:  # its runs of windows would be broken
+            return super().only(members)
+        return Factored(self.residual[members], None, self.z, self.products, self.second)
 
     def along(self, lam: Array) -> Array:
         return self.residual * self._combined(lam)
