@@ -1,5 +1,7 @@
 """Rolling windows, CUSUM and monitoring."""
 
+import contextlib
+
 import cases
 import jax
 import numpy as np
@@ -36,6 +38,35 @@ def test_nonlinear_windows_and_singular_ones():
     with pytest.warns(gk.GelkitWarning, match="singular"):
         dummy = gk.rolling(gk.Model.ols(y, cases.with_constant(np.arange(201) >= 100)), 50, "twostep")
     assert not dummy.ok[(dummy.ends <= 100) | (dummy.starts >= 100)].any() and dummy.ok[53:98].all()
+
+
+@pytest.mark.parametrize("method", ["onestep", "twostep", "et"])
+def test_a_window_keeps_a_dummy_for_one_of_its_rows(method):
+    y, x = np.random.default_rng(0).normal(size=(2, 120))
+    x = cases.with_constant(x, np.arange(120) == 60)
+    with pytest.warns(gk.GelkitWarning, match="singular"):
+        found = gk.rolling(gk.Model.ols(y, x), 30, method)
+    np.testing.assert_array_equal(found.ok, (found.starts <= 60) & (found.ends > 60))
+    for first in (31, 45, 60):
+        lever = np.linalg.pinv(x[first : first + 30])
+        theta = lever @ y[first : first + 30]
+        se = np.linalg.norm(lever * (y - x @ theta)[first : first + 30], axis=1)
+        np.testing.assert_allclose([found.theta[first], found.se[first]], [theta, se], rtol=1e-6)
+
+
+def test_windows_that_hold_another_minimum_than_their_own_fit_are_counted():
+    rng = np.random.default_rng(11)
+    z, (v, e) = cases.with_constant(rng.normal(size=(160, 4))), rng.normal(size=(2, 160))
+    x = cases.with_constant(0.15 * z[:, 1:].sum(axis=1) + v)
+    data = x[:, 1] + 0.7 * (v + e), x, z
+    with pytest.warns(gk.GelkitWarning) as said:
+        found = gk.rolling(gk.Model.iv(*data), 40, "cue")
+    lower = []
+    for first in np.flatnonzero(found.ok):
+        with contextlib.suppress(gk.ConvergenceError):
+            alone = gk.fit(gk.Model.iv(*(part[first : first + 40] for part in data)), "cue")
+            lower += [first + 39] * int(found.criterion[first] < alone.criterion - 1e-6)
+    assert f"minimum in {len(lower)} windows, of which the first ends at row {lower[0]}." in str(said[-1].message)
 
 
 def test_cusum_matches_strucchange():

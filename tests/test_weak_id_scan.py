@@ -121,6 +121,25 @@ def test_the_search_takes_no_k_value_from_the_edge_of_the_hull(x64):
     assert inside < on_edge and gradient[0] == 0 and gradient[1] != 0
 
 
+@pytest.mark.parametrize("points", [None, 1024])
+def test_a_minimum_that_the_screen_ranks_low_is_found(points):
+    """Of some twenty minima of CUE's criterion, the tenth leads to ET's lowest."""
+    rng = np.random.default_rng(2)
+    z, v = rng.normal(size=(120, 3)), rng.normal(size=(120, 2))
+    x, z = 0.05 * z[:, :2] + v, cases.with_constant(z)
+    y = np.sin(x[:, 0]) + 0.5 * x[:, 1] + 0.5 * v[:, 0] + 0.6 * rng.normal(size=120)
+
+    def moments(theta, _, sin=jax.numpy.sin):
+        return (y - sin(2 * theta[0] * x[:, 0]) - theta[1] * x[:, 1])[:, None] * z
+
+    def gelr(theta):
+        return 2 * sum(reference.multiplier(side, "et")[1] for side in np.split(moments(theta, None, np.sin), [18]))
+
+    scan = gk.weak_id_scan(gk.Model(moments, y, [0.4, 0.4], bounds=(-3, 3)), at=[18], points=points)
+    lowest, rival = (optimize.minimize(gelr, start, method="Nelder-Mead").fun for start in ([-2, 0], [2.8, 1.4]))
+    assert lowest < rival - 1 and scan.path("gelr")[0] == pytest.approx(lowest, abs=1e-4)
+
+
 def test_a_narrow_minimum_is_found_from_a_start_that_lies_far_above_it(x64):
     """With strong instruments KGEL has a second valley, near the greatest GELR. At this split it is the lower."""
     *z, v, e = np.asarray(jax.random.normal(jax.random.fold_in(jax.random.key(2), 40), (5, 200)))

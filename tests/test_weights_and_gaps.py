@@ -157,3 +157,11 @@ def test_gaps_reach_the_second_stage_and_estimators_that_difference():
     assert_allclose(one, other, rtol=1e-8)
     with pytest.raises(gk.InputError, match="bridge the gaps"):
         gk.cointegration_breakdown(ols, 5, estimator=gk.DOLS(1, 1))
+
+
+def test_new_data_in_integers_keeps_the_weights():
+    rng = np.random.default_rng(0)
+    y, x, weights = rng.integers(9, size=50), rng.integers(9, size=(50, 2)), rng.uniform(1, 2, 50)
+    model = gk.Model.ols(rng.normal(size=50), rng.normal(size=(50, 2)), weights=weights)
+    expected = np.linalg.solve(x.T * weights @ x, x.T * weights @ y)
+    assert_allclose(gk.fit(model.with_data((y, x)), "onestep").theta, expected, rtol=1e-10)

@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 
 from gelkit._api.failures import announce
-from gelkit._arrays import blank, namespace, take
-from gelkit._errors import InputError, whole_number
+from gelkit._arrays import blank, is_traced, namespace, take
+from gelkit._errors import InputError, warn, whole_number
 from gelkit._estimation.full_sample import fit_all_rows, pose
 from gelkit._estimation.inference import Estimate
 from gelkit._estimation.many import fit_sets
 from gelkit._estimation.options import parse
 from gelkit._model.model import Model, contract_of
 from gelkit._precision import float64
+from gelkit._report import wording
 from gelkit._report.fit import report_fit
 from gelkit._report.rolling import REMEDY, Rolling
 from gelkit._solvers.status import usable
@@ -20,6 +21,12 @@ from gelkit._stability.periods import Periods, period_labels
 from gelkit._stability.splits import DEFAULT_TRIM, rows_needed, trimmed_rows
 from gelkit._sums.devices import using
 from gelkit._sums.sets import Sets
+
+_RIVALS = (
+    "The criterion has more than one minimum in {}, of which the first ends at {}. They hold the lower one, found from "
+    "a neighbouring window, and not the one that fit finds on their rows. That is a sign of weak identification: try a "
+    "longer window, bounds, or 'twostep'."
+)
 
 
 @float64
@@ -56,20 +63,22 @@ def rolling(
         raise InputError(
             f"{name}={size} does not fit. The smallest value that works is {least}, and the largest {rows}."
         )
-    full = periods.full if periods else fit_all_rows(problem)
+    full = periods.full if periods else fit_all_rows(problem.allowing_noiseless())
     ends = np.arange(size, rows + 1, step)[::-1]  # an expanding window is fitted from its longest sample
     sets = take(Sets.of(0 if window is None else ends - size, ends), np.s_[:, None])
 
     def keep(found: Estimate) -> tuple:
         noise = contract.noise(found.parts.n)
         se = (found.cov.diagonal(0, -2, -1) * noise) ** 0.5
-        return found.solution.x, se, (found.parts.criterion / noise)[:, 0], found.status
+        return found.solution.x, se, (found.parts.criterion / noise)[:, 0], found.status, found.solution.doubtful
 
     with using(devices):
-        estimation = full.compared.replace(reports_reference=False)
+        estimation = full.compared.replace(reports_reference=False, allows_noiseless=True)
         found = keep(periods.windows(sets.begin[:, 0], ends)) if periods else fit_sets(estimation, sets, keep)
-    *values, status = take(found, slice(None, None, -1))
+    *values, status, has_rival = take(found, slice(None, None, -1))
     status = namespace(status).where(full.ok, status, full.estimate.status)
     announce(status, "window", REMEDY)
+    if not (periods or is_traced(has_rival)) and has_rival.any():
+        warn(_RIVALS.format(wording.count(has_rival.sum(), "window"), labels.place(ends[::-1][has_rival][0] - 1)))
     theta, se, criterion = (blank(usable(status), x) for x in values)
     return Rolling(theta, se, criterion, status, report_fit(full), range(size, rows + 1, step), window is None, labels)

@@ -18,6 +18,7 @@ from gelkit._report.fit import report_fit
 from gelkit._report.weak_id_scan import REMEDY, WeakIdScan
 from gelkit._stability import weak_id as numerics
 from gelkit._stability.outcome import Statistic
+from gelkit._stability.screening import default_points
 from gelkit._stability.splits import check_null, choose_splits, rows_needed
 from gelkit._sums.devices import using
 
@@ -40,8 +41,9 @@ def weak_id_scan(
 ) -> WeakIdScan:
     """Test for one break when the parameters may be weakly identified (Guay and Lamarche, 2010, section 3.3).
 
-    The tests are "gelr" and "lm_r" for all the moments, and "kgel" and "klm_r" for the parameters. Each is a global
-    minimum over the model's `bounds`, which should hold the true value. Their p-values are upper bounds.
+    The tests are "gelr" and "lm_r" for all the moments, and "kgel" and "klm_r" for the parameters. Each is the lowest
+    minimum that a search finds in the model's `bounds`, which should hold the true value. Their p-values are upper
+    bounds, unless it misses a lower one. So confirm a rejection with more `points`.
 
     Args:
         method: "el", "et" or "cue".
@@ -63,7 +65,7 @@ def weak_id_scan(
     check_null(null)
     check_multiplier_cov(multiplier_cov, parsed.method)
     p, q = contract.moments.p, contract.moments.q
-    points = min(32 * 4**p, 2048) if points is None else whole_number("points", points, 4 + 2 * p)
+    points = default_points(p) if points is None else whole_number("points", points, 4 + 2 * p)
     if points > _MOST_POINTS:
         raise InputError(f"points={points} is too many. The largest value that works is {_MOST_POINTS}.")
     problem = pose(contract, parsed)

@@ -80,6 +80,7 @@ class _State(NamedTuple):
     wants_reference: Array
     offered: Array  # (P,) its last start from the set before
     disputed: Array  # whether two starts have given it different answers
+    overruled: Array  # whether a lower minimum has taken the place of its cold one
 
 
 class _Jobs(NamedTuple):
@@ -101,6 +102,8 @@ def fit_by_levels(
 ) -> Estimate:
     """Neighbours are adjacent in `sets` (S, R), with the larger first.
 
+    What is still `doubtful` in the result is a lower minimum than that of the set's own cold start.
+
     Args:
         width: How many sets `fit` takes at once.
         known: Estimates from a shortcut, and whether each can stand for a cold fit.
@@ -121,7 +124,7 @@ def fit_by_levels(
 
     no = xp.zeros(count, bool)
     best, solved = known or (placeholder(traced, template), no)
-    state = _State(best, solved, no, solved, no, xp.full_like(cold.x, np.nan), no)
+    state = _State(best, solved, no, solved, no, xp.full_like(cold.x, np.nan), no, no)
     if traced:
 
         def advance(carry: tuple[_State, _Jobs]) -> tuple[_State, _Jobs]:
@@ -129,12 +132,12 @@ def fit_by_levels(
             return state, _next_jobs(estimation, plan, state)
 
         first = state, _next_jobs(estimation, plan, state)
-        return jax.lax.while_loop(lambda carry: carry[1].kind.any(), advance, first)[0].best
-    while (jobs := _next_jobs(estimation, plan, state)).kind.any():
+        state = jax.lax.while_loop(lambda carry: carry[1].kind.any(), advance, first)[0]
+    while not traced and (jobs := _next_jobs(estimation, plan, state)).kind.any():
         parts = shares(np.flatnonzero(jobs.kind), least=_OWN_THREAD / estimation.moments.q**2, most=width)
         attempts = in_parallel(lambda part: attempt(state, jobs, part, part), parts, "Fitting")  # noqa: B023
         state = _record(estimation, state, join(attempts))
-    return state.best
+    return state.best._replace(solution=state.best.solution._replace(doubtful=state.overruled))
 
 
 def _distance(estimation: Estimation, information: Array, step: Array) -> Array:
@@ -255,5 +258,6 @@ def _record(estimation: Estimation, state: _State, attempt: _Attempt) -> _State:
         wants_reference=retry,
         offered=pick(kind == From.SET_BEFORE, start.x, state.offered[own]),
         disputed=state.disputed[own] | (better & differs),
+        overruled=~cold & (state.overruled[own] | (state.had_cold[own] & was_ok & lower & apart)),
     )
     return put(state._replace(wants_cold=wants_cold), members, updated)

@@ -114,7 +114,7 @@ class Solution(NamedTuple):
     rank: Array  # the criterion of the descent that chose among minima; lower is better
     status: Array
     iterations: Array
-    doubtful: Array  # a warm start that ended here should be checked
+    doubtful: Array  # whether a cold start may end elsewhere
 
     @classmethod
     def at(cls, found: Minimum, lam: Array, weight_root: Array | None = None) -> "Solution":

@@ -117,12 +117,12 @@ class Bound:
                 "A model with derivatives='numeric' needs known data, so it does not work under jit, vmap, grad or "
                 "monte_carlo. Loop in Python, or write the function with jax.numpy."
             )
-        is_alike = before is not None and self._data.same_form(before._data)
+        is_alike = before is not None and self._data.same_shapes(before._data)
         old_facts, old_index = (None, None) if before is None else (before._facts, before._own_index)
         self._facts = facts or facts_of(self._options, given, old_facts, is_alike, old_index)
         if self._facts.panel is not None and index is not None:
             raise InputError("A panel's rows are dated by its time column, so index does not apply. Leave it out.")
-        self._trace(before, is_alike, [*indexes_of(given), *[index] * (index is not None)])
+        self._trace(before, [*indexes_of(given), *[index] * (index is not None)])
         every = self._with_every_row(given, index, before, timing)
         self._selection = self._select(every, arrays, before, is_alike)
         self._contract = self._with_selected_rows(every, arrays)
@@ -143,13 +143,13 @@ class Bound:
         instruments = None if recipe.instruments is None else functools.partial(within.instruments, recipe.instruments)
         return dataclasses.replace(recipe, function=within, instruments=instruments, leads=None)
 
-    def _trace(self, before: "Bound | None", is_alike: bool, indexes: list[Any]) -> None:
+    def _trace(self, before: "Bound | None", indexes: list[Any]) -> None:
         """On every row of the data."""
         self._fed, panel = self._data, self._facts.panel
         if panel is not None and len(panel.units) not in self._data.lengths:
             raise InputError(f"The panel has {len(panel.units)} labels, and no array of the data has as many rows.")
         has_same_rows = before is not None and (panel is before._facts.panel or bool(self._linear))
-        if before is not None and is_alike and has_same_rows and before._fed.same_form(self._data):
+        if before is not None and has_same_rows and all(map(self._data.same_form, (before._data, before._fed))):
             return
         if before is not None and not self._linear:
             warn_if_changed(before._recipe_for_rows(), self._parameters, before._fed, before._traced)

@@ -196,12 +196,16 @@ class Data:
             raise InputError("The new data begins with the rows that the model already has. Pass only the new rows.")
         return self.rebuild(arrays)
 
-    def same_form(self, other: "Data") -> bool:
+    def same_shapes(self, other: "Data") -> bool:
         def form(data: Data) -> tuple:
             settings = [(i, leaf if isinstance(leaf, int | str) else id(leaf)) for i, leaf in data.settings]
-            return data.structure, settings, data.keys, [(array.shape, is_integral(array)) for array in data.arrays]
+            return data.structure, settings, data.keys, [array.shape for array in data.arrays]
 
         return form(self) == form(other)
+
+    def same_form(self, other: "Data") -> bool:
+        """With integers in the same places too, so that one trace serves both."""
+        return self.same_shapes(other) and [*map(is_integral, self.arrays)] == [*map(is_integral, other.arrays)]
 
 
 def is_key(value: Any) -> bool:

@@ -22,6 +22,10 @@ _NUMBERS_AT_ONCE = 2**19  # in the products of the points that NumPy takes toget
 _SPLITS = 256  # at most this many are screened, and the others borrow. A minimum of KGEL may last only a few.
 
 
+def default_points(p: int) -> int:
+    return min(32 * 4**p, 2048)
+
+
 def _points(count: int, p: int) -> np.ndarray:
     """(count, p) even over the unit cube. The outermost are moved onto its faces."""
     margin = min(0.5 * count ** (-1 / p), 0.05)

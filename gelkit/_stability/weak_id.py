@@ -24,7 +24,7 @@ from gelkit._solvers.criterion import Criterion, Rules
 from gelkit._solvers.linalg import quadratic, whiten
 from gelkit._solvers.newton import minimize
 from gelkit._solvers.secant import no_memory, with_secant_hessian
-from gelkit._stability.screening import promising_starts
+from gelkit._stability.screening import default_points, promising_starts
 from gelkit._sums.batching import check_not_sharded, map_items, one_blas_thread
 from gelkit._sums.sets import Sets
 from gelkit._sums.tile import Tile
@@ -68,7 +68,10 @@ def scan(estimation: Estimation, gel: GEL, splits: np.ndarray, points: int, tilt
         check_not_sharded()
     estimation = estimation.replace(layout=Layout((tuple(range(moments.p)),) * 2), sample=estimation.sample.for_scan())
     fixed = jax.lax.stop_gradient(estimation) if traced else estimation
-    screened = promising_starts(fixed, splits, points, most=4 + 2 * moments.p)
+    # A finer screen shows more minima. It ranks them by CUE, so GELR, whose descents are cheap, tries many.
+    most = (4 + 2 * moments.p) * int(np.clip(points / default_points(moments.p), 1, 4))
+    screened = promising_starts(fixed, splits, points, 3 * most)
+    screened = screened[0], screened[1, :, :most]
     xp = namespace(screened)
     sets = Sets.of(np.outer(splits, [0, 1]), np.outer(splits, [1, 0]) + np.array([0, moments.rows]))
     sets = jax.tree.map(xp.asarray, sets)
