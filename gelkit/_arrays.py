@@ -87,8 +87,8 @@ def take(tree: Tree, index: Any) -> Tree:
 
 def pieces(tree: Tree, width: int) -> list[Tree]:
     """A batch in runs of this many, or of one if that is less."""
-    width = max(width, 1)
-    return [take(tree, slice(i, i + width)) for i in range(0, len(jax.tree.leaves(tree)[0]), width)]
+    count, width = len(jax.tree.leaves(tree)[0]), max(width, 1)
+    return [take(tree, slice(i, i + width) if count > width else ALL) for i in range(0, count, width)]
 
 
 def _is_plain(x: Array) -> bool:

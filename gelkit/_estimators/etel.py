@@ -64,17 +64,16 @@ def lagrangian_sums(tile: Tile, lam: Array) -> Concave:
     in_v = tilt * ((n / mass)[:, None] + rows.along(a))  # less w, this is the Lagrangian's derivative in v_t
     direct, cross = rows.chain_rule(lam, in_v - w, in_v)
     weighted_jacobian = rows.jacobian(in_v) - jacobian
-    # Half the difference of these is the part in both u and a' G. Half their sum is the part in u alone.
-    (direct_up, cross_up), (direct_down, cross_down) = (rows.chain_rule(lam + one, tilt, tilt) for one in (a, -a))
+    direct_with_a, tilted_cross, cross_with_a = rows.product_rule(lam, a, tilt)
     mass_slopes, of_log = apply(tilted_jacobian, lam)[..., None], (n / mass**2)[:, None, None]
     found = Lagrangian(
         value=_ratio(n, (lam * sum_of_g).sum(axis=-1), mass) + (a * tilted).sum(axis=-1),
         in_theta=apply(weighted_jacobian, lam) + apply(tilted_jacobian, a),
         in_lam=(n / mass)[:, None] * tilted,
-        theta_theta=direct + (direct_up - direct_down) / 2 - of_log * mass_slopes * mass_slopes.mT,
-        theta_lam=weighted_jacobian + cross + (cross_up - cross_down) / 2 - of_log * mass_slopes * tilted[:, None],
+        theta_theta=direct + direct_with_a - of_log * mass_slopes * mass_slopes.mT,
+        theta_lam=weighted_jacobian + cross + cross_with_a - of_log * mass_slopes * tilted[:, None],
         lam_lam=rows.outer(in_v) - of_log * tilted[..., None] * tilted[:, None],
-        response=tilted_jacobian + (cross_up + cross_down) / 2,
+        response=tilted_jacobian + tilted_cross,
         jacobian=jacobian,
     )
     return Concave((w - tilt).sum(axis=-1), -tilted, curvature, not_below(v, w), found)

@@ -304,7 +304,7 @@ class Model(Bound):
         model._linear = tuple(data)
         model._columns = {key: column_names(part) for key, part in data.items() if is_frame(part)}
         start = np.zeros(np.shape(data["x"])[1] if is_frame(data["x"]) else matrix("x", data["x"]).shape[1])
-        start = np.clip(start, *Parameters.of(start, None).box(bounds, None))
+        start = start if bounds is None else np.clip(start, *Parameters.of(start, None).box(bounds, None))
         names = column_names(data["x"]) if names is None else names
         recipe = Recipe(
             "residual",

@@ -70,7 +70,11 @@ def _regimes(full: FullSample, pairs: list[tuple[int, int]]) -> Estimate:
     model = full.problem.model
     if model.regression is None or model.bounded:
         return found
-    found, size = jax.tree.map(np.array, found), np.abs(model.regression.y).max()
+    size, firsts = np.abs(model.regression.y).max(), [begin for begin, _ in pairs]
+    first_residuals = model.regression.y[firsts] - (model.regression.x[firsts] * found.solution.x).sum(axis=1)
+    if (usable(found.status) & (np.abs(first_residuals) > 1e-6 * size)).all():
+        return found
+    found = jax.tree.map(np.array, found)
     for i, (begin, end) in enumerate(pairs):
         y, x = model.regression.y[begin:end], model.regression.x[begin:end]
         if usable(found.status[i]) and np.abs(y - x @ found.solution.x[i]).max() > 1e-6 * size:
@@ -141,11 +145,14 @@ class Search:
 
     def _broken(self, partitions: list[Partition]) -> list[Partition]:
         """Each of their regimes that has room for a break, cut where the loss is least."""
-        return [
-            (begin, int(splits[self.loss.between(begin, splits, end).argmin()]), end)
-            for begin, end in _pairs(partitions)
-            if self.loss is not None and len(splits := self._splits_between(begin, end))
-        ]
+        roomy = [(begin, end) for begin, end in _pairs(partitions) if end - begin >= 2 * self.shortest]
+        if self.loss is None or not roomy:
+            return []
+        splits = [*itertools.starmap(self._splits_between, roomy)]
+        counts = np.array([*map(len, splits)])
+        begins, ends = np.repeat(roomy, counts, axis=0).T
+        losses = np.split(self.loss.between(begins, np.concatenate(splits), ends), counts.cumsum()[:-1])
+        return [(a, int(own[loss.argmin()]), b) for (a, b), own, loss in zip(roomy, splits, losses, strict=True)]
 
     def _largest(self, partitions: list[Partition], broken: list[Partition], walds: np.ndarray) -> np.ndarray:
         """For each partition, of the statistics for a break within one of its regimes."""

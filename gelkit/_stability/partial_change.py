@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from gelkit._arrays import blank, take
+from gelkit._arrays import Array, blank, take
 from gelkit._estimation.full_sample import FullSample
 from gelkit._estimation.inference import Estimate
 from gelkit._estimation.many import fit_sets
@@ -40,7 +40,7 @@ class PartialSquares(Squares):
     def totals(self, edges: np.ndarray) -> np.ndarray:
         return in_blocks(lambda own: left_over(self._common(own)), edges, 32 * len(self.rows) ** 2)
 
-    def between(self, begin: int, splits: np.ndarray, end: int) -> np.ndarray:
+    def between(self, begin: Array, splits: np.ndarray, end: Array) -> np.ndarray:
         return self.totals(np.column_stack(np.broadcast_arrays(begin, splits, end)))
 
     def total(self, edges: Partition) -> float:

@@ -14,7 +14,7 @@ from gelkit._estimation.many import fit_sets
 from gelkit._estimators.gmm import GMM
 from gelkit._model.contract import Regression
 from gelkit._progress import progress
-from gelkit._solvers.linalg import upper_triangle
+from gelkit._solvers.linalg import places_of_pairs, upper_triangle
 from gelkit._solvers.status import usable
 from gelkit._sums.batching import in_parallel
 from gelkit._sums.sets import Sets
@@ -24,6 +24,7 @@ _NUMBERS_AT_ONCE = 2**19  # in the products of the segments that are taken toget
 _WORTH_THREADS = 4  # such blocks
 _ROUNDS = 10
 _MOST_FITS = 30_000
+_ACCURATE = 0.02  # of a series' sum of squares, which it must keep in a regime after those before it
 _NO_PIVOT = 1e-13  # in a basis whose squares sum to one over the sample
 
 
@@ -41,6 +42,7 @@ class Squares:
         self._sums: Array = np.zeros((len(first), len(fit.residual) + 1))
         np.cumsum(self.rows[first] * self.rows[second], axis=-1, out=self._sums[:, 1:])
         self._of_rows = functools.cache(self._least_squares)
+        self._known: dict[Partition, float] = {}
 
     def products(self, begins: np.ndarray, ends: np.ndarray) -> Array:
         return self._sums.take(ends, axis=-1) - self._sums.take(begins, axis=-1)
@@ -48,12 +50,19 @@ class Squares:
     def loss(self, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
         return left_over(self.products(begins, ends))
 
-    def between(self, begin: int, splits: np.ndarray, end: int) -> np.ndarray:
+    def between(self, begin: Array, splits: np.ndarray, end: Array) -> np.ndarray:
         return _two_regimes(self.loss, begin, splits, end)
 
     def total(self, edges: Partition) -> float:
-        """From the rows, since a very large break costs the running sums digits."""
-        return sum(map(self._of_rows, itertools.pairwise(edges)))
+        return sum(self._known.get(pair) or self._of_rows(pair) for pair in itertools.pairwise(edges))
+
+    def _note(self, partitions: list[Partition]) -> None:
+        """Their regimes' losses, unless a large break or a nearly constant regressor costs the running sums digits."""
+        pairs = [pair for edges in partitions for pair in itertools.pairwise(edges)]
+        triangle = self.products(*np.array(pairs).T)
+        losses, diagonal = left_over(triangle), places_of_pairs(len(self.rows)).diagonal()
+        is_accurate = (triangle[diagonal] > _ACCURATE * self._sums[diagonal, -1:]).all(axis=0)
+        self._known.update(itertools.compress(zip(pairs, losses, strict=True), is_accurate))
 
     def _least_squares(self, edges: Partition) -> float:
         x, y = self._regressors(edges), self.rows[-1, edges[0] : edges[-1]]
@@ -99,10 +108,12 @@ class Squares:
             else:
                 for ends in blocks:
                     extend(ends)
-        return _trace_back(best, last, points)
+        partitions = _trace_back(best, last, points)
+        self._note(partitions)
+        return partitions
 
 
-def _two_regimes(loss: Callable, begin: int, splits: np.ndarray, end: int) -> np.ndarray:
+def _two_regimes(loss: Callable, begin: Array, splits: np.ndarray, end: Array) -> np.ndarray:
     """The loss of these rows with a break at each split."""
     edges = np.array(np.broadcast_arrays(begin, splits, end))
     return loss(edges[:2].ravel(), edges[1:].ravel()).reshape(2, -1).sum(axis=0)
@@ -164,7 +175,7 @@ class Likelihood:
             self._known.update(zip(new, np.where(usable(status), rank, np.inf), strict=True))
         return np.array([self._known[pair] for pair in pairs])
 
-    def between(self, begin: int, splits: np.ndarray, end: int) -> np.ndarray:
+    def between(self, begin: Array, splits: np.ndarray, end: Array) -> np.ndarray:
         return _two_regimes(self.loss, begin, splits, end)
 
     def total(self, edges: Partition) -> float:

@@ -150,7 +150,9 @@ def in_parallel(run: Callable[[Any], Any], jobs: Sequence, label: str = "") -> l
     """NumPy and compiled code release the interpreter, so threads use every core. Ctrl-C reaches the one that waits."""
     if getattr(_worker, "is_given_up", bool)():
         raise concurrent.futures.CancelledError
-    if len(jobs) <= 1 or not _can_use_threads():
+    if len(jobs) <= 1:
+        return [*map(run, jobs)]
+    if not _can_use_threads():
         return list(progress(map(run, jobs), len(jobs), label))
     given_up = threading.Event()
 

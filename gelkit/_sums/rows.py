@@ -59,6 +59,12 @@ class Rows(abc.ABC):
         weighted = u * second[:, None]
         return weighted @ u.mT + self.second_derivatives(lam, first), self.cross(weighted)
 
+    def product_rule(self, lam: Array, a: Array, w: Array) -> tuple[Array, Array, Array]:
+        """With b = a' G: the sums of w (u b' + b u' + the second derivatives of a' g), of w u g' and of w b g'."""
+        b, weighted = self.slopes_along(a), self.slopes_along(lam) * w[:, None]
+        half = weighted @ b.mT
+        return half + half.mT + self.second_derivatives(a, w), self.cross(weighted), self.cross(b * w[:, None])
+
 
 def total(rows: Rows, w: Array) -> Array:
     """(S, q) the sum of w_t g_t."""
@@ -176,14 +182,16 @@ class Factored(Rows):
         return self.residual * self.residual
 
     def _combined(self, lam: Array) -> Array:
-        """(S, T) lam' z_t. Several sums ask for the same one."""
-        if self._latest[0] is not lam:
-            self._latest[:] = lam, combination(lam, self.z)
-        return self._latest[1]
+        """(S, T) lam' z_t. Several sums ask for the same one or two."""
+        for known, found in self._latest:
+            if known is lam:
+                return found
+        self._latest[:] = [(lam, combination(lam, self.z)), *self._latest[:1]]
+        return self._latest[0][1]
 
     @functools.cached_property
-    def _latest(self) -> list[Array]:
-        return [None, None]
+    def _latest(self) -> list[tuple[Array, Array]]:
+        return []
 
 
 @dataclasses.dataclass(frozen=True)
@@ -213,6 +221,15 @@ class Indexed(Factored):
             return direct + self.second_derivatives(lam, first), cross
         both = (weighted * self.slopes + first * self.curvature) * combined
         return _weighted(both, self.x, self.x, self.products.xx), cross
+
+    def product_rule(self, lam: Array, a: Array, w: Array) -> tuple[Array, Array, Array]:
+        if self.curvature is None:
+            return super().product_rule(lam, a, w)
+        weighted = w * self.slopes
+        with_u, with_b = weighted * self._combined(lam), weighted * self._combined(a)
+        both = (2 * with_u * self.slopes + w * self.curvature) * self._combined(a)
+        cross = [_weighted(one * self.residual, self.x, self.z, self.products.xz) for one in (with_u, with_b)]
+        return _weighted(both, self.x, self.x, self.products.xx), cross[0], cross[1]
 
 
 @dataclasses.dataclass(frozen=True)
