@@ -24,7 +24,7 @@ from gelkit._sums.sets import Sets
 
 _RIVALS = (
     "The criterion has more than one minimum in {}, of which the first ends at {}. They hold the lower one, found from "
-    "a neighbouring window, and not the one that fit finds on their rows. That is a sign of weak identification: try a "
+    "another start, and not the one that fit finds on their rows. That is a sign of weak identification: try a "
     "longer window, bounds, or 'twostep'."
 )
 
