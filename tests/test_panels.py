@@ -192,3 +192,30 @@ def test_too_few_periods_for_driscoll_and_kraay_and_the_command_with_quarters(tm
     assert main(["scan", str(tmp_path / "firms.csv"), "--formula", "y ~ lag(x, 1) + x", *options]) == 0
     text = " ".join(capsys.readouterr().out.split())
     assert "Verdict: a break" in text and "2008Q4 | 2009Q1" in text and "far too often" in text
+
+
+def test_a_huge_break_costs_the_other_dates_no_digits():
+    frame = long_frame(periods=20, shift=0.8)
+    plain, lifted = (
+        gk.multiple_breaks(
+            gk.Model.from_formula("y ~ x", frame.assign(y=frame.y + size * (frame.year >= 2005)), panel=KEYS),
+            max_breaks=2,
+        )
+        for size in (100, 1e9)
+    )
+    assert lifted.partition(2).tolist() == plain.partition(2).tolist() == [5, 12]
+    assert_allclose(lifted.criterion[1:], plain.criterion[1:], rtol=1e-6)
+
+
+@pytest.mark.parametrize("absorb", [None, "firm"])
+def test_a_window_keeps_a_dummy_for_one_observation(absorb):
+    frame = FRAME.assign(once=1.0 * (FRAME.index == FRAME.index[FRAME.year == 2005][0]))
+
+    def model(rows):
+        return gk.Model.from_formula("y ~ x + once", rows, panel=KEYS, absorb=absorb)
+
+    with pytest.warns(gk.GelkitWarning, match="singular"):
+        found = gk.rolling(model(frame), 4, "onestep")
+    alone = gk.fit(model(frame[frame.year.between(2003, 2006)]), "onestep")
+    assert np.flatnonzero(found.ok).tolist() == [2, 3, 4, 5]
+    assert_allclose([found.theta[3], found.se[3]], [alone.theta, alone.se], rtol=1e-8)

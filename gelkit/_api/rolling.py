@@ -52,7 +52,7 @@ def rolling(
     contract.check_has_rows("rolling")
     is_panel = contract.panel is not None or contract.absorption is not None
     labels = period_labels(contract, "rolling") if is_panel else contract.labels
-    problem, rows = pose(contract, parse(contract, method, **options)), len(labels.index)
+    problem, rows = pose(contract, parse(contract, method, **options)).allowing_noiseless(), len(labels.index)
     periods = Periods(fit_all_rows(problem), ()) if is_panel else None
     least, step = periods.least if periods else rows_needed(problem), whole_number("step", step, 1)
     if window is not None and first is not None:
@@ -63,7 +63,7 @@ def rolling(
         raise InputError(
             f"{name}={size} does not fit. The smallest value that works is {least}, and the largest {rows}."
         )
-    full = periods.full if periods else fit_all_rows(problem.allowing_noiseless())
+    full = periods.full if periods else fit_all_rows(problem)
     ends = np.arange(size, rows + 1, step)[::-1]  # an expanding window is fitted from its longest sample
     sets = take(Sets.of(0 if window is None else ends - size, ends), np.s_[:, None])
 

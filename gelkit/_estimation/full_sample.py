@@ -23,7 +23,7 @@ from gelkit._model.checks import check_identified
 from gelkit._model.contract import Contract
 from gelkit._solvers.status import Status, usable
 from gelkit._sums import filters
-from gelkit._sums.covariance import HAC, Cluster
+from gelkit._sums.covariance import HAC, Cluster, noiseless
 from gelkit._sums.sample import Sample
 from gelkit._sums.sets import Sets
 
@@ -219,11 +219,19 @@ def _pilot_rows(estimation: Estimation, breaks: tuple[int, ...]) -> Array:
     pilot = estimation.replace(estimator=GMM(1 if estimation.steps in (1, 2) else 2))
     full = Fitted(pilot, _with_rescue(pilot))
     if not breaks:
-        return pilot.sample.raw_at(full.theta)
+        return _without_rounding(pilot.sample, full.estimate, slice(None))
     begins, ends = np.array([0, *breaks]), np.array([*breaks, pilot.moments.rows])
-    thetas = fit_sets(full.for_subsamples, Sets.of(begins[:, None], ends[:, None])).solution.x
-    regimes = [pilot.sample.raw_at(theta)[:, a:b] for theta, a, b in zip(thetas, begins, ends, strict=True)]
+    fits = fit_sets(full.for_subsamples, Sets.of(begins[:, None], ends[:, None]))
+    spans = map(slice, begins, ends)
+    regimes = [_without_rounding(pilot.sample, single(fits, i), rows) for i, rows in enumerate(spans)]
     return np.nan_to_num(np.concatenate(regimes, axis=1), posinf=0, neginf=0)
+
+
+def _without_rounding(sample: Sample, found: Estimate, rows: slice) -> Array:
+    """The moments on the rows of a fit. A bandwidth puts them all on one scale, where rounding would count as noise."""
+    parts = found.parts
+    g = sample.raw_at(parts.theta)[:, rows]
+    return g * ~noiseless((g * g).sum(axis=1), parts.n * parts.jacobian, parts.theta)[:, None]
 
 
 def _with_rescue(estimation: Estimation) -> Estimate:

@@ -7,11 +7,12 @@ import numpy as np
 from gelkit._arrays import ALL, Array, Members, namespace, only, take
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimators import likelihood
-from gelkit._estimators.estimator import AtEstimate, Restricted, noiseless
+from gelkit._estimators.estimator import AtEstimate, Restricted
 from gelkit._estimators.problems import Layout, Problems, Solution, Start
 from gelkit._solvers import qr
 from gelkit._solvers import status as code
-from gelkit._solvers.linalg import product, quadratic, restrict, whiten
+from gelkit._solvers.linalg import diagonal, product, quadratic, restrict, whiten
+from gelkit._sums.covariance import noiseless
 
 
 class Part(NamedTuple):
@@ -101,7 +102,7 @@ def _covariance(
     layout, free, (_, jacobian, covariance) = problems.layout, problems.lower < problems.upper, found.totals
     information = whiten(restrict(layout.add_matrices(parts.information), free))
     has_weight = found.omega.regular.all(axis=1)
-    has_noise = has_weight & ~noiseless(covariance, jacobian, parts.theta).any(axis=(1, 2))
+    has_noise = has_weight & ~noiseless(diagonal(covariance), jacobian, parts.theta).any(axis=(1, 2))
     cov, regular = information.inverse, information.regular & has_noise
 
     # On a bound, or with a parameter fixed, the moments do not sum to zero, and the weight matters after all.

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from gelkit._arrays import Array, is_traced, namespace
 from gelkit._estimators.problems import Problems, Solution, Start
 from gelkit._solvers.implicit import root
-from gelkit._solvers.linalg import Whitener, apply, diagonal, whiten
+from gelkit._solvers.linalg import Whitener, diagonal, whiten
+from gelkit._sums.covariance import noiseless, size_of_terms
 from gelkit._sums.row_sums import Totals
 
 
@@ -56,27 +56,17 @@ def short_step(value: Array) -> Array:
     return 1.5 + 0.25 * abs(value) ** 0.5
 
 
-def noiseless(covariance: Array, jacobian: Array, theta: Array) -> Array:
-    """(q,) the moments that are only rounding in every row, as that of a dummy for one period is at the estimate."""
-    return diagonal(covariance) < (1e-14 * _size_of_terms(jacobian, theta)) ** 2
-
-
 def whiten_moments(covariance: Array, jacobian: Array, theta: Array) -> Whitener:
     """A noiseless moment is given a tiny variance, so that it holds exactly and its rounding counts for nothing."""
-    floored = noiseless(covariance, jacobian, theta)
+    floored = noiseless(diagonal(covariance), jacobian, theta)
     if not is_traced(floored) and not floored.any():
         return whiten(covariance)
-    floor = floored * (1e-9 * _size_of_terms(jacobian, theta)) ** 2
+    floor = floored * (1e-9 * size_of_terms(jacobian, theta)) ** 2
     return whiten(covariance + floor[..., None] * np.eye(floor.shape[-1]))
 
 
 def whiten_in(problems: Problems, covariance: Array, jacobian: Array, theta: Array) -> Whitener:
     return whiten_moments(covariance, jacobian, theta) if problems.allows_noiseless else whiten(covariance)
-
-
-def _size_of_terms(jacobian: Array, theta: Array) -> Array:
-    size = apply(abs(jacobian).mT, abs(theta))
-    return jax.lax.stop_gradient(size) if is_traced(size) else size
 
 
 def totals_at(problems: Problems, x: Array, totals: Totals | None = None) -> tuple[Totals, Whitener]:

@@ -18,7 +18,7 @@ from gelkit._estimation.options import Method
 from gelkit._estimation.restrictions import Profile, criterion_without
 from gelkit._estimation.smoothing import Smooth
 from gelkit._estimation.starts import Minima
-from gelkit._estimators.estimator import noiseless, whiten_moments
+from gelkit._estimators.estimator import whiten_moments
 from gelkit._model.labels import Labels
 from gelkit._model.moments import with_slopes
 from gelkit._model.parameters import Parameters
@@ -33,6 +33,7 @@ from gelkit._report.result import pytree, static, transient
 from gelkit._solvers import qr
 from gelkit._solvers.linalg import whiten
 from gelkit._solvers.status import Status, usable
+from gelkit._sums.covariance import noiseless
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -271,7 +272,7 @@ class Fit(Estimates):
         full = self._kept(self._source, what)
         parts = full.estimate.parts
         if (
-            noiseless(parts.n * parts.omega, parts.n * parts.jacobian, parts.theta).any()
+            noiseless(parts.n * parts.omega.diagonal(), parts.n * parts.jacobian, parts.theta).any()
             or not whiten(parts.omega).regular
         ):
             raise InputError(f"{what} needs the inverse of the moments' covariance, and one has no variance. Use Wald.")

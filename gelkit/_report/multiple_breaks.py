@@ -29,10 +29,11 @@ _HOW = {
     "squares by descent": "The dates lower the sum of squares until no step of Bai and Perron's, and no move "
     "of one break, does.",
     "peaks": "The dates are peaks of Wald, each between its neighbours.",
-    "likelihood": "The dates maximise the likelihood over all partitions.",
+    "likelihood": "The dates maximise the likelihood over all partitions in which every regime has a maximum.",
     "likelihood grid": "The dates maximise the likelihood on a grid and then near its best; exact=True tries them all.",
     "moments": "The dates are peaks of Wald, each between its neighbours; supF(k) at them is a lower bound.",
 }
+_NO_MAXIMUM = " A run of equal outcomes, such as zeros, has no maximum, so a break is dated a row beyond its end."
 _DEBIASED = "The bandwidth was chosen within the regimes, and the tests allow for the kernel's bias in short ones. "
 
 
@@ -179,13 +180,13 @@ class MultipleBreaks(Report):
     def _failure_note(self) -> str:
         return (
             f"{wording.count(self._failed, 'fit')} on segments failed, so a break there could be missed, and tests or "
-            "regimes that need them hold NaN. Try a larger trim."
+            f"regimes that need them hold NaN. Try a larger trim.{_NO_MAXIMUM * self._how.startswith('likelihood')}"
         )
 
     def _rounding_notes(self) -> list[str]:
         """The search compares running sums, whose rounding is a share of the sum of squares with no break."""
         variance = np.fmin.reduce(self.criterion) / self._rows
-        if not (self._how.startswith("squares") and 0 < variance < 1e-14 * self.criterion[0]):
+        if not (self._how.startswith("squares") and 0 < variance < 1e-12 * self.criterion[0]):
             return []
         return [
             "One break is so much larger than the noise that rounding may have misplaced the others. Run the search "

@@ -32,9 +32,9 @@ class PanelSearch:
     def loss(self, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
         assert self._squares is not None
         absorption, rows = self._periods.full.problem.model.absorption, self._periods.rows(np.array([begins, ends]))
-        return (
-            self._squares.loss(*rows) if absorption is None else np.array([_within(absorption, *one) for one in rows.T])
-        )
+        if absorption is None:
+            return self._squares.careful_loss(*rows)
+        return np.array([_within(absorption, *one) for one in rows.T])
 
     def _splits(self, begin: int, end: int) -> np.ndarray:
         return np.arange(begin + self._shortest, end - self._shortest + 1)

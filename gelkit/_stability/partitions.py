@@ -50,6 +50,13 @@ class Squares:
     def loss(self, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
         return left_over(self.products(begins, ends))
 
+    def careful_loss(self, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """The same, from the rows wherever a very large break elsewhere leaves the running sums few digits."""
+        losses = self.loss(begins, ends)
+        for i in np.flatnonzero(losses < 1e-6 * self._sums[-1, -1]):
+            losses[i] = self._of_rows((begins[i], ends[i]))
+        return losses
+
     def between(self, begin: Array, splits: np.ndarray, end: Array) -> np.ndarray:
         return _two_regimes(self.loss, begin, splits, end)
 

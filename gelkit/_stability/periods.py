@@ -64,6 +64,10 @@ class Periods:
     changing: tuple[int, ...]
 
     @property
+    def _for_parts(self) -> Estimation:
+        return self.full.for_subsamples.replace(allows_noiseless=self.full.estimation.allows_noiseless)
+
+    @property
     def panel(self) -> Panel:
         assert self.full.problem.model.panel is not None
         return self.full.problem.model.panel
@@ -85,7 +89,7 @@ class Periods:
 
     def _on(self, edges: Edges) -> Estimation | None:
         """Each regime gets fixed effects of its own. None if those leave nothing of a regressor."""
-        estimation, absorption, rows = self.full.for_subsamples, self.full.problem.model.absorption, self.rows(edges)
+        estimation, absorption, rows = self._for_parts, self.full.problem.model.absorption, self.rows(edges)
         if absorption is None:
             return estimation
         swept = [absorption.swept(slice(*pair)) for pair in itertools.pairwise(rows)]
@@ -100,14 +104,12 @@ class Periods:
 
     def regimes(self, edges: Edges) -> Fits:
         rows, own = self.rows(edges)[:, None], self._on(edges)
-        found = fit_sets(own or self.full.for_subsamples, Sets.of(rows[:-1], rows[1:]))
-        return Fits(
-            found if own else found._replace(status=0 * found.status + SINGULAR), own or self.full.for_subsamples
-        )
+        found = fit_sets(own or self._for_parts, Sets.of(rows[:-1], rows[1:]))
+        return Fits(found if own else found._replace(status=0 * found.status + SINGULAR), own or self._for_parts)
 
     def windows(self, begins: np.ndarray, ends: np.ndarray) -> Estimate:
         if self.full.problem.model.absorption is None:
-            return fit_sets(self.full.for_subsamples, Sets.of(self.rows(begins)[:, None], self.rows(ends)[:, None]))
+            return fit_sets(self._for_parts, Sets.of(self.rows(begins)[:, None], self.rows(ends)[:, None]))
         pairs = progress(zip(begins.tolist(), ends.tolist(), strict=True), len(ends), "Fitting")
         return join([self.regimes(pair).estimates for pair in pairs])
 

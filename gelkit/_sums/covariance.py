@@ -12,7 +12,7 @@ import numpy as np
 
 from gelkit._arrays import Array, is_traced, join, namespace
 from gelkit._errors import InputError, choose, flag, is_number, positive_number, whole_number
-from gelkit._solvers.linalg import inverse, product, whiten
+from gelkit._solvers.linalg import apply, inverse, product, whiten
 from gelkit._sums.filters import KERNELS, Filter
 
 RULES = ("newey-west", "andrews")
@@ -54,6 +54,16 @@ class HAC:
         if self.lags is not None:
             return self.lags + 1.0
         return None if isinstance(self.bandwidth, str) else self.bandwidth
+
+
+def noiseless(variances: Array, jacobian: Array, theta: Array) -> Array:
+    """(q,) the moments that are only rounding in every row, as that of a dummy for one period is at the estimate."""
+    return variances < (1e-14 * size_of_terms(jacobian, theta)) ** 2
+
+
+def size_of_terms(jacobian: Array, theta: Array) -> Array:
+    size = apply(abs(jacobian).mT, abs(theta))
+    return jax.lax.stop_gradient(size) if is_traced(size) else size
 
 
 def long_run(g: Array, inside: Array, window: Filter, prewhiten: bool) -> Array:

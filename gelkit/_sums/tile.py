@@ -149,7 +149,11 @@ class Tile:
             return self._homoskedastic()
         if sample.covariance == "robust" and not sample.center:
             return sample.span * self.rows.outer(self.weights)
-        return self.covariance_of(self.rows.g)
+        g = self.rows.g
+        if sample.covariance == "prewhitened" and not sample.is_held:  # rounding must not be a regressor of the VAR
+            is_rounding = estimators.noiseless((g * g).sum(axis=-1), self.rows.jacobian(self.weights), self.theta)
+            g = g * ~is_rounding[..., None]
+        return self.covariance_of(g)
 
     def covariance_of(self, series: Array) -> Array:
         """The long-run covariance of the sum of any series (S, k, T) that are smoothed, and zero outside the set."""
