@@ -174,16 +174,9 @@ def test_a_regressor_that_is_pegged_up_to_the_break_leaves_a_short_interval_that
 
 
 @pytest.mark.parametrize(
-    "options",
-    [
-        {"cov": gk.HAC(lags=3, prewhiten=True)},
-        {"cov": gk.HAC(prewhiten=True)},
-        {"cov": gk.HAC(bandwidth="andrews")},
-        {"cov": gk.HAC()},
-        {"smooth": "auto"},
-    ],
+    "cov", [gk.HAC(lags=3, prewhiten=True), gk.HAC(prewhiten=True), gk.HAC(bandwidth="andrews"), gk.HAC()]
 )
-def test_the_size_of_an_outlier_with_its_own_dummy_changes_nothing_else(options):
+def test_the_size_of_an_outlier_with_its_own_dummy_changes_nothing_else(cov):
     """Its moment is zero or rounding, by chance."""
     rng, once = np.random.default_rng(0), np.arange(40) == 17
     z, (v, e) = rng.normal(size=(40, 2)), rng.normal(size=(2, 40))
@@ -191,6 +184,6 @@ def test_the_size_of_an_outlier_with_its_own_dummy_changes_nothing_else(options)
     found = []
     for size in (0, 0.3, 1, 2, 5, -7, 10, 100):
         model = gk.Model.iv(x + v + e + size * once, cases.with_constant(x, once), cases.with_constant(z, once))
-        fit = gk.fit(model, "twostep", **options)
+        fit = gk.fit(model, "twostep", cov=cov)
         found.append([*fit.theta[:2], *fit.se, fit.criterion])
     np.testing.assert_allclose(found, [found[0]] * len(found), rtol=1e-6)

@@ -310,6 +310,11 @@ def test_an_anchor_that_is_beaten_ends_the_approximation(monkeypatch):
         approximate()
 
 
+def linear_iv():
+    *z, v, e = np.random.default_rng(0).normal(size=(5, 800))
+    return gk.Model.iv(sum(z) + 2 * v + e, cases.with_constant(sum(z) + v), cases.with_constant(*z))
+
+
 @pytest.mark.parametrize(
     ("build", "method", "options", "run"),
     [
@@ -317,7 +322,7 @@ def test_an_anchor_that_is_beaten_ends_the_approximation(monkeypatch):
         (lambda: cases.exponential(800), "twostep", {"cov": gk.HAC(lags=3), "step": 3}, 4),
         (lambda: cases.exponential(800), "etel", {}, 16),
         (lambda: cases.exponential(800), "cue", {"cov": gk.Cluster(np.arange(800) // 3)}, 16),
-        (lambda: gk.Model.iv(*cases.exponential_data(800).values()), "el", {"smooth": 1}, 16),
+        (linear_iv, "el", {"smooth": 1}, 16),
     ],
 )
 def test_a_window_that_reads_only_its_rows_matches_one_that_reads_all(monkeypatch, build, method, options, run):
