@@ -312,7 +312,7 @@ def test_an_anchor_that_is_beaten_ends_the_approximation(monkeypatch):
 
 def linear_iv():
     *z, v, e = np.random.default_rng(0).normal(size=(5, 800))
-    return gk.Model.iv(sum(z) + 2 * v + e, cases.with_constant(sum(z) + v), cases.with_constant(*z))
+    return gk.Model.iv(1 + sum(z) + 2 * v + e, cases.with_constant(sum(z) + v), cases.with_constant(*z))
 
 
 @pytest.mark.parametrize(
