@@ -19,6 +19,7 @@ from gelkit._sums.sample import Sample
 from gelkit._sums.sets import Sets
 
 _NUMBERS_AT_ONCE = 2**19  # in the products of the points that NumPy takes together
+_NUMBERS_IN_A_TILE = 2**21  # in their g and G, which are written out even where the moments are factored
 _SPLITS = 256  # at most this many are screened, and the others borrow. A minimum of KGEL may last only a few.
 
 
@@ -43,7 +44,8 @@ def promising_starts(estimation: Estimation, splits: np.ndarray, count: int, mos
         width = min(chunk_width(16 * numbers), 64)
         values = map_items(_screen_one, None, shared, points, width=width, label="Screening")
     else:
-        values = join(in_parallel(functools.partial(_screen, *shared), pieces(points, sample.width), "Screening"))
+        batches = pieces(points, min(_NUMBERS_IN_A_TILE * q // numbers, sample.width))
+        values = join(in_parallel(functools.partial(_screen, *shared), batches, "Screening"))
     xp = namespace(values)
     values = xp.where(xp.isfinite(values), values, np.inf)
 
