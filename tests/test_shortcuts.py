@@ -328,6 +328,7 @@ def linear_iv():
 def test_a_window_that_reads_only_its_rows_matches_one_that_reads_all(monkeypatch, build, method, options, run):
     """Runs of neighbours share one cut of the instruments."""
     model, runs, cut = build(), set(), Windows.cut_fixed
+    assert model._contract.moments.is_row_local and model._contract.moments.index is not None
     monkeypatch.setattr(Windows, "cut_fixed", lambda own, series: runs.add(own.run) or cut(own, series))
     fast = gk.rolling(model, 160, method, **options)
     assert max(runs) >= run
