@@ -1,6 +1,7 @@
 """Linear regressions as residual-times-instrument models."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from gelkit._errors import InputError
 from gelkit._model.contract import Contract
 from gelkit._model.data import matrix
 from gelkit._model.indexes import in_order_of
+from gelkit._model.program import Program, trace
 
 
 def residual(theta: Array, data: Mapping[str, Array]) -> Array:
@@ -22,10 +24,16 @@ def instruments(theta: Array, data: Mapping[str, Array]) -> Array:
     return data["z" if "z" in data else "x"]
 
 
-@jax.jit
-def program(theta: Array, columns: list[Array]) -> list[Array]:
-    """The same two from (y, x) or (y, x, z). It is one function for all regressions, so JAX traces each shape once."""
-    return [columns[0] - columns[1] @ theta, columns[-1]]
+@functools.lru_cache(maxsize=32)
+def traced(p: int, forms: tuple[tuple[str, jax.ShapeDtypeStruct], ...]) -> tuple[Program, list[int], list[Array]]:
+    """Those two, for data with these keys and shapes. They are the same for every regression, so one trace will do."""
+    keys, shapes = zip(*forms, strict=True)
+
+    def program(theta: Array, columns: list[Array]) -> list[Array]:
+        data = dict(zip(keys, columns, strict=True))
+        return [residual(theta, data), instruments(theta, data)]
+
+    return trace(program, p, list(shapes))
 
 
 @dataclasses.dataclass(frozen=True)

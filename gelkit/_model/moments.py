@@ -61,13 +61,13 @@ class Moments:
         factored = None if self.kind in ("loglike", "system") or self.resampled else self.program.factored
         return factored and factored.residual
 
-    @property
+    @functools.cached_property
     def index(self) -> Index | None:
         """If the residual, or the log-likelihood, is a function of x_t' theta. The scores are then factored too."""
         column = self.program if self.kind == "loglike" and not self.resampled else self._residual
         return column.index if column else None
 
-    @property
+    @functools.cached_property
     def is_linear(self) -> bool:
         """Whether the residual is x_t' theta + c_t itself."""
         return self.is_affine and self.index is not None and self.index.line == self._residual

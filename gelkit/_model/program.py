@@ -149,7 +149,7 @@ def trace(function: Callable, size: int, arrays: list[Array]) -> tuple[Program, 
     """
     forms = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
     given = jax.ShapeDtypeStruct((size,), np.float64), forms
-    closed = flattened(function.trace(*given).jaxpr if hasattr(function, "trace") else jax.make_jaxpr(function)(*given))
+    closed = flattened(jax.make_jaxpr(function)(*given))
     jaxpr = closed.jaxpr
     theta, *inputs = jaxpr.invars
     position = {id(var): i for i, var in enumerate(inputs)}

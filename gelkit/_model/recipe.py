@@ -214,10 +214,7 @@ def _prepare(recipe: Recipe, parameters: Parameters, data: Data, keep_integers: 
     p = len(parameters)
     forms = [jax.ShapeDtypeStruct(a.shape, widen(np.empty(0, a.dtype), keep_integers).dtype) for a in data.arrays]
     if is_regression := recipe.function is linear.residual:
-        places = data.rebuild(range(len(forms)))
-        order = [places[key] for key in "yxz" if key in places]
-        traced, used, constants = trace(linear.program, p, [forms[i] for i in order])
-        used = [order[i] for i in used]
+        traced, used, constants = linear.traced(p, tuple(data.rebuild(forms).items()))
     else:
         traced, used, constants = trace(program, p, forms)
     rows, q = (traced.shapes[0][0], p) if recipe.kind == "loglike" else traced.shapes[-1]

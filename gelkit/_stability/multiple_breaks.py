@@ -19,7 +19,8 @@ from gelkit._solvers.linalg import apply, basis_of, quadratic, whiten
 from gelkit._solvers.status import Status, usable
 from gelkit._stability import dating, trending
 from gelkit._stability.break_scan import wald
-from gelkit._stability.partitions import Likelihood, Partition, Squares, one_by_one
+from gelkit._stability.partitions import Likelihood, Partition, one_by_one
+from gelkit._stability.squares import Squares
 from gelkit._sums.covariance import HAC
 from gelkit._sums.sets import Sets
 
@@ -126,8 +127,10 @@ class Search:
         """The fits of each one's regimes: those that are tested, or those of another model or method."""
         if not (pairs := _pairs(partitions)):
             return []
-        fits = _regimes(full or self.full, pairs)
-        return [take(fits, np.array([pairs.index(pair) for pair in itertools.pairwise(edges)])) for edges in partitions]
+        places = [pairs.index(pair) for edges in partitions for pair in itertools.pairwise(edges)]
+        fits = take(_regimes(full or self.full, pairs), np.array(places))
+        firsts = itertools.accumulate((len(edges) - 1 for edges in partitions), initial=0)
+        return [take(fits, slice(*own)) for own in itertools.pairwise(firsts)]
 
     def against_none(self, most: int, partitions: list[Partition] | None) -> np.ndarray:
         """supF(k) alone."""

@@ -8,8 +8,9 @@ import numpy as np
 from gelkit._model.absorption import Absorption
 from gelkit._stability import dating
 from gelkit._stability.anchors import Scanned
-from gelkit._stability.partitions import Partition, Squares, best_partitions, one_by_one
+from gelkit._stability.partitions import Partition, best_partitions, one_by_one
 from gelkit._stability.periods import Periods
+from gelkit._stability.squares import Squares
 
 
 class PanelSearch:

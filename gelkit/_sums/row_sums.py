@@ -4,6 +4,7 @@ A batch is S problems with R sets of rows each, so every array here has (S, R) a
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from gelkit._arrays import Array, Members, is_traced, join, only, take
 from gelkit._solvers.linalg import apply, quadratic
+from gelkit._sums.linear import LinearSums
 from gelkit._sums.rows import total
 from gelkit._sums.running import Running, blocks
 from gelkit._sums.sample import Sample
@@ -115,7 +117,13 @@ class RowSums:
             return self.of(function, self.references, *arguments)
         return RowSums(self.reference_rows, self.sets).of(function, self.sets.begin, *arguments)
 
+    @functools.cached_property
+    def _linear(self) -> LinearSums | None:
+        return LinearSums.of(self.sample, self.sets)
+
     def moments(self, theta: Array, weight: Array | None, outer: bool) -> MomentSums:
+        if self._linear is not None and weight is None and not is_traced(theta):
+            return MomentSums(*self._linear.at(theta, outer), None)
         function = _moments_and_outer if outer else _moments
         if weight is None or self.sample.block is None:
             return self.of(function, theta, weight)
@@ -152,6 +160,8 @@ class RowSums:
 
     def first_products(self) -> Array:
         assert self.first_rows is not None
+        if self._linear is not None and not self.first_rows.is_traced:
+            return self._linear.outer_of(self.first_rows)
         if self._can_run(self.first_rows):
             return _running_products(self.first_rows, self.sets)
         return RowSums(self.first_rows, self.sets).of(_outer, self.sets.begin)

@@ -129,7 +129,7 @@ def _times(series: Array, fixed: Array) -> Array:
     return (runs * fixed[..., None, :, :]).reshape(len(series), *fixed.shape[-2:])
 
 
-def _weighted(w: Array, a: Array, b: Array, products: Array | None) -> Array:
+def weighted_products(w: Array, a: Array, b: Array, products: Array | None) -> Array:
     """(S, j, k) the sum of w_t a_t b_t'."""
     if products is None or len(w) < 4:  # too few sets to repay reading them
         length = w.shape[-1] if is_traced(w, a, b) else _CACHED_ROWS
@@ -172,7 +172,7 @@ class Factored(Rows):
         return _sums(self.slopes * w[:, None], self.z)
 
     def outer(self, w: Array) -> Array:
-        return _weighted(w * self._squares, self.z, self.z, self.products.zz)
+        return weighted_products(w * self._squares, self.z, self.z, self.products.zz)
 
     def second_derivatives(self, lam: Array, w: Array) -> Array:
         return self.second(None, w * self._combined(lam))
@@ -205,22 +205,22 @@ class Indexed(Factored):
         return _times(self.slopes * self._combined(lam), self.x)
 
     def jacobian(self, w: Array) -> Array:
-        return _weighted(w * self.slopes, self.x, self.z, self.products.xz)
+        return weighted_products(w * self.slopes, self.x, self.z, self.products.xz)
 
     def second_derivatives(self, lam: Array, w: Array) -> Array:
         if self.curvature is None:
             return super().second_derivatives(lam, w)
-        return _weighted(w * self._combined(lam) * self.curvature, self.x, self.x, self.products.xx)
+        return weighted_products(w * self._combined(lam) * self.curvature, self.x, self.x, self.products.xx)
 
     def chain_rule(self, lam: Array, first: Array, second: Array) -> tuple[Array, Array]:
         combined = self._combined(lam)
         weighted = second * combined * self.slopes
-        cross = _weighted(weighted * self.residual, self.x, self.z, self.products.xz)
+        cross = weighted_products(weighted * self.residual, self.x, self.z, self.products.xz)
         if self.curvature is None:
-            direct = _weighted(weighted * self.slopes * combined, self.x, self.x, self.products.xx)
+            direct = weighted_products(weighted * self.slopes * combined, self.x, self.x, self.products.xx)
             return direct + self.second_derivatives(lam, first), cross
         both = (weighted * self.slopes + first * self.curvature) * combined
-        return _weighted(both, self.x, self.x, self.products.xx), cross
+        return weighted_products(both, self.x, self.x, self.products.xx), cross
 
     def product_rule(self, lam: Array, a: Array, w: Array) -> tuple[Array, Array, Array]:
         if self.curvature is None:
@@ -228,8 +228,8 @@ class Indexed(Factored):
         weighted = w * self.slopes
         with_u, with_b = weighted * self._combined(lam), weighted * self._combined(a)
         both = (2 * with_u * self.slopes + w * self.curvature) * self._combined(a)
-        cross = [_weighted(one * self.residual, self.x, self.z, self.products.xz) for one in (with_u, with_b)]
-        return _weighted(both, self.x, self.x, self.products.xx), cross[0], cross[1]
+        cross = [weighted_products(one * self.residual, self.x, self.z, self.products.xz) for one in (with_u, with_b)]
+        return weighted_products(both, self.x, self.x, self.products.xx), cross[0], cross[1]
 
 
 @dataclasses.dataclass(frozen=True)

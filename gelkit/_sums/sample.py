@@ -60,6 +60,10 @@ class Sample:
     def on_device(self) -> "Sample":
         return on_device(self)
 
+    @functools.cached_property
+    def is_traced(self) -> bool:
+        return is_traced(self)
+
     @property
     def times(self) -> Array | None:
         """Of the rows, if they matter and are not one period apart."""
@@ -121,7 +125,7 @@ class Sample:
     def adds_over_blocks(self) -> bool:
         """Whether a set's sums are those of its blocks of rows, which the model can compute apart."""
         is_by_row = self.covariance == "robust" and not (self.center or self.pooled or self.units)
-        return is_by_row and self.times is None and self.moments.is_row_local and not is_traced(self)
+        return is_by_row and self.times is None and self.moments.is_row_local and not self.is_traced
 
     def _with_products(self) -> "Sample":
         if self.fixed is None or not self.is_scanned:

@@ -5,6 +5,7 @@ import functools
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from gelkit._arrays import Array, is_traced, join, namespace, take
@@ -24,7 +25,7 @@ _ONE_BY_ONE = 8  # calls, which cost about as much as a full tile
 def _call(program: Any, sample: "Sample", *batch: Array) -> Any:
     """One of the model's programs. A known batch has one of two sizes, so that it needs one of two compilations."""
     count, static = len(batch[0]), (sample.moments, sample.stretch)
-    if count in (1, sample.width) or is_traced(sample, batch):
+    if count in (1, sample.width) or sample.is_traced or is_traced(batch):
         return program(static, *batch, sample.arrays)
     if count * 8 <= sample.width and (count <= _ONE_BY_ONE or sample.moments.has_recursion):
         return join([program(static, *take(batch, [i]), sample.arrays) for i in range(count)])
@@ -51,7 +52,7 @@ class Tile:
 
     def __init__(self, sample: "Sample", sets: Sets, theta: Array, block: Block | None = None) -> None:
         self.sample, self.sets, self.theta = sample, sets, theta
-        self._xp = namespace(sample, sets, theta)
+        self._xp = jnp if sample.is_traced else namespace(sets, theta)
         self._near = sets if sample.smoother is None else sets.widened(sample.smoother.reach)
         self._place = block or place_of(self._near, sample, is_known=self._xp is np)
         self.inside = self._place.contain(sets)

@@ -43,7 +43,7 @@ def over_sets(function: Callable[..., Any], sample: Sample, batch: tuple, compil
     """function(tile, *arguments) for a batch (sets, theta, arguments)."""
     in_blocks = hasattr(function, "adds_over_rows") and (sample.is_vast or not hasattr(function, "taken_once"))
     count, function = len(batch[0].begin), by_value(function)
-    if is_traced(sample, batch):
+    if sample.is_traced or is_traced(batch):
         return _traced(function, sample, batch)
     if not on_cpu() or current_mesh() is not None:
         return map_batches(_on_tile, function, sample, batch, width=chunk_width(80 * sample.numbers, count))
