@@ -25,6 +25,7 @@ from gelkit._sums.sets import Sets
 
 STRIDES = (128, 32, 4, 1)  # sets from one to the next, at each level
 _LONG = 640  # rows; shorter sets differ more from their neighbours, and are anchors on the second level too
+_ALIKE = 400  # rows, from which the second level starts the finest well enough, and the third is left out
 _FEW = 20  # sets, which cost less as anchors than as a level of their own
 _OWN_THREAD = 2**15  # numbers in the (q, q) matrices of a batch, from which those too are worth sharing among cores
 _SMALL = 1e6  # numbers in the rows of all the sets, up to which one cold batch is quicker than several levels
@@ -60,6 +61,7 @@ class Plan(NamedTuple):
         level = np.argmax(position[:, None] % STRIDES == 0, axis=1) * np.append(follows[1:], False) * has_levels
         level[(level == 1) & (sets.sizes.min(axis=1) < _LONG)] = 0
         level[(level == 1) & ((level == 1).sum() < _FEW)] = 0
+        level[(level == 2) & (np.median(sets.sizes.min(axis=1)) >= _ALIKE)] = 3
         left, right = index.copy(), index.copy()
         for finer in range(1, len(STRIDES)):
             coarser, own = np.flatnonzero(level < finer), level == finer

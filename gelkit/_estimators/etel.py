@@ -22,8 +22,6 @@ from gelkit._solvers.multiplier import Concave
 from gelkit._sums.rows import total
 from gelkit._sums.tile import Tile
 
-_ROUNDING = 1e-16  # no smaller decrement can be asked for
-
 
 class Lagrangian(NamedTuple):
     """At one theta and lam, which need not solve ET's problem yet."""
@@ -62,16 +60,15 @@ def lagrangian_sums(tile: Tile, lam: Array) -> Concave:
     jacobian, tilted_jacobian, a = rows.jacobian(w), rows.jacobian(tilt), whiten(curvature).solve(sum_of_g)
 
     in_v = tilt * ((n / mass)[:, None] + rows.along(a))  # less w, this is the Lagrangian's derivative in v_t
-    direct, cross = rows.chain_rule(lam, in_v - w, in_v)
+    direct, cross, tilted_cross = rows.product_rule(lam, a, in_v - w, in_v, tilt)
     weighted_jacobian = rows.jacobian(in_v) - jacobian
-    direct_with_a, tilted_cross, cross_with_a = rows.product_rule(lam, a, tilt)
     mass_slopes, of_log = apply(tilted_jacobian, lam)[..., None], (n / mass**2)[:, None, None]
     found = Lagrangian(
         value=_ratio(n, (lam * sum_of_g).sum(axis=-1), mass) + (a * tilted).sum(axis=-1),
         in_theta=apply(weighted_jacobian, lam) + apply(tilted_jacobian, a),
         in_lam=(n / mass)[:, None] * tilted,
-        theta_theta=direct + direct_with_a - of_log * mass_slopes * mass_slopes.mT,
-        theta_lam=weighted_jacobian + cross + cross_with_a - of_log * mass_slopes * tilted[:, None],
+        theta_theta=direct - of_log * mass_slopes * mass_slopes.mT,
+        theta_lam=weighted_jacobian + cross - of_log * mass_slopes * tilted[:, None],
         lam_lam=rows.outer(in_v) - of_log * tilted[..., None] * tilted[:, None],
         response=tilted_jacobian + tilted_cross,
         jacobian=jacobian,
@@ -82,14 +79,13 @@ def lagrangian_sums(tile: Tile, lam: Array) -> Concave:
 @dataclasses.dataclass(frozen=True)
 class ETEL(GEL):
     rho: Divergence = dataclasses.field(default_factory=ExponentialTilting)
+    cold_tolerance = 1e-8  # an error in lam turns a long step more than it does at a saddle point
 
     def ratio(self, n: Array, sum_of_v: Array, tilting: Tilting) -> Array:
         return _ratio(n, sum_of_v, -tilting.mass)
 
-    def criterion(self, problems: Problems, theta: Array, lam: Array, tolerance: Any = 1e-6) -> Criterion:
+    def criterion(self, problems: Problems, theta: Array, lam: Array, tolerance: Any = 1e-12) -> Criterion:
         """The Lagrangian after lam's last Newton step, and along lam's response to theta."""
-        # An error in lam matters more here than at a saddle point.
-        tolerance = namespace(tolerance).maximum(tolerance**2, _ROUNDING)
         inner, scale = self.multiplier(problems, lagrangian_sums, theta, lam, tolerance), 2 / problems.span
         at, step = inner.others, inner.step
         lam_slope = -product(at.response, inner.curvature.inverse)

@@ -6,7 +6,7 @@ smoothed moments. Its Hessian is assembled from g and its Jacobian G, with one s
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -92,6 +92,7 @@ def in_lam(rho: Divergence, rows: Rows, w: Array, lam: Array, with_theta: bool =
 @dataclasses.dataclass(frozen=True)
 class GEL:
     rho: Divergence
+    cold_tolerance: ClassVar[float] = _INNER_TOLERANCE
 
     # Sums over the rows of a tile
 
@@ -144,7 +145,7 @@ class GEL:
         )
 
     def descend(self, problems: Problems, x: Array, lam: Array, warm: Array) -> Solution:
-        tolerance = namespace(warm).where(warm, _WARM_INNER_TOLERANCE, _INNER_TOLERANCE)[:, None]
+        tolerance = namespace(warm).where(warm, _WARM_INNER_TOLERANCE, self.cold_tolerance)[:, None]
         found = problems.minimize(self.criterion, x, lam, DESCENT, warm, tolerance)
         return Solution.at(found, found.multiplier.reshape(lam.shape))
 

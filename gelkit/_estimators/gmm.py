@@ -18,13 +18,14 @@ from gelkit._estimators.estimator import AtEstimate, Restricted, stationary, tot
 from gelkit._estimators.problems import Problems, Solution, Start
 from gelkit._solvers import implicit, qr
 from gelkit._solvers import status as code
-from gelkit._solvers.criterion import Criterion, Minimum, Rules, Squares
+from gelkit._solvers.criterion import TOLERANCE, Criterion, Minimum, Rules, Squares
 from gelkit._solvers.linalg import apply, between, combine, diagonal, product, whiten
 from gelkit._sums.batching import in_parallel
 from gelkit._sums.row_sums import RowSums
 
 ITERATED = 1000  # the most steps that iterated GMM takes
 _SETTLED = 1e-15  # squared standard errors between two of them
+_FOR_A_START = 1e-5  # the tolerance of steps that another estimator only starts from
 # A set that never settles takes all those steps, each too small to repay NumPy's overhead. So a scan compiles the rest.
 _PATIENCE = 40  # steps
 _WIDTH = 4  # sets of such a batch, which waits for its slowest member
@@ -169,7 +170,7 @@ def take_steps(problems: Problems, start: Start, steps: int, is_estimator: bool)
             return Steps(solution, none + 1, ~no, ~no)
         solution = solution._replace(weight_root=likelihood.weight_root(problems, solution.x))
         state = Steps(solution, none + 1, no, (solution.status != code.CONVERGED) | (steps == 1))
-    settings = steps, is_estimator and steps <= 2
+    settings = steps, is_estimator
     if is_traced(state) or not (isinstance(problems.sums, RowSums) and problems.sums.sample.is_scanned and on_cpu()):
         return _advance(settings, problems, start, state)
     state = _advance(settings, problems, start, state, _PATIENCE)
@@ -188,8 +189,9 @@ def take_steps(problems: Problems, start: Start, steps: int, is_estimator: bool)
 def _advance(
     settings: tuple[int, bool], problems: Problems, start: Start, state: Steps, until: float = np.inf
 ) -> Steps:
-    steps, first_counts = settings
+    steps, is_estimator = settings
     xp, exact = namespace(start.first), problems.exactly_identified
+    first_counts, tolerance = is_estimator and steps <= 2, TOLERANCE if is_estimator or exact else _FOR_A_START
 
     def step(members: Members, state: Steps) -> Steps:
         own, old, first = problems[members], state.solution, state.taken == 0
@@ -197,7 +199,7 @@ def _advance(
         root, regular = only(~first, lambda chosen: efficient_root(own[chosen], old.x[chosen]), (root, first))
         warm = start.warm[members] & (state.taken < 2)
         # A first step that runs along a valley has long since given its weight.
-        rules = Rules(xp.where(first.any() & (not first_counts), 50, 200), sum_of_squares=True)
+        rules = Rules(xp.where(first.any() & (not first_counts), 50, 200), sum_of_squares=True, tolerance=tolerance)
         efficient = root if xp is np and (warm & ~first).all() else None
         found = minimum(own, root, pick(warm & ~first, start.x[members], old.x), warm, rules, efficient)
 

@@ -91,7 +91,7 @@ def minimize(
 
         information = pick(first, new.information, search.first_information)
         travelled = quadratic(information, following - search.start)
-        size, tolerance = _size(here, proposal, rules), _tolerance(search, trial, proposal)
+        size, tolerance = _size(here, proposal, rules), _tolerance(search, trial, proposal, rules)
         status = _status(found.iterations + 1, trial, size, tolerance, proposal, travelled, rules)
         if adds_nothing is not None:
             is_idle = (status == code.RUNNING) & adds_nothing(members, following, best.value)
@@ -156,11 +156,12 @@ def _size(criterion: Criterion, proposal: Proposal, rules: Rules) -> Array:
     return size if rules.sum_of_squares else size - proposal.slope / 2
 
 
-def _tolerance(search: Search, trial: _Trial, proposal: Proposal) -> Array:
+def _tolerance(search: Search, trial: _Trial, proposal: Proposal, rules: Rules) -> Array:
     """Newton steps of sizes a and b foretell one of size b^3 / a^2, which need not be computed if it is negligible."""
     xp, is_curved = namespace(search.size), proposal.flatness < FLAT
     foretold = xp.minimum(_NEGLIGIBLE * search.size**2, _NEGLIGIBLE) ** (1 / 3) * trial.accepted
-    return xp.where(search.warm & is_curved, xp.maximum(_WARM_TOLERANCE, foretold), TOLERANCE)
+    enough = xp.maximum(search.warm * xp.maximum(_WARM_TOLERANCE, foretold), rules.tolerance)
+    return xp.where(is_curved, enough, TOLERANCE)
 
 
 def _status(

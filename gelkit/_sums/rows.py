@@ -59,11 +59,16 @@ class Rows(abc.ABC):
         weighted = u * second[:, None]
         return weighted @ u.mT + self.second_derivatives(lam, first), self.cross(weighted)
 
-    def product_rule(self, lam: Array, a: Array, w: Array) -> tuple[Array, Array, Array]:
-        """With b = a' G: the sums of w (u b' + b u' + the second derivatives of a' g), of w u g' and of w b g'."""
-        b, weighted = self.slopes_along(a), self.slopes_along(lam) * w[:, None]
-        half = weighted @ b.mT
-        return half + half.mT + self.second_derivatives(a, w), self.cross(weighted), self.cross(b * w[:, None])
+    def product_rule(self, lam: Array, a: Array, first: Array, second: Array, tilt: Array) -> tuple[Array, ...]:
+        """`chain_rule` where each function has a term tilt_t a' g_t, whose tilt is its own derivative in v_t.
+
+        The third result is the sum of tilt u g'.
+        """
+        u, b = self.slopes_along(lam), self.slopes_along(a)
+        tilted = u * tilt[:, None]
+        weighted = u * second[:, None] + b * tilt[:, None]
+        curved = self.second_derivatives(lam, first) + self.second_derivatives(a, tilt)
+        return weighted @ u.mT + tilted @ b.mT + curved, self.cross(weighted), self.cross(tilted)
 
 
 def total(rows: Rows, w: Array) -> Array:
@@ -222,14 +227,16 @@ class Indexed(Factored):
         both = (weighted * self.slopes + first * self.curvature) * combined
         return weighted_products(both, self.x, self.x, self.products.xx), cross
 
-    def product_rule(self, lam: Array, a: Array, w: Array) -> tuple[Array, Array, Array]:
+    def product_rule(self, lam: Array, a: Array, first: Array, second: Array, tilt: Array) -> tuple[Array, ...]:
         if self.curvature is None:
-            return super().product_rule(lam, a, w)
-        weighted = w * self.slopes
-        with_u, with_b = weighted * self._combined(lam), weighted * self._combined(a)
-        both = (2 * with_u * self.slopes + w * self.curvature) * self._combined(a)
-        cross = [weighted_products(one * self.residual, self.x, self.z, self.products.xz) for one in (with_u, with_b)]
-        return weighted_products(both, self.x, self.x, self.products.xx), cross[0], cross[1]
+            return super().product_rule(lam, a, first, second, tilt)
+        combined, with_a = self._combined(lam), tilt * self._combined(a)
+        u = self.slopes * combined  # like the others here, without its factor x
+        tilted_b = with_a * self.slopes
+        weighted = second * u + tilted_b
+        both = (weighted + tilted_b) * u + (first * combined + with_a) * self.curvature
+        cross = (weighted_products(w * self.residual, self.x, self.z, self.products.xz) for w in (weighted, tilt * u))
+        return weighted_products(both, self.x, self.x, self.products.xx), *cross
 
 
 @dataclasses.dataclass(frozen=True)
