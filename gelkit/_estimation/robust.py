@@ -19,6 +19,7 @@ from gelkit._solvers.multiplier import Concave, maximize
 from gelkit._sums.rows import General, Rows, total
 from gelkit._sums.tile import Tile
 
+TOLERANCE = 1e-7  # for a multiplier's decrement
 _NEAR_HULL = 1e4  # times as collinear as the moments are without the implied probabilities
 
 
@@ -29,7 +30,7 @@ class Ratio(NamedTuple):
     status: Array
 
 
-def ratio(rho: Divergence, tile: Tile, rows: Rows, omega: Whitener) -> Ratio:
+def ratio(rho: Divergence, tile: Tile, rows: Rows, omega: Whitener, tolerance: Array = TOLERANCE) -> Ratio:
     """Differentiable to any order in the rows. `omega` is from the sum of their outer products."""
     weights, xp = tile.observations[1], namespace(omega)
     n, start = weights.sum(axis=1, keepdims=True), -omega.solve(total(rows, weights))  # CUE's multiplier
@@ -41,7 +42,7 @@ def ratio(rho: Divergence, tile: Tile, rows: Rows, omega: Whitener) -> Ratio:
         own = held if members is ALL else held.only(members)
         return take(in_lam(rho, own, weights[members], lam[:, 0]), np.s_[:, None])
 
-    inner = take(maximize(evaluate, start[:, None], n, rho.limit, 1e-7 + 0 * n), np.s_[:, 0])
+    inner = take(maximize(evaluate, start[:, None], n, rho.limit, xp.reshape(tolerance, (-1, 1)) + 0 * n), np.s_[:, 0])
     solved = inner.status == code.CONVERGED
     lam, value = xp.where(solved[:, None], inner.lam, 0.0), inner.supremum(rho.limit)
     if xp is not np:
@@ -55,9 +56,9 @@ def ratio(rho: Divergence, tile: Tile, rows: Rows, omega: Whitener) -> Ratio:
     return Ratio(2 / tile.sample.span * value, rows, lam, inner.status)
 
 
-def all_moments(rho: Divergence, tile: Tile) -> Ratio:
+def all_moments(rho: Divergence, tile: Tile, tolerance: Array = TOLERANCE) -> Ratio:
     rows, w = tile.observations
-    return ratio(rho, tile, rows, whiten(rows.outer(w)))
+    return ratio(rho, tile, rows, whiten(rows.outer(w)), tolerance)
 
 
 def k_moments(rho: Divergence, tile: Tile) -> Ratio:
@@ -74,27 +75,27 @@ class _Projection(NamedTuple):
     omega: Whitener
 
     @classmethod
-    def of(cls, rho: Divergence, tile: Tile) -> "_Projection":
+    def of(cls, rho: Divergence, tile: Tile, tolerance: Array = TOLERANCE) -> "_Projection":
         """Where all the moments have no multiplier there is no D, and the supremum of their ratio stands."""
         rows, w = tile.observations
         omega = whiten(outer := rows.outer(w))
-        whole = ratio(rho, tile, rows, omega)
+        whole = ratio(rho, tile, rows, omega, tolerance)
         first, second = rho.weighted_slopes(rows.along(whole.lam), w)
         jacobian = rows.jacobian(first)
         loadings = jacobian @ omega.inverse
         k = namespace(loadings).stack([rows.along(one) for one in loadings.swapaxes(0, 1)], axis=1)
-        found = ratio(rho, tile, General(k), whiten(loadings @ outer @ loadings.mT))
+        found = ratio(rho, tile, General(k), whiten(loadings @ outer @ loadings.mT), tolerance)
         value, status = pick(whole.status == code.CONVERGED, (found.value, found.status), (whole.value, whole.status))
         return cls(found._replace(value=value, status=status), whole, first, second, jacobian, loadings, omega)
 
 
-def k_with_gradient(rho: Divergence, tile: Tile) -> tuple[Array, Array]:
+def k_with_gradient(rho: Divergence, tile: Tile, tolerance: Array = TOLERANCE) -> tuple[Array, Array]:
     """The K moments' ratio, and its gradient in theta.
 
     By the envelope theorem their multiplier mu stays fixed. Theta moves s_t = mu' D' Omega^-1 g_t through g_t, through
     Omega and through D, and D also depends on lam.
     """
-    found, whole, first, second, tilted_jacobian, loadings, omega = _Projection.of(rho, tile)
+    found, whole, first, second, tilted_jacobian, loadings, omega = _Projection.of(rho, tile, tolerance)
     rows, w = tile.rows, tile.weights
     lam, mu, eta = whole.lam, found.lam, combine(found.lam, loadings)
     s = rows.along(eta)
@@ -103,10 +104,10 @@ def k_with_gradient(rho: Divergence, tile: Tile) -> tuple[Array, Array]:
     through_g_and_omega = apply(rows.jacobian(tilt - w * rows.along(b)), eta) - apply(rows.jacobian(w * s), b)
 
     in_v = second * combine(mu, rows.slopes_along(b))  # the derivative of mu' D' b in each lam' g_t
-    cross = tilted_jacobian + rows.cross(rows.slopes_along(lam) * second[:, None])
     curvature = whiten(-rows.outer(second))
-    through_lam = apply(cross, curvature.solve(total(rows, in_v)))
-    through_d = apply(rows.jacobian(in_v), lam) + through_lam + apply(rows.second_derivatives(b, first), mu)
+    through_lam = curvature.solve(total(rows, in_v))  # and in the conditions that lam solves
+    through_v = apply(rows.jacobian(in_v + second * rows.along(through_lam)), lam)
+    through_d = through_v + apply(tilted_jacobian, through_lam) + apply(rows.second_derivatives(b, first), mu)
     gradient = 2 / tile.sample.span * (through_g_and_omega + through_d)
     # Where zero nearly leaves the hull, rounding decides whether lam exists. A search must not end there.
     xp, is_clear = namespace(gradient), curvature.inflation < _NEAR_HULL * omega.inflation
@@ -114,8 +115,8 @@ def k_with_gradient(rho: Divergence, tile: Tile) -> tuple[Array, Array]:
     return xp.where(is_clear, found.value, whole.value), xp.where(has_gradient[:, None], gradient, 0.0)
 
 
-def all_with_gradient(rho: Divergence, tile: Tile) -> tuple[Array, Array]:
-    found, rows = all_moments(rho, tile), tile.rows
+def all_with_gradient(rho: Divergence, tile: Tile, tolerance: Array = TOLERANCE) -> tuple[Array, Array]:
+    found, rows = all_moments(rho, tile, tolerance), tile.rows
     tilted_jacobian = rows.jacobian(tile.weights * rho.slopes(rows.along(found.lam))[0])
     return found.value, 2 / tile.sample.span * apply(tilted_jacobian, found.lam)
 

@@ -1,5 +1,7 @@
 """Curvature learnt from gradients (BFGS), for a criterion whose second derivatives are too dear to compile."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gelkit._arrays import Array, Members, join, namespace, pick
@@ -11,14 +13,19 @@ def no_memory(count: int, p: int) -> np.ndarray:
     return np.zeros((count, p + 2, p))
 
 
-def with_secant_hessian(evaluate: Evaluate) -> Evaluate:
-    """The first Hessian is the criterion's own guess. The last point, gradient and Hessian travel as the multiplier."""
+def with_secant_hessian(evaluate: Callable[[Members, Array, Array], Criterion]) -> Evaluate:
+    """The first Hessian is the criterion's own guess. The last point, gradient and Hessian travel as the multiplier.
+
+    `evaluate` is also told the Hessian's quadratic form in the step that led to its point, which is zero at a start.
+    """
 
     def wrapped(members: Members, x: Array, memory: Array, _: Array | None) -> Criterion:
-        criterion = evaluate(members, x, None, None)
-        step, change, old = x - memory[:, 0], criterion.gradient - memory[:, 1], memory[:, 2:]
+        step, old = x - memory[:, 0], memory[:, 2:]
         expected = apply(old, step)
-        seen, assumed = _dot(step, change), _dot(step, expected)
+        assumed = _dot(step, expected)
+        criterion = evaluate(members, x, assumed)
+        change = criterion.gradient - memory[:, 1]
+        seen = _dot(step, change)
         # Powell's blend keeps the matrix positive definite where the criterion is concave.
         share = namespace(seen).where(seen < 0.2 * assumed, 0.8 * assumed / (assumed - seen), 1.0)
         change = share * change + (1 - share) * expected

@@ -5,7 +5,9 @@ the rows values a point for all splits. Points that are lower than their neighbo
 """
 
 import functools
+from collections.abc import Iterator
 
+import jax.numpy as jnp
 import numpy as np
 
 from gelkit._arrays import Array, is_traced, join, namespace, pieces
@@ -68,30 +70,38 @@ def _screen(sample: Sample, splits: Array, thetas: Array) -> Array:
     """(B, 2, S) for points (B, p)."""
     q, total, count = sample.moments.q, sample.moments.rows, len(thetas)
     rows = sample.on(Sets.of([0] * count, total), thetas).rows
-    slopes = namespace(sample, thetas).stack([rows.slopes_along(np.tile(one, (count, 1))) for one in np.eye(q)], axis=2)
+    xp = namespace(sample, thetas)
+    slopes = xp.stack([rows.slopes_along(np.tile(one, (count, 1))) for one in np.eye(q)], axis=2)
     series = join([rows.g, slopes.reshape(count, -1, total)], axis=1)
-    parts = pieces(series, _NUMBERS_AT_ONCE // (2 * series[0].size * q) * 2)
-    return join([_both_sides(part, splits, q) for part in parts]) / sample.span
+    factors = join([rows.g, np.ones((count, 1, total))], axis=1)
+    whole = xp.moveaxis(series @ factors.mT, 0, -1)[:, :, None]
+
+    def both_sides(before: Array) -> Array:
+        sides = (xp.moveaxis(one.reshape(*one.shape[:2], -1), -1, 0) for one in (before, whole - before))
+        first, second = (_cue_forms(sums, sample.moments.p, q) for sums in sides)
+        return (first + second).reshape(2, -1, count)
+
+    values = join([*map(both_sides, _sums_before(series, factors, splits))], axis=1)
+    return xp.moveaxis(values, -1, 0) / sample.span
 
 
-def _both_sides(series: Array, splits: Array, q: int) -> Array:
-    """(B, 2, S) from g and G, (B, q + p q, T). The points stay innermost in memory, where NumPy is fast."""
-    xp, (count, size, total) = namespace(series, splits), series.shape
-    left = xp.moveaxis(series, 0, -1).copy()
-    right = join([left[:q], np.ones((1, total, count))])
-    running = _running_sums(left[:, None] * right)
-    before = running.take(splits - 1, axis=2)
-    sides = (xp.moveaxis(one.reshape(size, q + 1, -1), -1, 0) for one in (before, running[:, :, -1:] - before))
-    first, second = (_cue_forms(sums, size // q - 1, q) for sums in sides)
-    return xp.moveaxis((first + second).reshape(2, -1, count), -1, 0)
+def _sums_before(left: Array, right: Array, splits: Array) -> Iterator[Array]:
+    """(j, k, splits, B) the sums of products of series (B, j, T) and (B, k, T), for one run of splits after another.
 
-
-def _running_sums(terms: Array) -> Array:
-    """Down the rows of (..., T, B). Each sum waits for the last, so NumPy adds a complex pair as soon as one number."""
-    if is_traced(terms) or terms.shape[-1] % 2:
-        return terms.cumsum(axis=-2)
-    pairs = terms.view(complex)
-    return pairs.cumsum(axis=-2, out=pairs).view(float)
+    The points are innermost in memory, where NumPy is fast.
+    """
+    if is_traced(left, splits):
+        yield jnp.moveaxis((left[:, :, None] * right[:, None]).cumsum(axis=-1)[..., splits - 1], 0, -1)
+        return
+    running = (left[..., : splits[0]] @ right[..., : splits[0]].mT).transpose(1, 2, 0).copy()
+    left, right = (x[..., splits[0] : splits[-1]].T.copy() for x in (left, right))
+    row = 0
+    for run in pieces(splits - splits[0], _NUMBERS_AT_ONCE // running.size):
+        sums = np.empty((*running.shape[:2], len(run), running.shape[2]))
+        for i, end in enumerate(run):
+            running += np.einsum("tjb,tkb->jkb", left[row:end], right[row:end])
+            sums[:, :, i], row = running, end
+        yield sums
 
 
 def _cue_forms(sums: Array, p: int, q: int) -> Array:

@@ -5,7 +5,7 @@ Theta is common to both sides, each of which has its own multiplier. The minimum
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -28,8 +28,10 @@ from gelkit._stability.screening import default_points, promising_starts
 from gelkit._sums.batching import check_not_sharded, map_items, one_blas_thread
 from gelkit._sums.sets import Sets
 from gelkit._sums.tile import Tile
+from gelkit._sums.tiling import solves_within
 
 _BESIDE = 0.02  # of the box; a start so near the best point, and within a third of a standard error, adds nothing
+_ROUGH = 1e-2  # the decrement at which a multiplier is good enough for a descent that has far to go
 _WORTH_COMPILING = 2.5e6  # numbers in the rows, over all of KGEL's starts
 _TRACED_WIDTH = 4
 _WORK_AT_ONCE = 2e7  # numbers in the rows of the splits that are searched together
@@ -49,15 +51,17 @@ class _Ratio:
     of: Callable[[Divergence, Tile], robust.Ratio]
     tilted: bool
 
+    @solves_within
     def statistics(self, tile: Tile) -> tuple[Array, Array]:
         found = self.of(self.rho, tile)
         return found.value, robust.multiplier_statistic(self.rho, tile, found, self.tilted)
 
-    def with_gradient(self, tile: Tile) -> tuple[Array, Array, Array]:
-        """Its value and gradient, and the information."""
+    @solves_within
+    def with_gradient(self, tile: Tile, tolerance: Array = robust.TOLERANCE) -> tuple[Array, ...]:
+        """Its value and gradient; and the sums of g g' and of G', which measure steps."""
         of = robust.k_with_gradient if self.of is robust.k_moments else robust.all_with_gradient
-        value, gradient = of(self.rho, tile)
-        return value, gradient, whiten(tile.raw.outer(tile.weights)).sandwich(tile.rows.jacobian(tile.weights))
+        value, gradient = of(self.rho, tile, tolerance)
+        return value, gradient, tile.raw.outer(tile.weights), tile.rows.jacobian(tile.weights)
 
 
 @one_blas_thread
@@ -107,7 +111,7 @@ def scan(estimation: Estimation, gel: GEL, splits: np.ndarray, points: int, tilt
 
 def _gelr(problems: Problems, gel: GEL, theta: Array, lam: Array) -> Criterion:
     """A side that is outside the hull adds its supremum, which for ET is finite and flat."""
-    criterion = gel.criterion(problems, theta, lam)
+    criterion = gel.criterion(problems, theta, lam, _ROUGH)
     if gel.rho.limit in (None, np.inf):
         return criterion
     flat = jax.tree.map(namespace(theta).zeros_like, criterion)
@@ -115,9 +119,12 @@ def _gelr(problems: Problems, gel: GEL, theta: Array, lam: Array) -> Criterion:
     return pick(criterion.status == code.OUTSIDE_HULL, flat, criterion)
 
 
-def _kgel(problems: Problems, ratio: _Ratio, theta: Array) -> Criterion:
-    value, gradient, information = problems.sums.of(ratio.with_gradient, theta)
-    status = np.full(value.shape, code.CONVERGED)
+def _kgel(problems: Problems, ratio: _Ratio, theta: Array, moved: Array) -> Criterion:
+    """After a long step the next gains are large too, and the multipliers need few digits."""
+    xp = namespace(moved)
+    tolerance = xp.clip(1e-5 * moved**2, robust.TOLERANCE, _ROUGH) + xp.zeros(theta.shape[:2])
+    value, gradient, outer, jacobian = problems.sums.of(ratio.with_gradient, theta, tolerance)
+    information, status = whiten(outer).sandwich(jacobian), np.full(value.shape, code.CONVERGED)
     return Criterion(value, gradient, 2 * information, 2 * information, information, short_step(value), status)
 
 
@@ -140,19 +147,21 @@ def _descend(problems: Problems, gel: GEL, ratio: _Ratio, start: Array, best: _B
     is_kgel = ratio.of is robust.k_moments
     box = np.eye(start.shape[1]) * (4 / (problems.upper[0] - problems.lower[0])) ** 2
 
-    def on_each_side(own: Problems, theta: Array, lam: Array) -> Criterion:
-        return _kgel(own, ratio, theta) if is_kgel else _gelr(own, gel, theta, lam)
-
-    def evaluate(members: Members, x: Array, lam: Array | None, ceiling: Array | None) -> Criterion:
-        both = problems.summed(on_each_side)(members, x, lam, ceiling)
-        # Where standard errors are huge, the box gives the scale.
+    def in_box(both: Criterion) -> Criterion:
+        """Where standard errors are huge, the box gives the scale."""
         return both._replace(gauss_newton=both.gauss_newton + box, hessian=both.hessian + is_kgel * box)
+
+    def gelr(*arguments: Any) -> Criterion:
+        return in_box(problems.summed(lambda own, theta, lam: _gelr(own, gel, theta, lam))(*arguments))
+
+    def kgel(members: Members, x: Array, moved: Array) -> Criterion:
+        return in_box(problems.layout.add(_kgel(problems[members], ratio, problems.layout.thetas(x), moved)))
 
     def returns_to_best(members: Members, x: Array, value: Array) -> Array:
         own = take(best, members)
         return own.is_beside(x[:, None])[:, 0] & (value > own.value)
 
-    method = with_secant_hessian(evaluate) if is_kgel else evaluate
+    method = with_secant_hessian(kgel) if is_kgel else gelr
     carried = no_memory(*start.shape) if is_kgel else problems.no_multipliers().reshape(len(start), -1)
     cold = np.zeros(len(start), bool)
     found = minimize(

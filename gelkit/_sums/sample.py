@@ -164,14 +164,20 @@ class Sample:
         return ((2 if self.is_held else self._series) + needs_g * self.moments.q) * (self.stretch or self.moments.rows)
 
     @property
-    def width(self) -> int:
-        """The sets in a tile. It depends on the model alone, so that every method shares one program."""
+    def most_in_a_tile(self) -> int:
+        """Of sets, for it to stay in a cache."""
         if self.moments.calls_host:  # for which the padding of a batch would cost as much as its sets
             return 1
         if self.stretch is not None:
             most = _TILE_NUMBERS // (2 * self._series * self.stretch)  # each may have its own instruments
             return most // LONGEST_RUN * LONGEST_RUN or max(most, 1)
-        return min(max(_TILE_NUMBERS // (self._series * self.moments.rows), 1), 64 if self.moments.rows < 400 else 128)
+        return max(_TILE_NUMBERS // (self._series * self.moments.rows), 1)
+
+    @property
+    def width(self) -> int:
+        """The sets in one call of the model. It depends on the model alone, so that every method shares one program."""
+        enough = 64 if self.moments.rows < 400 else 128
+        return self.most_in_a_tile if self.stretch is not None else min(self.most_in_a_tile, enough)
 
     @property
     def block_width(self) -> float:

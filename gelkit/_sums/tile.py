@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, join, namespace, take
+from gelkit._arrays import Array, is_traced, join, namespace, pieces, take
 from gelkit._model import moments as model
 from gelkit._sums import covariance as estimators
 from gelkit._sums.drawn import Recentred, Reordered, gathered_back
@@ -27,6 +27,8 @@ def _call(program: Any, sample: "Sample", *batch: Array) -> Any:
     count, static = len(batch[0]), (sample.moments, sample.stretch)
     if count in (1, sample.width) or sample.is_traced or is_traced(batch):
         return program(static, *batch, sample.arrays)
+    if count > sample.width:
+        return join([_call(program, sample, *part) for part in pieces(batch, sample.width)])
     if count * 8 <= sample.width and (count <= _ONE_BY_ONE or sample.moments.has_recursion):
         return join([program(static, *take(batch, [i]), sample.arrays) for i in range(count)])
     padded = take(batch, np.minimum(np.arange(sample.width), count - 1))

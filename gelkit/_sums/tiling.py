@@ -39,9 +39,16 @@ def taken_once(function: _Function) -> _Function:
     return function
 
 
+def solves_within(function: _Function) -> _Function:
+    """Marks one that iterates on its tile. Those steps cost much whatever its size, so it gets wide tiles."""
+    function.solves_within = True  # type: ignore[attr-defined]
+    return function
+
+
 def over_sets(function: Callable[..., Any], sample: Sample, batch: tuple, compiled: bool) -> Any:
     """function(tile, *arguments) for a batch (sets, theta, arguments)."""
     in_blocks = hasattr(function, "adds_over_rows") and (sample.is_vast or not hasattr(function, "taken_once"))
+    width = _wide(sample, len(batch[0].begin)) if hasattr(function, "solves_within") else sample.width
     count, function = len(batch[0].begin), by_value(function)
     if sample.is_traced or is_traced(batch):
         return _traced(function, sample, batch)
@@ -52,8 +59,15 @@ def over_sets(function: Callable[..., Any], sample: Sample, batch: tuple, compil
             _Loop(function, sample.block, _reach(sample)), sample, batch, _power_of_two(sample.block_width, most=32)
         )
     if not compiled:
-        return join(in_parallel(functools.partial(_on_tile, function, sample), pieces(batch, sample.width)))
+        return join(in_parallel(functools.partial(_on_tile, function, sample), pieces(batch, width)))
     return _compiled(_Loop(function), sample, batch, _power_of_two(_CACHED_NUMBERS / sample.numbers, most=16))
+
+
+def _wide(sample: Sample, count: int) -> int:
+    """For an even number of equal tiles, so that none holds sets from both sides of the splits."""
+    if count <= sample.width or sample.most_in_a_tile <= sample.width:
+        return sample.width
+    return -(-count // (2 * max(round(count / (2 * sample.most_in_a_tile)), 1)))
 
 
 def _power_of_two(about: float, most: int) -> int:
