@@ -115,7 +115,7 @@ def test_the_search_takes_no_k_value_from_the_edge_of_the_hull(x64):
     sample = gk.fit(gk.Model.iv(y, x, np.column_stack([np.ones(100), 1 + few])))._source.sample
     tile, et = sample.on(Sets.of([0, 0], 100), np.array([[0.0], [0.3]])), ExponentialTilting()
     with np.errstate(all="ignore"):
-        (on_edge, inside), gradient = robust.k_with_gradient(et, tile)
+        (on_edge, inside), gradient, _ = robust.k_with_gradient(et, tile)
     # The few rows get no probability, and the others are tilted to a mean of zero.
     assert on_edge == pytest.approx(2 * (10 + reference.multiplier(y[~few, None], "et")[1]), rel=1e-6)
     assert inside < on_edge and gradient[0] == 0 and gradient[1] != 0

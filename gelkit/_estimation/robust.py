@@ -23,6 +23,16 @@ TOLERANCE = 1e-7  # for a multiplier's decrement
 _NEAR_HULL = 1e4  # times as collinear as the moments are without the implied probabilities
 
 
+class Multipliers(NamedTuple):
+    """From nearly the same theta, as starts. One that is None or NaN gives way to CUE's."""
+
+    lam: Array = None  # (S, q) of all the moments
+    mu: Array = None  # (S, p) of the K moments
+
+
+UNKNOWN = Multipliers()
+
+
 class Ratio(NamedTuple):
     value: Array  # (S,)
     rows: Rows  # the q moments, or the p, that it is the ratio of
@@ -30,10 +40,12 @@ class Ratio(NamedTuple):
     status: Array
 
 
-def ratio(rho: Divergence, tile: Tile, rows: Rows, omega: Whitener, tolerance: Array = TOLERANCE) -> Ratio:
+def ratio(rho: Divergence, tile: Tile, rows: Rows, omega: Whitener, near: Array | None, tolerance: Array) -> Ratio:
     """Differentiable to any order in the rows. `omega` is from the sum of their outer products."""
     weights, xp = tile.observations[1], namespace(omega)
     n, start = weights.sum(axis=1, keepdims=True), -omega.solve(total(rows, weights))  # CUE's multiplier
+    if near is not None:
+        start = pick(xp.isfinite(near).all(axis=1), near, start)
     held = rows
     if xp is not np:
         held, start = General(jax.lax.stop_gradient(rows.g)), jax.lax.stop_gradient(start)
@@ -56,13 +68,13 @@ def ratio(rho: Divergence, tile: Tile, rows: Rows, omega: Whitener, tolerance: A
     return Ratio(2 / tile.sample.span * value, rows, lam, inner.status)
 
 
-def all_moments(rho: Divergence, tile: Tile, tolerance: Array = TOLERANCE) -> Ratio:
+def all_moments(rho: Divergence, tile: Tile, near: Multipliers = UNKNOWN) -> Ratio:
     rows, w = tile.observations
-    return ratio(rho, tile, rows, whiten(rows.outer(w)), tolerance)
+    return ratio(rho, tile, rows, whiten(rows.outer(w)), near.lam, TOLERANCE)
 
 
-def k_moments(rho: Divergence, tile: Tile) -> Ratio:
-    return _Projection.of(rho, tile).ratio
+def k_moments(rho: Divergence, tile: Tile, near: Multipliers = UNKNOWN) -> Ratio:
+    return _Projection.of(rho, tile, near, TOLERANCE).ratio
 
 
 class _Projection(NamedTuple):
@@ -75,27 +87,29 @@ class _Projection(NamedTuple):
     omega: Whitener
 
     @classmethod
-    def of(cls, rho: Divergence, tile: Tile, tolerance: Array = TOLERANCE) -> "_Projection":
+    def of(cls, rho: Divergence, tile: Tile, near: Multipliers, tolerance: Array) -> "_Projection":
         """Where all the moments have no multiplier there is no D, and the supremum of their ratio stands."""
         rows, w = tile.observations
         omega = whiten(outer := rows.outer(w))
-        whole = ratio(rho, tile, rows, omega, tolerance)
+        whole = ratio(rho, tile, rows, omega, near.lam, tolerance)
         first, second = rho.weighted_slopes(rows.along(whole.lam), w)
         jacobian = rows.jacobian(first)
         loadings = jacobian @ omega.inverse
         k = namespace(loadings).stack([rows.along(one) for one in loadings.swapaxes(0, 1)], axis=1)
-        found = ratio(rho, tile, General(k), whiten(loadings @ outer @ loadings.mT), tolerance)
+        found = ratio(rho, tile, General(k), whiten(loadings @ outer @ loadings.mT), near.mu, tolerance)
         value, status = pick(whole.status == code.CONVERGED, (found.value, found.status), (whole.value, whole.status))
         return cls(found._replace(value=value, status=status), whole, first, second, jacobian, loadings, omega)
 
 
-def k_with_gradient(rho: Divergence, tile: Tile, tolerance: Array = TOLERANCE) -> tuple[Array, Array]:
-    """The K moments' ratio, and its gradient in theta.
+def k_with_gradient(
+    rho: Divergence, tile: Tile, near: Multipliers = UNKNOWN, tolerance: Array = TOLERANCE
+) -> tuple[Array, Array, Multipliers]:
+    """The K moments' ratio, its gradient in theta, and both multipliers.
 
     By the envelope theorem their multiplier mu stays fixed. Theta moves s_t = mu' D' Omega^-1 g_t through g_t, through
     Omega and through D, and D also depends on lam.
     """
-    found, whole, first, second, tilted_jacobian, loadings, omega = _Projection.of(rho, tile, tolerance)
+    found, whole, first, second, tilted_jacobian, loadings, omega = _Projection.of(rho, tile, near, tolerance)
     rows, w = tile.rows, tile.weights
     lam, mu, eta = whole.lam, found.lam, combine(found.lam, loadings)
     s = rows.along(eta)
@@ -112,13 +126,14 @@ def k_with_gradient(rho: Divergence, tile: Tile, tolerance: Array = TOLERANCE) -
     # Where zero nearly leaves the hull, rounding decides whether lam exists. A search must not end there.
     xp, is_clear = namespace(gradient), curvature.inflation < _NEAR_HULL * omega.inflation
     has_gradient = is_clear & (found.status == code.CONVERGED)
-    return xp.where(is_clear, found.value, whole.value), xp.where(has_gradient[:, None], gradient, 0.0)
+    value = xp.where(is_clear, found.value, whole.value)
+    return value, xp.where(has_gradient[:, None], gradient, 0.0), Multipliers(lam, mu)
 
 
-def all_with_gradient(rho: Divergence, tile: Tile, tolerance: Array = TOLERANCE) -> tuple[Array, Array]:
-    found, rows = all_moments(rho, tile, tolerance), tile.rows
+def gradient_of_all(rho: Divergence, tile: Tile) -> Array:
+    found, rows = all_moments(rho, tile), tile.rows
     tilted_jacobian = rows.jacobian(tile.weights * rho.slopes(rows.along(found.lam))[0])
-    return found.value, 2 / tile.sample.span * apply(tilted_jacobian, found.lam)
+    return 2 / tile.sample.span * apply(tilted_jacobian, found.lam)
 
 
 def multiplier_statistic(rho: Divergence, tile: Tile, found: Ratio, tilted: bool) -> Array:

@@ -1,6 +1,7 @@
 """Curvature learnt from gradients (BFGS), for a criterion whose second derivatives are too dear to compile."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,30 +10,38 @@ from gelkit._solvers.criterion import Criterion, Evaluate
 from gelkit._solvers.linalg import apply
 
 
-def no_memory(count: int, p: int) -> np.ndarray:
-    return np.zeros((count, p + 2, p))
+class Memory(NamedTuple):
+    """It travels as the minimiser's multiplier."""
+
+    last: Array  # (S, P + 2, P) the point, the gradient and the Hessian
+    multiplier: Any  # the criterion's own
+
+    @classmethod
+    def empty(cls, shape: tuple[int, int], multiplier: Any) -> "Memory":
+        count, p = shape
+        return cls(np.zeros((count, p + 2, p)), multiplier)
 
 
-def with_secant_hessian(evaluate: Callable[[Members, Array, Array], Criterion]) -> Evaluate:
-    """The first Hessian is the criterion's own guess. The last point, gradient and Hessian travel as the multiplier.
+def with_secant_hessian(evaluate: Callable[[Members, Array, Any, Array], Criterion]) -> Evaluate:
+    """The first Hessian is the criterion's own guess.
 
-    `evaluate` is also told the Hessian's quadratic form in the step that led to its point, which is zero at a start.
+    In place of a ceiling, `evaluate` is told the Hessian's quadratic form (S, 1) in the last step: zero at a start.
     """
 
-    def wrapped(members: Members, x: Array, memory: Array, _: Array | None) -> Criterion:
-        step, old = x - memory[:, 0], memory[:, 2:]
+    def wrapped(members: Members, x: Array, memory: Any, _: Array | None) -> Criterion:
+        step, old = x - memory.last[:, 0], memory.last[:, 2:]
         expected = apply(old, step)
         assumed = _dot(step, expected)
-        criterion = evaluate(members, x, assumed)
-        change = criterion.gradient - memory[:, 1]
+        criterion = evaluate(members, x, memory.multiplier, assumed)
+        change = criterion.gradient - memory.last[:, 1]
         seen = _dot(step, change)
         # Powell's blend keeps the matrix positive definite where the criterion is concave.
         share = namespace(seen).where(seen < 0.2 * assumed, 0.8 * assumed / (assumed - seen), 1.0)
         change = share * change + (1 - share) * expected
         updated = old + _outer(change, change / _dot(step, change)) - _outer(expected, expected / assumed)
         hessian = pick(assumed[:, 0] > 0, updated, criterion.hessian)
-        memory = join([x[:, None], criterion.gradient[:, None], hessian], axis=1)
-        return criterion._replace(hessian=hessian, multiplier=memory)
+        last = join([x[:, None], criterion.gradient[:, None], hessian], axis=1)
+        return criterion._replace(hessian=hessian, multiplier=Memory(last, criterion.multiplier))
 
     return wrapped
 
