@@ -1,3 +1,4 @@
+import functools
 import itertools
 import pickle
 
@@ -64,6 +65,28 @@ def test_iv_and_a_likelihood_reach_the_global_optimum():
         )
         found = gk.multiple_breaks(model, max_breaks=2, trim=0.2)
         assert found.partition(2).tolist() == list(edges[1:3]) and found.criterion[2] == pytest.approx(value)
+
+
+T = np.arange(60.0)
+
+
+@pytest.mark.filterwarnings("ignore::gelkit.GelkitWarning")
+@pytest.mark.parametrize("count", [1, 2, 4])
+@pytest.mark.parametrize(
+    "first", [1 + 0 * T, T > 37, T < 20, (T > 14) & (T < 45), 0.8**T, (T - 30) ** 3, 1e-4 + (T > 50)], ids=range(7)
+)
+def test_the_dates_are_the_best_whatever_the_first_regressor(first, count):
+    """It is partialled out apart from the others, and may be zero or nearly so on a whole segment."""
+    rng = np.random.default_rng(count)
+    x = np.column_stack([first, rng.normal(size=(60, count - 1))])
+    y = rng.normal(size=60) + x.sum(axis=1) / np.abs(x).max() * (T > 25)
+    loss = functools.cache(lambda a, b: ((y[a:b] - x[a:b] @ np.linalg.lstsq(x[a:b], y[a:b])[0]) ** 2).sum())
+
+    def total(edges):
+        return sum(itertools.starmap(loss, itertools.pairwise(edges)))
+
+    found = gk.multiple_breaks(gk.Model.ols(y, x), max_breaks=2, trim=0.2)
+    assert total([0, *found.partition(2), 60]) == pytest.approx(min(map(total, every_partition(60, 12))), rel=1e-9)
 
 
 def test_a_huge_break_beside_a_trend_and_a_dummy_keeps_its_digits():

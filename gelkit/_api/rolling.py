@@ -70,7 +70,7 @@ def rolling(
     def keep(found: Estimate) -> tuple:
         noise = contract.noise(found.parts.n)
         se = (found.cov.diagonal(0, -2, -1) * noise) ** 0.5
-        return found.solution.x, se, (found.parts.criterion / noise)[:, 0], found.status, found.solution.doubtful
+        return found.solution.x, se, (found.parts.criterion / noise)[:, 0], found.status, found.solution.overruled
 
     with using(devices):
         estimation = full.compared.replace(reports_reference=False, allows_noiseless=True)
@@ -78,7 +78,7 @@ def rolling(
     *values, status, has_rival = take(found, slice(None, None, -1))
     status = namespace(status).where(full.ok, status, full.estimate.status)
     announce(status, "window", REMEDY)
-    if not (periods or is_traced(has_rival)) and has_rival.any():
+    if not is_traced(has_rival) and has_rival.any():
         warn(_RIVALS.format(wording.count(has_rival.sum(), "window"), labels.place(ends[::-1][has_rival][0] - 1)))
     theta, se, criterion = (blank(usable(status), x) for x in values)
     return Rolling(theta, se, criterion, status, report_fit(full), range(size, rows + 1, step), window is None, labels)

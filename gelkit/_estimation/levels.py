@@ -82,7 +82,6 @@ class _State(NamedTuple):
     wants_reference: Array
     offered: Array  # (P,) its last start from the set before
     disputed: Array  # whether two starts have given it different answers
-    overruled: Array  # whether a lower minimum has taken the place of its cold one
 
 
 class _Jobs(NamedTuple):
@@ -104,8 +103,6 @@ def fit_by_levels(
 ) -> Estimate:
     """Neighbours are adjacent in `sets` (S, R), with the larger first.
 
-    What is still `doubtful` in the result is a lower minimum than that of the set's own cold start.
-
     Args:
         width: How many sets `fit` takes at once.
         known: Estimates from a shortcut, and whether each can stand for a cold fit.
@@ -126,7 +123,7 @@ def fit_by_levels(
 
     no = xp.zeros(count, bool)
     best, solved = known or (placeholder(traced, template), no)
-    state = _State(best, solved, no, solved, no, xp.full_like(cold.x, np.nan), no, no)
+    state = _State(best, solved, no, solved, no, xp.full_like(cold.x, np.nan), no)
     if traced:
 
         def advance(carry: tuple[_State, _Jobs]) -> tuple[_State, _Jobs]:
@@ -139,7 +136,7 @@ def fit_by_levels(
         parts = shares(np.flatnonzero(jobs.kind), least=_OWN_THREAD / estimation.moments.q**2, most=width)
         attempts = in_parallel(lambda part: attempt(state, jobs, part, part), parts, "Fitting")  # noqa: B023
         state = _record(estimation, state, join(attempts))
-    return state.best._replace(solution=state.best.solution._replace(doubtful=state.overruled))
+    return state.best
 
 
 def _distance(estimation: Estimation, information: Array, step: Array) -> Array:
@@ -252,6 +249,8 @@ def _record(estimation: Estimation, state: _State, attempt: _Attempt) -> _State:
     index = np.arange(len(disputes))
     behind = xp.where(index > STRIDES[1], disputes[np.maximum(index - STRIDES[1] - 1, 0)], 0)
     wants_cold = state.wants_cold | (disputes[np.minimum(index + STRIDES[1], len(index) - 1)] > behind)
+    overruled = ~cold & (old.solution.overruled | (state.had_cold[own] & was_ok & apart))
+    new = new._replace(solution=new.solution._replace(overruled=overruled))
     updated = _State(
         best=pick(better, new, old),
         solved=xp.ones_like(solved),
@@ -260,6 +259,5 @@ def _record(estimation: Estimation, state: _State, attempt: _Attempt) -> _State:
         wants_reference=retry,
         offered=pick(kind == From.SET_BEFORE, start.x, state.offered[own]),
         disputed=state.disputed[own] | (better & differs),
-        overruled=~cold & (state.overruled[own] | (state.had_cold[own] & was_ok & lower & apart)),
     )
     return put(state._replace(wants_cold=wants_cold), members, updated)

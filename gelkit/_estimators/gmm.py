@@ -163,7 +163,7 @@ def take_steps(problems: Problems, start: Start, steps: int, is_estimator: bool)
     lam = problems.no_multipliers()
     root = xp.zeros((*lam.shape, lam.shape[-1]))
     if problems.moments.kind != "loglike":
-        state = Steps(Solution(start.first, start.first, lam, root, 0.0 * none, none, none, no), none, no, no)
+        state = Steps(Solution(start.first, start.first, lam, root, 0.0 * none, none, none, no, no), none, no, no)
     else:
         solution = Solution.at(likelihood.maximum(problems, start.first, start.warm), lam, root)
         if exact:
@@ -239,7 +239,7 @@ def after_two_steps(problems: Problems, start: Start, descent: Descent) -> Solut
         return found.solution._replace(first=found.solution.x, weight_root=None), found.solves_moments
 
     none, no = xp.zeros(len(start.x), int), xp.zeros(len(start.x), bool)
-    given = Solution(start.x, start.x, start.lam, None, 0.0 * none, none, none, no)
+    given = Solution(start.x, start.x, start.lam, None, 0.0 * none, none, none, no, no)
     begun, finished = only(~start.warm | problems.exactly_identified, two_steps, (given, no))
 
     def descend(members: Members) -> Solution:

@@ -115,11 +115,13 @@ class Solution(NamedTuple):
     status: Array
     iterations: Array
     doubtful: Array  # whether a cold start may end elsewhere
+    overruled: Array  # whether it did, at a higher minimum
 
     @classmethod
     def at(cls, found: Minimum, lam: Array, weight_root: Array | None = None) -> "Solution":
         doubtful = (found.travelled > JUMP) | (found.iterations > 6) | (found.flatness > newton.FLAT)
-        return cls(found.x, found.x, lam, weight_root, found.value, found.status, found.iterations, doubtful)
+        outcome = found.value, found.status, found.iterations
+        return cls(found.x, found.x, lam, weight_root, *outcome, doubtful, namespace(doubtful).zeros_like(doubtful))
 
     @property
     def weight(self) -> Array:
