@@ -106,6 +106,24 @@ def very_correlated(rng, size):
     return regression(autoregression(rng, 200, 0.8), autoregression(rng, 200, 0.8), 1.5 * size)
 
 
+@design("The same with 0.7 and 100 rows; HAC", "twostep", cov=gk.HAC())
+def short_and_correlated(rng, size):
+    return regression(autoregression(rng, 100, 0.7), autoregression(rng, 100, 0.7), 1.6 * size)
+
+
+@design("Three regressors with roots of 0.6 to 0.9, errors with 0.8, 300 rows; HAC", "twostep", cov=gk.HAC())
+def several_correlated(rng, size):
+    x = np.column_stack([autoregression(rng, 300, root) for root in (0.9, 0.6, 0.8)])
+    y = x.sum(axis=1) + 1.2 * size * late(300) * x[:, 0] + autoregression(rng, 300, 0.8)
+    return gk.Model.ols(y, with_constant(x))
+
+
+@design("Errors with a root of 0.7 at the fourth lag, 240 rows; HAC", "twostep", cov=gk.HAC())
+def seasonal(rng, size):
+    error = lfilter([1], [1, 0, 0, 0, -0.7], rng.normal(size=340))[100:]
+    return regression(autoregression(rng, 240, 0.3), error, 1.0 * size)
+
+
 @design("Overlapping twelve-month returns, 400 rows; HAC", "twostep", cov=gk.HAC(lags=12))
 def overlapping(rng, size):
     error = np.convolve(rng.normal(size=411), np.ones(12) / 12**0.5, "valid")

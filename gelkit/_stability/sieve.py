@@ -11,6 +11,8 @@ from gelkit._estimation.diagnostics import serial_correlation
 from gelkit._solvers.linalg import whiten
 
 _MOST_PERSISTENT = 0.97  # the sum of the coefficients
+_MARGIN = 3  # standard errors of that sum
+_RESOLVED = 2.3  # over the root of n: how far from one the margin stops
 _BURN_IN = 50
 
 
@@ -48,6 +50,18 @@ class Autoregression(NamedTuple):
         shortfall = self.slopes - refitted.slopes.mean(axis=-1, keepdims=True)
         room = (_MOST_PERSISTENT - self.slopes.sum(axis=0)) / np.maximum(shortfall.sum(axis=0), 1e-9)
         return self._replace(slopes=self.slopes + np.clip(room, 0, 1) * shortfall)
+
+    def with_margin(self, refitted: "Autoregression") -> "Autoregression":
+        """As persistent as the series may be. Those that seem least so are the ones that reject by chance."""
+        room = 1 - _RESOLVED / len(self.innovations) ** 0.5 - self.slopes.sum(axis=0)
+        margin = np.clip(room, 0, _MARGIN * refitted.slopes.sum(axis=0).std(axis=-1, keepdims=True))
+        raised = self._replace(slopes=np.concatenate([self.slopes[:1] + margin, self.slopes[1:]]))
+        return raised._replace(slopes=np.where(raised._is_stationary, raised.slopes, self.slopes))
+
+    @property
+    def _is_stationary(self) -> np.ndarray:
+        """(p, 1) for one series' fit."""
+        return np.array([[(abs(np.roots([1, *-own])) < 1).all()] for own in self.slopes[..., 0].T])
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """(n, p, count) from one series' fit, with random signs on its innovations."""

@@ -99,4 +99,5 @@ class Test:
         if not self.order:
             return found
         drawn = found.draw(np.random.default_rng(0), 100)
-        return found.less_bias(self._fit(process, drawn, process.sums(drawn), None))
+        refitted = self._fit(process, drawn, process.sums(drawn), None)
+        return found.less_bias(refitted).with_margin(refitted)
