@@ -187,3 +187,16 @@ def test_the_size_of_an_outlier_with_its_own_dummy_changes_nothing_else(cov):
         fit = gk.fit(model, "twostep", cov=cov)
         found.append([*fit.theta[:2], *fit.se, fit.criterion])
     np.testing.assert_allclose(found, [found[0]] * len(found), rtol=1e-6)
+
+
+@pytest.mark.parametrize("level", [1e5, 1e6])
+@pytest.mark.parametrize("seed", range(4))
+def test_two_steps_keep_a_dummy_for_one_row_at_any_level(seed, level):
+    rng = np.random.default_rng(seed)
+    z, (v, e) = (
+        np.column_stack([np.arange(200) == 77, np.ones(200), rng.normal(size=(200, 3))]),
+        rng.normal(size=(2, 200)),
+    )
+    x = np.column_stack([z[:, :2], z[:, 2:].sum(axis=1) + v])
+    plain, lifted = (gk.fit(gk.Model.iv(x.sum(axis=1) + v + e + one, x, z), "twostep") for one in (0, level))
+    np.testing.assert_allclose([lifted.theta - [0, level, 0], lifted.se], [plain.theta, plain.se], rtol=1e-4)

@@ -89,6 +89,31 @@ def test_the_dates_are_the_best_whatever_the_first_regressor(first, count):
     assert total([0, *found.partition(2), 60]) == pytest.approx(min(map(total, every_partition(60, 12))), rel=1e-9)
 
 
+@pytest.mark.parametrize("changing", [None, [0]])
+def test_a_regressor_that_explodes_is_named_and_keeps_its_sum_of_squares(changing):
+    t = np.arange(130)
+    x = np.column_stack([np.exp(t / 6), np.ones(130)])
+    y = (t < 22) * x[:, 0] + np.random.default_rng(0).normal(size=130)
+    with pytest.warns(gk.GelkitWarning, match="takes it for zero"):
+        found = gk.multiple_breaks(gk.Model.ols(y, x), max_breaks=1, changing=changing)
+    early = (t < found.partition(1))[:, None]
+    both = np.column_stack(
+        [x * early, x * ~early] if changing is None else [x[:, :1] * early, x[:, :1] * ~early, x[:, 1]]
+    )
+    assert found.criterion[1] == pytest.approx(np.linalg.lstsq(both / both.max(axis=0), y)[1][0])
+    assert "for zero" in " ".join(found.summary().split())
+
+
+def test_rounding_in_a_second_stage_is_no_regressor():
+    y, v, z = np.random.default_rng(0).normal(size=(3, 60))
+    x, z = (cases.with_constant(T > 50, one) for one in (z + v, z))
+    with pytest.warns(gk.GelkitWarning, match="failed"):  # any other warning is an error
+        found = gk.multiple_breaks(gk.Model.iv(y, x, z), max_breaks=1, trim=0.2, cov="homoskedastic")
+    fitted, early = np.column_stack([x[:, :2], z @ np.linalg.lstsq(z, x[:, 2])[0]]), found.partition(1) > T
+    left = [y[own] - fitted[own] @ np.linalg.lstsq(fitted[own], y[own])[0] for own in (early, ~early)]
+    assert found.criterion[1] == pytest.approx((np.concatenate(left) ** 2).sum())
+
+
 def test_a_huge_break_beside_a_trend_and_a_dummy_keeps_its_digits():
     t = np.arange(120.0)
     x = cases.with_constant(2000 + t / 12, t > 100)

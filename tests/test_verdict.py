@@ -52,6 +52,18 @@ def test_the_level_holds_where_that_of_wald_does_not(build, options):
     assert 0.4 < verdicts.mean() < 0.65
 
 
+def test_the_level_holds_with_errors_that_persist_from_year_to_year():
+    """With the fitted autoregression as it stands, and no margin, it would reject about 14%."""
+    rejections = []
+    for seed in range(200):
+        x, shocks = np.random.default_rng(seed).normal(size=(2, 340))
+        y = lfilter([1], [1, 0, 0, 0, -0.7], shocks)[100:]
+        model = gk.Model.ols(y, cases.with_constant(lfilter([1], [1, -0.3], x)[100:]))
+        scan = gk.break_scan(model, "twostep", cov=gk.HAC(lags=8), at=range(36, 205, 12))
+        rejections.append(scan.verdict(seed=seed, reps=39).pvalue <= 0.05)
+    assert 0.01 < np.mean(rejections) <= 0.08
+
+
 @pytest.mark.parametrize("rows", [200, 5000])
 def test_it_finds_a_break_and_does_not_depend_on_units(rows):
     data = cases.exponential_data(rows, 1, 0.9)

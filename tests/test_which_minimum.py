@@ -87,3 +87,17 @@ def test_a_poor_start_gives_the_estimate_or_an_error(start):
         assert start == (1, 5000)
     else:
         assert_allclose(theta, [1.00390319, 1.2126956], rtol=1e-7)
+
+
+def test_a_peak_at_another_minimum_than_that_of_its_own_fit_is_named():
+    rng = np.random.default_rng(7)
+    z = rng.normal(size=(800, 2))
+    growth = 0.01 + 0.003 * z[:, 0] + 0.02 * rng.normal(size=800)
+    data = np.column_stack([growth, np.exp(2 * growth + 0.04 * rng.standard_t(4, size=800)) / 0.97, np.ones(800), z])
+    model = gk.Model(lambda t, d: (t[0] * jnp.exp(-t[1] * d[:, 0]) * d[:, 1] - 1)[:, None] * d[:, 2:], data, [0.97, 1])
+    with pytest.warns(gk.GelkitWarning, match="At Wald's peak"):
+        found = gk.break_scan(model, "et")
+    peak = found.test("wald").split
+    alone = gk.fit(model.with_data(data[:peak]), "et")
+    assert abs(found.before[peak - found.splits[0], 1] - alone.theta[1]) > 2 * alone.se[1]
+    assert "At Wald's peak" in found.summary()

@@ -1,13 +1,14 @@
 """gelkit.break_scan."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from gelkit._api import panels
 from gelkit._api.failures import announce, announce_draws
-from gelkit._arrays import namespace
-from gelkit._errors import InputError, choose, flag, random_seed, whole_number
+from gelkit._arrays import is_traced, namespace
+from gelkit._errors import InputError, choose, flag, random_seed, warn, whole_number
 from gelkit._estimation.full_sample import fit_all_rows, pose
 from gelkit._estimation.options import Method, parse_over_time
 from gelkit._model.labels import Labels
@@ -21,6 +22,12 @@ from gelkit._stability.periods import Periods, period_labels
 from gelkit._stability.splits import choose_splits, rows_needed
 from gelkit._sums.covariance import Cluster
 from gelkit._sums.devices import using
+
+_RIVAL = (
+    "At Wald's peak the criterion of one side has more than one minimum. The scan holds the lower one, found from "
+    "another start, and not the one that fit finds on those rows. That is a sign of weak identification: distrust "
+    "Wald and the estimates there, and go by the verdict or weak_id_scan."
+)
 
 
 @float64
@@ -89,6 +96,9 @@ def break_scan(
     with using(devices):
         found, exact = scan.run(splits.values)
         announce(found.status, "split", REMEDY)
+        if not is_traced(found) and found.overruled[np.nan_to_num(found.paths["wald"], nan=-1.0).argmax()]:
+            warn(_RIVAL)
+            full = dataclasses.replace(full, notes=(*full.notes, _RIVAL))
         recipe = resampled = None
         if null == "bootstrap":
             recipe = (

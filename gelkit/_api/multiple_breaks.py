@@ -24,8 +24,14 @@ from gelkit._stability.partial_change import loss_of, search_of
 from gelkit._stability.partitions import Likelihood
 from gelkit._stability.periods import Periods, period_labels
 from gelkit._stability.splits import choose_splits, rows_needed
+from gelkit._stability.squares import Squares
 from gelkit._sums.covariance import Cluster
 from gelkit._sums.devices import using
+
+_LOST = (
+    "A regressor is millions of times smaller in some rows than in others, and the search takes it for zero there, so "
+    "the dates may not be the best. Take logarithms, divide the equation by its scale, or search those rows apart."
+)
 
 
 @in_float64
@@ -108,12 +114,13 @@ def multiple_breaks(
     with using(devices):
         loss = loss_of(tested, moving, flag("exact", exact))
         partitions = loss.best(shortest, most) if loss else None
+        doubts = (_LOST,) if isinstance(loss, Squares) and loss.loses_a_regressor(shortest) else ()
         # Breaks inflate an automatic bandwidth. For as long as more are found, it is chosen again given one more.
         breaks: tuple[int, ...] = ()
         while True:
             search = search_of(tested, loss, shortest, parsed.method.chooses_bandwidth, moving)
             found = search.run(most, partitions)
-            result = _report(full, search, found, select, **settings)
+            result = _report(full, search, found, select, doubts, **settings)
             if not parsed.method.chooses_bandwidth or result.n_breaks <= len(breaks):
                 break
             breaks = tuple(result.partition(len(breaks) + 1).tolist())
@@ -125,12 +132,14 @@ def multiple_breaks(
         warn("No test of the number of breaks could be computed, since a regime's fit failed. BIC chooses instead.")
     if result._failed:
         warn(result._failure_note())
-    for note in result._rounding_notes():
+    for note in [*doubts, *result._rounding_notes()]:
         warn(note)
     return result
 
 
-def _report(full: FullSample, search: Search, found: Found, select: str, **settings: Any) -> MultipleBreaks:
+def _report(
+    full: FullSample, search: Search, found: Found, select: str, doubts: tuple[str, ...], **settings: Any
+) -> MultipleBreaks:
     loss, moments = search.loss, full.sample.moments
     is_pure = len(search.changing) == moments.p
     estimates = found.fits if search.full is full and is_pure else search.regimes(found.partitions, full)
@@ -159,7 +168,7 @@ def _report(full: FullSample, search: Search, found: Found, select: str, **setti
     if isinstance(loss, Likelihood):
         how = "likelihood" if loss.exact else "likelihood grid"
     return MultipleBreaks(
-        fit=report_fit(full),
+        fit=report_fit(dataclasses.replace(full, notes=full.notes + doubts) if doubts else full),
         criterion=criterion,
         bic=bic(loss, criterion, moments.rows, moments.p, len(search.changing), len(noiseless)),
         _fits=fits,

@@ -102,7 +102,9 @@ def _covariance(
     layout, free, (_, jacobian, covariance) = problems.layout, problems.lower < problems.upper, found.totals
     information = whiten(restrict(layout.add_matrices(parts.information), free))
     has_weight = found.omega.regular.all(axis=1)
-    has_noise = has_weight & ~noiseless(diagonal(covariance), jacobian, parts.theta).any(axis=(1, 2))
+    # A step that weighs a noiseless moment heavily leaves more than rounding in it, and that spoils the information.
+    rounding = namespace(information).where(information.regular, 1e-14, 1e-11)[:, None, None]
+    has_noise = has_weight & ~noiseless(diagonal(covariance), jacobian, parts.theta, rounding).any(axis=(1, 2))
     cov, regular = information.inverse, information.regular & has_noise
 
     # On a bound, or with a parameter fixed, the moments do not sum to zero, and the weight matters after all.

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
 
-REMEDY = "Try a longer window, or 'twostep'."
+REMEDY = "Try a longer window, or for CUE and GEL 'twostep'."
 
 
 @pytree

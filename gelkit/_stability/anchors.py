@@ -31,6 +31,7 @@ class Scanned(NamedTuple):
     status: Array  # (S,)
     share: Array  # (S,) the first side's part in Wald's variance
     paths: dict[str, Array]
+    overruled: Array = None  # (S,) whether a side holds a lower minimum than its own fit would
 
 
 class Scanner(Protocol):

@@ -37,6 +37,7 @@ class Sides(NamedTuple):
     tilted: Array
     plain: Array
     status: Array
+    overruled: Array
 
 
 def statistics(estimation: Estimation, changing: tuple[int, ...]) -> tuple[Statistic, ...]:
@@ -86,9 +87,9 @@ class Family(NamedTuple):
         parts, places = found.parts, self.layout.places
         cov = found.cov[..., places[:, :, None], places[:, None, :]]
         with_other = found.cov[..., places[:, :, None], places[::-1, None, :]] if len(places) > 1 else cov
-        status = found.status[..., None] + np.zeros(len(places), int)
+        status, overruled = (x[..., None].repeat(len(places), -1) for x in (found.status, found.solution.overruled))
         scalars = parts.criterion, found.restricted.criterion, parts.overid, parts.tilted, parts.plain
-        return Sides(parts.theta, parts.lam, cov, with_other, parts.information, *scalars, status)
+        return Sides(parts.theta, parts.lam, cov, with_other, parts.information, *scalars, status, overruled)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -153,7 +154,8 @@ class Scan:
         se = xp.sqrt(xp.diagonal(sides.cov, axis1=-2, axis2=-1))
         names = [one.name for one in statistics(self.estimation, self.changing) if one.name in paths]
         wanted = {name: blank(ok, paths[name]) for name in names}
-        return Scanned(blank(ok, sides.theta), blank(ok, se), blank(ok, sides.lam), status, paths["share"], wanted)
+        theta, se, lam = (blank(ok, x) for x in (sides.theta, se, sides.lam))
+        return Scanned(theta, se, lam, status, paths["share"], wanted, sides.overruled.any(axis=1))
 
 
 class _Scanner:

@@ -47,8 +47,8 @@ class PartialSquares(Squares):
     def total(self, edges: Partition) -> float:
         return self._of_rows(edges)
 
-    def _regressors(self, edges: Partition) -> np.ndarray:
-        rows, t = super()._regressors(edges), np.arange(edges[0], edges[-1])
+    def _regressors(self, series: np.ndarray, edges: Partition) -> np.ndarray:
+        rows, t = super()._regressors(series, edges), np.arange(edges[0], edges[-1])
         own = [rows[: self._r] * ((t >= a) & (t < b)) for a, b in itertools.pairwise(edges)]
         return np.vstack([*own, rows[self._r :]])
 

@@ -30,13 +30,19 @@ class Squares:
 
     def __init__(self, regression: Regression) -> None:
         fit = least_squares(regression.y, regression.x)
-        self.size = np.abs(regression.y).max()
+        self._x, self.size = regression.x, np.abs(regression.y).max()
         self.rows = np.concatenate([fit.regressors, fit.residual[None]])
         first, second = upper_triangle(len(self.rows))
         self._sums: Array = np.zeros((len(first), len(fit.residual) + 1))
         np.cumsum(self.rows[first] * self.rows[second], axis=-1, out=self._sums[:, 1:])
         self._of_rows = functools.cache(self._least_squares)
         self._known: dict[Partition, float] = {}
+
+    @functools.cached_property
+    def _columns(self) -> np.ndarray:
+        """(p, T) the regressors as given, without the rounding that stands for zero in a second stage."""
+        sizes = np.abs(self._x)
+        return np.where(sizes > 1e-12 * sizes.max(axis=0), self._x, 0.0).T
 
     def products(self, begins: np.ndarray, ends: np.ndarray) -> Array:
         return self._sums.take(ends, axis=-1) - self._sums.take(begins, axis=-1)
@@ -66,12 +72,27 @@ class Squares:
         self._known.update(itertools.compress(zip(pairs, losses, strict=True), is_accurate))
 
     def _least_squares(self, edges: Partition) -> float:
-        x, y = self._regressors(edges), self.rows[-1, edges[0] : edges[-1]]
-        residual = y - np.linalg.lstsq(x.T, y, 1e-7)[0] @ x
+        x, y = self._regressors(self.rows[:-1], edges), self.rows[-1, edges[0] : edges[-1]]
+        theta, _, rank, _ = np.linalg.lstsq(x.T, y, 1e-7)
+        if rank < len(x):  # a regressor that is huge elsewhere may be lost in the basis, and not on its own scale
+            own = _rescaled(self._regressors(self._columns, edges))
+            other, _, own_rank, _ = np.linalg.lstsq(own.T, y, 1e-7)
+            x, theta = (own, other) if own_rank > rank else (x, theta)
+        residual = y - theta @ x
         return 0.0 if is_rounding(residual, self.size) else residual @ residual
 
-    def _regressors(self, edges: Partition) -> np.ndarray:
-        return self.rows[:-1, edges[0] : edges[-1]]
+    def _regressors(self, series: np.ndarray, edges: Partition) -> np.ndarray:
+        return series[:, edges[0] : edges[-1]]
+
+    def loses_a_regressor(self, shortest: int) -> bool:
+        """Whether on some segment the running sums take for zero a regressor that is only small."""
+        begins = np.linspace(0, self.rows.shape[1] - shortest, 2 * self.rows.shape[1] // shortest).astype(int)
+        triangle = self.products(begins, begins + shortest)
+        left_over(triangle)
+        ranks = (triangle[places_of_pairs(len(self.rows)).diagonal()[:-1]] > _NO_PIVOT).sum(axis=0)
+        short = np.flatnonzero(ranks < len(self.rows) - 1)
+        own = (_rescaled(self._columns[:, begin : begin + shortest]) for begin in begins[short])
+        return any(np.linalg.matrix_rank(x, rtol=1e-7) > rank for x, rank in zip(own, ranks[short], strict=True))
 
     def best(self, shortest: int, most: int) -> list[Partition]:
         total = self.rows.shape[1]
@@ -106,6 +127,11 @@ class Squares:
         partitions = trace_back(best, last, points)
         self._note(partitions)
         return partitions
+
+
+def _rescaled(series: np.ndarray) -> np.ndarray:
+    size = np.abs(series).max(axis=1, keepdims=True)
+    return series / np.where(size > 0, size, 1)
 
 
 def _across(sums: Array, middle: int) -> Callable[[slice, int], Array]:

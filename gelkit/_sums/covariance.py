@@ -56,9 +56,9 @@ class HAC:
         return None if isinstance(self.bandwidth, str) else self.bandwidth
 
 
-def noiseless(variances: Array, jacobian: Array, theta: Array) -> Array:
+def noiseless(variances: Array, jacobian: Array, theta: Array, rounding: Array = 1e-14) -> Array:
     """(q,) the moments that are only rounding in every row, as that of a dummy for one period is at the estimate."""
-    return variances < (1e-14 * size_of_terms(jacobian, theta)) ** 2
+    return variances < (rounding * size_of_terms(jacobian, theta)) ** 2
 
 
 def size_of_terms(jacobian: Array, theta: Array) -> Array:
