@@ -277,7 +277,8 @@ def test_the_lower_of_two_minima_is_followed_from_set_to_set():
     noise = np.convolve(np.random.default_rng(11).normal(size=6000), np.ones(4), "same")
     data["y"] += 0.5 * data["z"][:, 1] * (t > 2000) + noise
     model = gk.Model(cases.exponential_moments, data, [0, 0])
-    scan, cold = (gk.break_scan(model, "et", smooth=2, at=at) for at in (list(range(4300, 4530, 2)), 4500))
+    with pytest.warns(gk.GelkitWarning, match="At Wald's peak"):
+        scan, cold = (gk.break_scan(model, "et", smooth=2, at=at) for at in (list(range(4300, 4530, 2)), 4500))
     assert scan.path("o_gel")[100] < cold.path("o_gel")[0] - 1
 
 

@@ -61,7 +61,7 @@ class Plan(NamedTuple):
         level = np.argmax(position[:, None] % STRIDES == 0, axis=1) * np.append(follows[1:], False) * has_levels
         level[(level == 1) & (sets.sizes.min(axis=1) < _LONG)] = 0
         level[(level == 1) & ((level == 1).sum() < _FEW)] = 0
-        level[(level == 2) & (np.median(sets.sizes.min(axis=1)) >= _ALIKE)] = 3
+        level[(level == 2) & (np.median(sets.sizes.min(axis=1)) >= _ALIKE)] = len(STRIDES) - 1
         left, right = index.copy(), index.copy()
         for finer in range(1, len(STRIDES)):
             coarser, own = np.flatnonzero(level < finer), level == finer
