@@ -43,7 +43,7 @@ def weak_id_scan(
 
     The tests are "gelr" and "lm_r" for all the moments, and "kgel" and "klm_r" for the parameters. Each is the lowest
     minimum that a search finds in the model's `bounds`, which should hold the true value. Their p-values are upper
-    bounds, unless it misses a lower one. So confirm a rejection with more `points`.
+    bounds, unless it ends higher than at that value. So confirm a rejection with more `points`, or narrower bounds.
 
     Args:
         method: "el", "et" or "cue".
