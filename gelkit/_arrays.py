@@ -70,6 +70,17 @@ def join(parts: list[Tree], axis: int = 0) -> Tree:
     return parts[0] if len(parts) == 1 else jax.tree.map(concatenate, *parts)
 
 
+def largest(x: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
+    """The greatest size along these axes, which are kept, to divide by: one where there are only zeros."""
+    size = np.abs(x).max(axis=axis, keepdims=True)
+    return np.where(size > 0, size, 1)
+
+
+def place_of_peak(path: np.ndarray) -> int:
+    """Among the values that are not NaN."""
+    return int(np.nan_to_num(path, nan=-np.inf).argmax())
+
+
 def prefix_sums(x: Array) -> Array:
     """Along the first axis, from the empty sum on."""
     xp = namespace(x)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gelkit._api import panels
 from gelkit._api.failures import announce, announce_draws
-from gelkit._arrays import is_traced, namespace
+from gelkit._arrays import is_traced, namespace, place_of_peak
 from gelkit._errors import InputError, choose, flag, random_seed, warn, whole_number
 from gelkit._estimation.full_sample import fit_all_rows, pose
 from gelkit._estimation.options import Method, parse_over_time
@@ -96,7 +96,7 @@ def break_scan(
     with using(devices):
         found, exact = scan.run(splits.values)
         announce(found.status, "split", REMEDY)
-        if not is_traced(found) and found.overruled[np.nan_to_num(found.paths["wald"], nan=-1.0).argmax()]:
+        if not is_traced(found) and found.overruled[place_of_peak(found.paths["wald"])]:
             warn(_RIVAL)
             full = dataclasses.replace(full, notes=(*full.notes, _RIVAL))
         recipe = resampled = None

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gelkit._arrays import Array
+from gelkit._arrays import Array, largest
 from gelkit._errors import InputError
 from gelkit._model.contract import Contract, Regression
 from gelkit._model.moments import evaluate
@@ -65,8 +65,7 @@ def check_identified(model: Contract) -> None:
     """Name the parameters that enter only in combination. Weak-identification tests allow that; a fit does not."""
     tied: list[int] = []
     for _, slopes in _elsewhere(model):
-        scale = np.abs(slopes).max(axis=(0, 2), keepdims=True)
-        tied = dependent((slopes / np.where(scale > 0, scale, 1)).reshape(len(slopes), -1))
+        tied = dependent((slopes / largest(slopes, (0, 2))).reshape(len(slopes), -1))
         if not tied:
             return
     if tied:
@@ -80,8 +79,7 @@ def check_identified(model: Contract) -> None:
 def dependent(rows: Array) -> list[int]:
     """The first set of linearly dependent series among (k, T), whatever the scale of each series and period."""
     for axis in (1, 0, 1):
-        size = np.abs(rows).max(axis=axis, keepdims=True)
-        rows = rows / np.where(size > 0, size, 1)
+        rows = rows / largest(rows, axis)
     products = rows @ rows.T
     if whiten(products).regular:
         return []

@@ -21,6 +21,8 @@ _RUNAWAY = 1e8  # squared standard errors
 _UPHILL = 2  # steps that a sum of squares may climb before a retreat, to follow a curved valley
 FLAT = 4
 
+AddsNothing = Callable[[Members, Array, Array], Array]  # see `minimize`
+
 
 class Search(NamedTuple):
     """Where each descent of a batch stands."""
@@ -57,7 +59,7 @@ def minimize(
     upper: Array,
     rules: Rules,
     warm: Array,
-    adds_nothing: Callable[[Members, Array, Array], Array] | None = None,
+    adds_nothing: AddsNothing | None = None,
 ) -> Minimum:
     """Descend from each `start` (S, P) to a local minimum.
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, join, take
+from gelkit._arrays import Array, join, place_of_peak, take
 from gelkit._errors import warn
 from gelkit._solvers.status import CONVERGED
 
@@ -131,7 +131,7 @@ class _Approximation:
         rivals: list[int] = []
         wanted = self._left_over.copy()
         while True:
-            peaks = [np.nan_to_num(path, nan=-np.inf).argmax() for path in self.result.paths.values()]
+            peaks = [place_of_peak(path) for path in self.result.paths.values()]
             wanted[peaks] |= ~self._is_exact[peaks]
             if not wanted.any():
                 return rivals

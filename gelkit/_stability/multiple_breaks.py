@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gelkit._arrays import blank, join, take
+from gelkit._arrays import blank, join, largest, place_of_peak, take
 from gelkit._estimation.full_sample import FullSample, fit_all_rows, pose
 from gelkit._estimation.inference import Estimate
 from gelkit._estimation.least_squares import is_rounding
@@ -80,8 +80,8 @@ def _regimes(full: FullSample, pairs: list[tuple[int, int]]) -> Estimate:
         y, x = model.regression.y[begin:end], model.regression.x[begin:end]
         if usable(found.status[i]) and np.abs(y - x @ found.solution.x[i]).max() > 1e-6 * size:
             continue
-        scale = np.abs(x).max(axis=0)
-        theta, _, rank, _ = np.linalg.lstsq(x / np.where(scale > 0, scale, 1), y)
+        scale = largest(x, 0)[0]
+        theta, _, rank, _ = np.linalg.lstsq(x / scale, y)
         if rank == len(theta) and is_rounding(y - x @ (theta / scale), size):
             # With no noise, as under a peg, there is no efficient weight, and every weight gives this estimate.
             z = x if model.regression.z is None else model.regression.z[begin:end]
@@ -214,7 +214,7 @@ class Search:
         if not len(splits):
             return np.nan, 0
         path = self._scan(begin, end)[1]
-        return np.fmax.reduce(path), int(splits[np.nan_to_num(path, nan=-np.inf).argmax()])
+        return np.fmax.reduce(path), int(splits[place_of_peak(path)])
 
     def _scan_between(self, begin: int, end: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """At each split: both sides' estimates, Wald, and the first side's share of its variance."""

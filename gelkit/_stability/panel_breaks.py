@@ -5,6 +5,7 @@ import itertools
 
 import numpy as np
 
+from gelkit._arrays import place_of_peak
 from gelkit._model.absorption import Absorption
 from gelkit._stability import dating
 from gelkit._stability.anchors import Scanned
@@ -50,7 +51,7 @@ class PanelSearch:
         if not len(splits := self._splits(begin, end)):
             return np.nan, 0
         path = self.scan(begin, end).paths["wald"]
-        return np.fmax.reduce(path), int(splits[np.nan_to_num(path, nan=-np.inf).argmax()])
+        return np.fmax.reduce(path), int(splits[place_of_peak(path)])
 
     def one_more(self, edges: Partition, reps: int, seed: int) -> tuple[float, np.ndarray]:
         """The largest sup-Wald of any regime; and its draws, in which a unit has one sign for all the regimes."""

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,15 +16,13 @@ from gelkit._estimators.problems import Problems
 from gelkit._solvers import status as code
 from gelkit._solvers.criterion import Criterion, Evaluate, Minimum, Rules
 from gelkit._solvers.linalg import whiten
-from gelkit._solvers.newton import minimize
+from gelkit._solvers.newton import AddsNothing, minimize
 from gelkit._solvers.secant import Memory, with_secant_hessian
 from gelkit._sums.tile import Tile
 from gelkit._sums.tiling import solves_within
 
 _ROUGH = 1e-2  # the decrement at which a multiplier is good enough for a descent that has far to go
 _SHORT = 1e-3  # the size of a step after which the last multipliers are a better start than CUE's
-
-AddsNothing = Callable[[Members, Array, Array], Array]  # see `minimize`
 
 
 class End(NamedTuple):

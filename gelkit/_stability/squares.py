@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gelkit._arrays import Array
+from gelkit._arrays import Array, largest
 from gelkit._estimation.least_squares import is_rounding, least_squares
 from gelkit._model.contract import Regression
 from gelkit._progress import progress
@@ -130,8 +130,7 @@ class Squares:
 
 
 def _rescaled(series: np.ndarray) -> np.ndarray:
-    size = np.abs(series).max(axis=1, keepdims=True)
-    return series / np.where(size > 0, size, 1)
+    return series / largest(series, 1)
 
 
 def _across(sums: Array, middle: int) -> Callable[[slice, int], Array]:

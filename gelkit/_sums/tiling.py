@@ -64,7 +64,7 @@ def over_sets(function: Callable[..., Any], sample: Sample, batch: tuple, compil
 
 
 def _wide(sample: Sample, count: int) -> int:
-    """For an even number of equal tiles, so that none holds sets from both sides of the splits."""
+    """For an even number of equal tiles, so that two threads have the same work."""
     if count <= sample.width or sample.most_in_a_tile <= sample.width:
         return sample.width
     return -(-count // (2 * max(round(count / (2 * sample.most_in_a_tile)), 1)))
