@@ -1,4 +1,4 @@
-"""Models on which the verdict is simulated. Each takes a generator and a size of break, which is 0 or 1."""
+"""Models that the random designs leave out. Each takes a generator and a size of break, which is 0 or 1."""
 
 import jax
 import jax.numpy as jnp
@@ -46,27 +46,12 @@ def exponential_iv(rng, rows, change):
     return gk.Model(exponential_moments, {"y": y, "x": x, "z": with_constant(z)}, np.zeros(2))
 
 
-@design("Nonlinear IV, 200 rows; ET", "et")
-def nonlinear(rng, size):
-    return exponential_iv(rng, 200, 0.5 * size)
-
-
-@design("The same, with only the slope free to change; two-step", "twostep", changing=[1])
-def partial(rng, size):
-    return exponential_iv(rng, 200, 0.45 * size)
-
-
-@design("Linear IV, 20,000 rows; two-step", "twostep")
+@design("Linear IV, 20,000 rows", "twostep")
 def long(rng, size):
     z, v = rng.normal(size=(20_000, 2)), rng.normal(size=20_000)
     x = z.sum(axis=1) + v
     y = (1 + 0.04 * size * late(20_000)) * x + 0.5 * v + rng.normal(size=20_000)
     return gk.Model.iv(y, with_constant(x), with_constant(z))
-
-
-@design("OLS whose error's standard deviation falls by two thirds, 200 rows", "twostep")
-def moderation(rng, size):
-    return regression(rng.normal(size=200), rng.normal(size=200) * np.where(np.arange(200) < 70, 3, 1), 0.85 * size)
 
 
 @design("OLS on a trend, 150 rows", "twostep")
@@ -75,40 +60,9 @@ def trend(rng, size):
     return gk.Model.ols(t + 1.05 * size * late(150) + rng.normal(size=150), with_constant(t))
 
 
-@design("An autoregression with a root of 0.9, 200 rows", "twostep")
-def persistent(rng, size):
-    y = lfilter([1], [1, -0.9], rng.normal(size=301) + 0.9 * size * np.append(np.zeros(101), late(200)))[100:]
-    return gk.Model.ols(y[1:], with_constant(y[:-1]))
-
-
-@design("OLS with t(3) errors and regressor, 200 rows", "twostep")
-def heavy_tails(rng, size):
-    return regression(rng.standard_t(3, 200), rng.standard_t(3, 200), 0.6 * size)
-
-
 @design("OLS with lognormal errors, 100 rows; EL", "el")
 def skewed(rng, size):
     return regression(rng.normal(size=100), rng.lognormal(size=100), 1.5 * size)
-
-
-@design("OLS with AR(1) errors and regressor of 0.5, 200 rows; HAC", "twostep", cov=gk.HAC())
-def correlated(rng, size):
-    return regression(autoregression(rng, 200, 0.5), autoregression(rng, 200, 0.5), 0.8 * size)
-
-
-@design("The same with no allowance for them", "twostep")
-def undeclared(rng, size):
-    return correlated(rng, size)
-
-
-@design("The same with 0.8; smoothed ET", "et", smooth="auto")
-def very_correlated(rng, size):
-    return regression(autoregression(rng, 200, 0.8), autoregression(rng, 200, 0.8), 1.5 * size)
-
-
-@design("The same with 0.7 and 100 rows; HAC", "twostep", cov=gk.HAC())
-def short_and_correlated(rng, size):
-    return regression(autoregression(rng, 100, 0.7), autoregression(rng, 100, 0.7), 1.6 * size)
 
 
 @design("Three regressors with roots of 0.6 to 0.9, errors with 0.8, 300 rows; HAC", "twostep", cov=gk.HAC())
@@ -116,12 +70,6 @@ def several_correlated(rng, size):
     x = np.column_stack([autoregression(rng, 300, root) for root in (0.9, 0.6, 0.8)])
     y = x.sum(axis=1) + 1.2 * size * late(300) * x[:, 0] + autoregression(rng, 300, 0.8)
     return gk.Model.ols(y, with_constant(x))
-
-
-@design("Errors with a root of 0.7 at the fourth lag, 240 rows; HAC", "twostep", cov=gk.HAC())
-def seasonal(rng, size):
-    error = lfilter([1], [1, 0, 0, 0, -0.7], rng.normal(size=340))[100:]
-    return regression(autoregression(rng, 240, 0.3), error, 1.0 * size)
 
 
 @design("Overlapping twelve-month returns, 400 rows; HAC", "twostep", cov=gk.HAC(lags=12))
@@ -136,7 +84,7 @@ def clustered(rng, size):
     return regression(x, error, 0.9 * size)
 
 
-@design("IV with a first-stage F near 4, 200 rows; two-step", "twostep")
+@design("IV with a first-stage F near 4, 200 rows", "twostep")
 def weak(rng, size):
     z, v = rng.normal(size=(200, 4)), rng.normal(size=200)
     x = 0.125 * z.sum(axis=1) + v
@@ -148,7 +96,7 @@ def pricing_errors(b, d):
     return d["excess"] * (1 - d["factors"] @ b)[:, None]
 
 
-@design("A discount factor for 25 returns, 600 rows; two-step", "twostep")
+@design("A discount factor for 25 returns, 600 rows", "twostep")
 def many_moments(rng, size):
     factors = 0.04 * rng.normal(size=(600, 3)) + 0.005 + np.outer(late(600), [0.014 * size, 0, 0])
     excess = factors @ (rng.uniform(-0.5, 1, (3, 25)) + np.eye(3, 1)) + 0.015 * rng.normal(size=(600, 25))
@@ -171,23 +119,11 @@ def garch(rng, size):
     return gk.Model.from_loglike(garch_loglike, r[200:], [0, 0.1, 0.1, 0.8], bounds=([-5, 0, 0, 0], [5, 5, 1, 1]))
 
 
-def logit_loglike(theta, d):
-    index = d["x"] @ theta
-    return d["y"] * index - jnp.logaddexp(0, index)
-
-
-@design("A logit with 15% of ones, 300 rows; EL", "el")
-def logit(rng, size):
-    x = with_constant(rng.normal(size=(300, 2)))
-    y = x @ [-2, 0.7, 0.3] + 1.2 * size * late(300) + rng.logistic(size=300) > 0
-    return gk.Model.from_loglike(logit_loglike, {"y": y, "x": x}, np.zeros(3))
-
-
 def poisson_moments(theta, d):
     return (d["y"] - jnp.exp(d["x"] @ theta))[:, None] * d["x"]
 
 
-@design("Counts with 10 parameters, 400 rows; two-step", "twostep")
+@design("Counts with 10 parameters, 400 rows", "twostep")
 def many_parameters(rng, size):
     x = with_constant(rng.normal(size=(400, 9)))
     y = rng.poisson(np.exp(0.5 + 0.1 * x.sum(axis=1) + 0.35 * size * late(400) * x[:, 1]))

@@ -137,11 +137,11 @@ def panels(samples):
             )
             at = range(15, 86, 14) if absorb and periods > 8 else None
             scan = gk.break_scan(model, "twostep", at=at, reps=99, seed=rng.integers(10**6))
-            return np.array([scan.test().pvalue, scan.test().asymptotic_pvalue, scan.verdict(reps=99).pvalue]) <= 0.05
+            return np.array([scan.test().pvalue, scan.test().asymptotic_pvalue]) <= 0.05
 
         report(
             f"{units} units, {periods} periods, absorb={absorb}",
-            ["sup-Wald", "on the grid", "verdict"],
+            ["sup-Wald", "on the grid"],
             outcome,
             samples // 2,
         )

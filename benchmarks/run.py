@@ -81,7 +81,10 @@ ROWS = {
     "Linear IV scan with HAC, 1,000,000 rows": ("linear scan", 10**6, False),
     "2SLS, 1,000,000 rows": ("2sls", 10**6, True),
     "`regression_scan`, 5,000 rows": ("f scan", 5000, True),
-    "Five breaks, 1,000 rows": ("breaks", 1000, True),
+    "The verdict, 5 parameters, 400 rows": ("verdict", 400, False),
+    "The same for an autoregression with a root near one": ("persistent verdict", 400, False),
+    "The count of two breaks, 5 parameters, 400 rows": ("count", 400, False),
+    "Five breaks by the classical tests, 1,000 rows": ("breaks", 1000, True),
     "Nonlinear `end_of_sample`, 1,000 rows": ("windows", 1000, True),
     "ET scan with 199 bootstrap draws, 500 rows": ("bootstrap", 500, False),
     "`weak_id_scan`, 500 rows": ("weak", 500, False),
@@ -101,7 +104,7 @@ def beside(name, warm):
 
 
 def start_up():
-    example = min(python(HERE.parent / "examples" / "euler_break.py", SCRATCH / "plot.png")[1] for _ in range(3))
+    example = min(python(HERE.parent / "examples" / "great_moderation.py", SCRATCH / "plot.png")[1] for _ in range(3))
     imports = min(python("-c", "import jax.numpy, pandas, matplotlib.pyplot")[1] for _ in range(3))
     cached = [timed("el scan", 1000, SCRATCH / "cache")[0] for _ in range(2)][-1]
     print(f"\nThe README's example takes {example:.2f} s; importing JAX, pandas and matplotlib, {imports:.2f} s.")

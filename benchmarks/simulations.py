@@ -107,16 +107,6 @@ def trends():
             show(f"{name}, {source}, median width {np.median(high - low):.0f}", (low <= 100) & (high >= 100))
 
 
-def extra_breaks():
-    for rho in (0.0, 0.5):
-        counts = []
-        for seed in range(500):
-            errors = lfilter([1], [1, -rho], np.random.default_rng(seed).normal(size=120))
-            model = gk.Model.ols(2 / (1 - rho) * (np.arange(120) >= 60) + errors, np.ones(120))
-            counts.append(gk.multiple_breaks(model, cov=gk.HAC()).n_breaks)
-        show(f"more than the one true break with HAC, AR(1) errors with {rho}", np.array(counts) > 1)
-
-
 def two_breaks():
     middle, counts, near = (np.arange(450) >= 150) & (np.arange(450) < 300), [], []
     for seed in range(200):
@@ -128,26 +118,9 @@ def two_breaks():
     show("both dates within 5% of the sample", near)
 
 
-def monitor():
-    def simulator(change):
-        def simulate(key):
-            *z, v, e = jax.random.normal(key, (5, 2000))
-            x = 0.4 * sum(z) + 0.5 * v
-            slope = 0.3 + jnp.asarray(np.array([change]))[0] * (np.arange(2000) >= 400)
-            data = {"y": jnp.exp(0.2 + slope * x) + 0.5 * v + e, "x": x, "z": jnp.stack([jnp.ones(2000), *z], axis=1)}
-            return gk.Model(work.exponential_moments, data, np.zeros(2))
-
-        return simulate
-
-    for history in (200, 400):
-        for name, change in (("false alarms", 0.0), ("alarms after a break", 0.4)):
-            run = gk.monte_carlo(simulator(change), lambda model, rows=history: gk.monitor(model, rows).alarm, 4000)
-            show(f"monitor, history of {history} in 2,000 rows, {name}", run.values >= 0)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gk.GelkitWarning)
-    parts = weak_identification, confidence_sets, bootstrap, date_intervals, trends, extra_breaks, two_breaks, monitor
+    parts = weak_identification, confidence_sets, bootstrap, date_intervals, trends, two_breaks
     for part in parts:
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

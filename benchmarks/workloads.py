@@ -47,6 +47,19 @@ def regression_data(rows, breaks=0):
     return x.sum(1) * (np.arange(rows) * (breaks + 1) // rows % 2) + rng.normal(size=rows), x
 
 
+def autoregression_data(rows):
+    """Four lags and a constant, which breaks. The verdict's draws must rebuild such regressors."""
+    y = np.random.default_rng(0).normal(size=rows + 4) + 2 * (np.arange(rows + 4) > rows / 2)
+    for t in range(1, len(y)):
+        y[t] += 0.95 * y[t - 1]
+    return y[4:], np.column_stack([np.ones(rows), *(y[4 - lag : -lag] for lag in range(1, 5))])
+
+
+def verdict(data):
+    """From the data on. With a break it takes all its draws."""
+    return gk.score_tests(gk.Model.ols(*data)).verdict()
+
+
 def el_scan(model, **options):
     """All six statistics at every split, each with its sup test."""
     scan = gk.break_scan(model, "el", **options)
@@ -90,7 +103,13 @@ WORK = {
     "2sls": (linear_iv, lambda d: gk.fit(gk.Model.iv(*d), "onestep")),
     "pyfixest": (as_frame, two_sls_by_pyfixest),
     "f scan": (regression_data, lambda d: gk.regression_scan(gk.Model.ols(*d), bootstrap=None).test()),
-    "breaks": (lambda rows: regression_data(rows, 5), lambda d: gk.multiple_breaks(gk.Model.ols(*d)).n_breaks),
+    "verdict": (lambda rows: regression_data(rows, 1), verdict),
+    "persistent verdict": (autoregression_data, verdict),
+    "count": (lambda rows: regression_data(rows, 2), lambda d: gk.multiple_breaks(gk.Model.ols(*d)).n_breaks),
+    "breaks": (
+        lambda rows: regression_data(rows, 5),
+        lambda d: gk.multiple_breaks(gk.Model.ols(*d), select="asymptotic").n_breaks,
+    ),
     "windows": (exponential_data, lambda d: gk.end_of_sample(exponential_model(d), 10).test()),
     "bootstrap": (
         exponential_data,

@@ -231,5 +231,5 @@ def test_intervals_cover_a_kink_and_stay_short(general):
     first, last = np.moveaxis(limits, -1, 0)
     assert (((first <= 60) & (last >= 60)).sum(axis=0) >= 18).all() and np.median(last - first) < 35
     assert pickle.loads(pickle.dumps(scan)).date_interval().tolist() == scan.date_interval().tolist()
-    with pytest.warns(gk.GelkitWarning, match="on trust"):
+    with pytest.warns(gk.GelkitWarning, match="asymptotic one"):
         jax.tree.map(np.copy, scan).date_interval()

@@ -63,7 +63,6 @@ KINDS = {
 CALLS = {
     "fit": lambda m: gk.fit(m, "el").se,
     "break_scan": lambda m: gk.break_scan(m, "twostep", at=[60, 90]).path("wald"),
-    "verdict": lambda m: gk.break_scan(m, "twostep", at=[60, 90]).verdict(reps=19).statistic,
     "weak_id_scan": lambda m: gk.weak_id_scan(m, at=80, points=8).path("gelr"),
     "score_tests": lambda m: gk.score_tests(m).test("lm").statistic,
     "cusum": lambda m: gk.cusum(m).fit.theta,
@@ -93,6 +92,13 @@ def test_a_kind_of_series_agrees_with_its_twin(kind):
                 call(model)
         else:
             assert_allclose(call(model), call(other), rtol=tolerance, atol=1e-7, err_msg=name)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_kind_of_series_has_its_twins_verdict(kind):
+    """Only nearly: a residual times instruments has the scores of 2SLS, and other moments those of two steps."""
+    one, other = (gk.score_tests(model, at=[60, 90]).verdict(reps=1999) for model in models(kind)[:2])
+    assert one.split == other.split and one.pvalue == pytest.approx(other.pvalue, abs=0.04)
 
 
 def test_weights_and_gaps_reach_the_tests_of_least_squares():

@@ -153,10 +153,10 @@ def test_instrumented_quantiles_are_consistent_and_a_scan_finds_a_break_in_a_tai
     assert (abs(fit.theta - [stats.norm.ppf(0.25), 1]) < 2.5 * fit.se).all()
     frame["y"] = z + np.where((e > 0.5) & (frame.index >= 1200), 2 * e - 0.5, e)
     tail, middle = (
-        gk.break_scan(gk.Model.from_formula("y ~ z", frame, quantile=tau), "twostep", at=range(300, 1701, 50)).verdict()
+        gk.break_scan(gk.Model.from_formula("y ~ z", frame, quantile=tau), "twostep", at=range(300, 1701, 50))
         for tau in (0.9, 0.3)
     )
-    assert tail.pvalue < 0.01 < 0.1 < middle.pvalue and abs(tail.split - 1200) <= 100
+    assert tail.verdict().pvalue < 0.01 < 0.1 < middle.verdict().pvalue and abs(tail.test("lm").split - 1200) <= 100
 
 
 def test_numpy_code_gives_the_numbers_of_autodiff():

@@ -46,7 +46,8 @@ def test_the_reference_has_every_public_name():
 
 
 EXAMPLES = {
-    "euler_break": "1979Q4 | 1980Q1",
+    "great_moderation": "Its date is 1984Q2 | 1984Q3",
+    "euler_break": "no break found",
     "garch_break": "Did log_omega change",
     "weak_identification": "upper bound",
     "okun_drift": "Nyblom",

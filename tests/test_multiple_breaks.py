@@ -129,8 +129,11 @@ def test_bic_chooses_when_no_regime_can_be_tested():
     t = np.arange(100)
     model = gk.Model.ols(5.0 * (t >= 50) + np.random.default_rng(0).normal(size=100), cases.with_constant(t > 90))
     with pytest.warns(gk.GelkitWarning, match="failed"):
-        found = gk.multiple_breaks(model, max_breaks=2)
+        found, calibrated = (
+            gk.multiple_breaks(model, max_breaks=2, select=one) for one in ("asymptotic", "sequential")
+        )
     assert found.partition().tolist() == [50] and "BIC chooses 1" in found.summary()
+    assert calibrated.partition().tolist() == [50]  # its tests fit no regime
 
 
 def test_two_breaks_in_a_nonlinear_model_are_found():

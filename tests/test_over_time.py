@@ -1,11 +1,10 @@
-"""Rolling windows, CUSUM and monitoring."""
+"""Rolling windows and CUSUM."""
 
 import contextlib
 
 import cases
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 
 import gelkit as gk
@@ -85,37 +84,18 @@ def test_score_sums_do_not_depend_on_the_order_or_units_of_parameters():
         assert one.test(name).statistic == pytest.approx(other.test(name).statistic)
 
 
-def test_cusum_and_the_monitor_hold_their_level():
+def test_cusum_holds_its_level():
     def simulate(key):
         z, v, e = jax.random.normal(key, (3, 600))
         ones = np.ones(600)
         return v + e, jax.numpy.stack([ones, z + v], 1), jax.numpy.stack([ones, z, z**2], 1)
 
     def statistic(data):
-        model = gk.Model.iv(*data)
-        report = gk.cusum(model)
-        return report.test("ols"), report.test("recursive"), 1.0 - gk.monitor(model, 200).crossed.any()
+        report = gk.cusum(gk.Model.iv(*data))
+        return report.test("ols"), report.test("recursive")
 
     rates = gk.monte_carlo(simulate, statistic, 1000).rejection_rate()
-    assert min(rates[:2]) > 0.02 and max(rates) < 0.07
-
-
-def test_a_monitor_raises_its_alarm_and_takes_more_rows():
-    flow = gk.datasets.load("nile")["volume"]
-    whole = gk.monitor(gk.Model.ols(flow, np.ones(100)), 25)
-    past = flow.to_numpy()[:25]
-    detector = (flow.to_numpy()[25:] - past.mean()).cumsum() / (past.std() * 5 * (1 + np.arange(1, 76) / 25))
-    assert whole.boundary == pytest.approx(2.2414, abs=1e-4)  # Horvath and others (2004) simulate 2.2365
-    assert whole.alarm == 25 + (np.abs(detector) > 2.2414).argmax() and 1899 < whole.date < 1915
-
-    early = gk.monitor(gk.Model.ols(flow[:25], np.ones(25)), 25)
-    later = early.update((flow[25:26], np.ones(1))).update((flow[26:], np.ones(74)))
-    assert early.alarm is None and "No alarm" in early.summary()
-    pd.testing.assert_frame_equal(later.to_frame(), whole.to_frame())
-    assert str(whole.date) in later.summary() and later.plot().axes
-    for data, message in [((flow, np.ones(100)), "only the new rows"), ((past[:2], np.ones(2)), "index=")]:
-        with pytest.raises(gk.InputError, match=message):
-            early.update(data)
+    assert min(rates) > 0.02 and max(rates) < 0.07
 
 
 @pytest.mark.parametrize(
@@ -124,8 +104,6 @@ def test_a_monitor_raises_its_alarm_and_takes_more_rows():
         (lambda m: gk.rolling(m, 3), "smallest value that works is 4"),
         (lambda m: gk.rolling(m, 300), "largest 201"),
         (lambda m: gk.rolling(m, 50, step=0), "step"),
-        (lambda m: gk.monitor(m, 300), "largest 201"),
-        (lambda m: gk.monitor(m, 100, level=5), "between 0 and 1"),
         (lambda m: gk.cusum(m).test("ols", "ave"), "score_tests"),
     ],
 )

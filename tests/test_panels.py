@@ -110,7 +110,13 @@ def test_wald_is_that_of_a_regression_on_both_sides_columns(absorb):
     wald = contrast @ theta @ np.linalg.solve(contrast @ cov @ contrast.T, contrast @ theta)
     i = list(scan.dates).index(2005)
     assert scan.splits[i] == 6 and scan.path("wald")[i] == pytest.approx(wald)
-    assert gk.break_scan(model, date=2005).verdict().statistic == pytest.approx(wald)  # exact for least squares
+    # The verdict is that form with the residuals of no change, in which each side still has its own effects.
+    both, count = np.hstack([columns * ~late, columns * late]), len(contrast)
+    restricted = np.hstack([columns[:, :count], columns[:, count:] * ~late, columns[:, count:] * late])
+    residual = frame.y.to_numpy() - restricted @ np.linalg.lstsq(restricted, frame.y)[0]
+    influence = (contrast @ np.linalg.pinv(both) * residual) @ pd.get_dummies(frame.firm).to_numpy(float)
+    lm = contrast @ theta @ np.linalg.solve(influence @ influence.T, contrast @ theta)
+    assert gk.break_scan(model, date=2005).verdict().statistic == pytest.approx(lm)
     assert_allclose([scan.after[i, -1], rolled.theta[-1, -1]], theta[columns.shape[1]])
     assert scan.verdict().date == 2005 and scan.verdict().pvalue < 0.01 and "2005 | 2006" in scan.summary()
     breaks = gk.multiple_breaks(model)

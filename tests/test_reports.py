@@ -15,7 +15,7 @@ def scan():
 def test_the_summary_says_what_was_tested_what_was_found_and_where(scan):
     text, test = " ".join(scan.summary().split()), scan.test()
     assert "Did beta and gamma change?" in text and "Verdict: " in text
-    assert f"{test.date} | {test.date + 1}" in text and f"{test.statistic:.3f}" in text
+    assert f"to {scan.verdict().date} " in text and str(test.date) in text and f"{test.statistic:.3f}" in text
 
 
 def test_the_frame_has_one_row_for_each_test(scan):
@@ -30,8 +30,15 @@ def test_the_frame_has_one_row_for_each_test(scan):
     assert_allclose(scan.path_frame().loc["1979Q4", "gamma after"], scan.after[82 - 30, 1])
 
 
+def test_the_plot_leads_with_the_path_that_decides(scan):
+    lead, verdict = scan.plot().axes[0], scan.verdict()
+    path, mean, critical = (line.get_ydata() for line in lead.lines)
+    assert_allclose([np.log(np.exp(path / 2).mean()), mean[0] / 2], verdict.statistic)
+    assert critical[0] / 2 == verdict.critical_values[0.05] and lead.patches[0].get_height() > critical[0]
+
+
 def test_the_plot_shows_paths_critical_values_and_parameters(scan):
-    paths, _, _, gamma = scan.plot().axes
+    paths, gamma = scan.plot(["wald", "lm", "lr"]).axes[0], scan.plot().axes[-1]
     assert_allclose(paths.lines[0].get_ydata(), scan.path("wald"))
     assert paths.lines[3].get_ydata()[0] == scan.test().critical_values[0.05]
     assert paths.lines[0].get_xdata()[0] == np.datetime64("1966-10-01")

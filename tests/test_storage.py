@@ -70,6 +70,30 @@ def test_a_file_of_format_1_opens():
     assert scan.test("wald").date in cases.macro().index and 0 < scan.verdict().pvalue <= 1
 
 
+def test_results_of_format_1_keep_their_decisions():
+    """The numbers are those that the release which wrote the file gave."""
+    stored = gk.load(STORED / "format_1.gelkit")
+    scan, panel, _ = stored["scans"]
+    found = [
+        (round(float(one.verdict().pvalue), 4), one.verdict().split, *one.date_interval()) for one in (scan, panel)
+    ]
+    assert found == [(0.026, 47, 30, 47), (0.22, 4, 2, 9)]
+    watch = stored["scores"][3]
+    assert (watch.alarm, round(watch.boundary, 4)) == (60, 2.4932)
+    assert [one.n_breaks for one in stored["breaks"]] == [1, 0]
+    assert all(one.plot().axes for one in (scan, panel, watch, *stored["breaks"]))
+
+
+def test_a_file_of_format_2_opens():
+    """It too was made from `every_result`, and is never written again."""
+    stored = gk.load(STORED / "format_2.gelkit")
+    assert len(each(stored)) == 22 and all(repr(one) for one in each(stored))
+    scan, breaks = stored["scans"][0], stored["breaks"][0]
+    first, last = scan.date_interval()
+    assert first <= scan.verdict().split <= last and scan.plot().axes[0].get_title("left").startswith("Verdict")
+    assert breaks.n_breaks == (breaks.verdict().pvalue <= 0.05) and stored["scores"][3].horizon is None
+
+
 DAYS = pd.date_range("2020-03-01", periods=40)
 
 
@@ -118,7 +142,7 @@ def test_files_that_cannot_be_opened_say_why(tmp_path, monkeypatch):
     refuses(whole[: len(whole) // 2], "cut short")
     refuses(b"\x80\x04pickle", "not a result")
     refuses({"other": 1}, "not a result")
-    refuses(document | {"format": 2}, "newer format")
+    refuses(document | {"format": archive.FORMAT + 1}, "newer format")
     refuses(document | {"result": {"type": "record", "class": "Popen", "fields": {}}}, "damaged")
     monkeypatch.setattr(archive, "MOST_BYTES", 1000)
     refuses(whole, "would unpack")

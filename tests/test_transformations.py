@@ -80,7 +80,7 @@ def test_a_scan_is_the_same_when_traced_and_has_a_gradient(build, method):
     for name in plain.names:
         np.testing.assert_allclose(traced.path(name), plain.path(name), rtol=1e-5, atol=1e-6)
     assert slope == pytest.approx(difference(lambda step: statistic(step)[0]), rel=1e-4)
-    assert traced._estimates() == plain._estimates() and "There is no verdict" in traced.summary()
+    assert traced._estimates(0) == plain._estimates(0) and "There is no verdict" in traced.summary()
 
 
 def test_the_closed_form_tests_have_gradients():

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.signal import lfilter
 
 import gelkit as gk
@@ -27,11 +28,12 @@ def many_moments(seed):
 
 
 def test_at_a_known_date_the_statistic_for_a_mean_is_a_two_sample_t():
-    y = np.resize([1.0, -1.0], 200) * np.random.default_rng(0).choice([-1, 1], 100).repeat(2) * 1.0
-    y = np.random.default_rng(1).permutation(y[:80]), np.random.default_rng(2).permutation(y[80:]) + 0.1
-    verdict = gk.break_scan(mean_model(np.concatenate(y)), "twostep", at=80).verdict(reps=3999)
-    assert verdict.statistic == pytest.approx(0.1**2 / (1 / 80 + 1 / 120), rel=0.01)  # each side's variance is one
-    assert verdict.pvalue == pytest.approx(0.49, abs=0.04) and verdict.split == 80 and "3,999 draws" in verdict.null
+    rng = np.random.default_rng(3)  # which gives a negative autocorrelation, and that is not counted on
+    before, after = (rng.permutation(np.resize([1.0, -1.0], rows)) for rows in (80, 120))
+    verdict = gk.break_scan(mean_model(np.append(before, after + 0.25)), "twostep", at=80).verdict(reps=3999)
+    assert verdict.statistic == pytest.approx(0.25**2 / (1 / 80 + 1 / 120), rel=0.01)  # each side's variance is one
+    assert verdict.pvalue == pytest.approx(stats.chi2.sf(verdict.statistic, 1), abs=0.02)
+    assert verdict.split == 80 and "3,999 draws" in verdict.null
 
 
 @pytest.mark.parametrize(
@@ -88,7 +90,7 @@ def test_it_repeats_stops_early_and_survives_a_pickle():
 def test_the_summary_leads_with_it_and_marks_what_is_unreliable():
     scan = next(one for seed in range(9) if (one := gk.break_scan(many_moments(seed), "twostep")).test().pvalue < 0.01)
     text = " ".join(scan.summary().split())
-    assert text.index("Verdict: no break found") < text.index("sup-Wald") and "95% interval" not in text
+    assert text.index("Verdict: no break found") < text.index("Wald") and "95% interval" not in text
     assert "Wald rejects" in text and "LM rejects" not in text and text.count("(!)") == 7
     assert scan.plot().axes[0].get_title("left").startswith("Verdict: no break found")
     assert "(!)" not in gk.break_scan(cases.exponential(1000), "twostep").summary()
@@ -129,7 +131,8 @@ def test_fragility_finds_the_rows_that_were_planted():
     again = gk.break_scan(
         gk.Model.ols(np.delete(y, found.rows), cases.with_constant(np.delete(x, found.rows))), "twostep"
     )
-    assert_allclose([found.pvalue, found.pvalues["verdict"]], [again.test().pvalue, again.verdict().pvalue])
+    assert found.pvalue == pytest.approx(again.test().pvalue)
+    assert found.pvalues["verdict"] == pytest.approx(again.verdict().pvalue, abs=0.07)  # each has 199 draws of its own
     assert min(found.pvalues.values()) > 0.05
 
 
@@ -157,11 +160,11 @@ def test_the_bootstrap_for_several_breaks_draws_a_likelihoods_rows_within_regime
 
 @pytest.mark.parametrize("cov", ["robust", gk.HAC(lags=2)])
 def test_a_real_break_is_not_counted_among_the_false_alarms(cov):
-    """These errors look serially correlated by chance, so the draws take blocks of rows."""
+    """With HAC the draws take blocks of rows, which would keep a break together."""
     x = np.column_stack([np.ones(200), np.random.default_rng(1).normal(size=200)])
     y, late = x @ [1, 2.0] + np.random.default_rng(111).normal(size=200), np.arange(200) >= 120
     none, *broken = (gk.break_scan(gk.Model.ols(y + size * late, x), "twostep", cov=cov) for size in (0, 2, 5))
     for scan in broken:
-        assert scan._verdict.order > 0 and scan.verdict().pvalue < 0.05
+        assert scan.verdict().pvalue < 0.05
         assert scan._rejection_rates()["wald"] < none._rejection_rates()["wald"] + 0.15
         assert scan._rejection_rates()["lm"] < 0.15

@@ -8,6 +8,7 @@ import numpy as np
 from gelkit._api import panels
 from gelkit._api.failures import announce, announce_draws
 from gelkit._arrays import is_traced, namespace, place_of_peak
+from gelkit._calibration.series import Series
 from gelkit._errors import InputError, choose, flag, random_seed, warn, whole_number
 from gelkit._estimation.full_sample import fit_all_rows, pose
 from gelkit._estimation.options import Method, parse_over_time
@@ -119,6 +120,7 @@ def break_scan(
         _null=null,
         _labels=labels,
         _source=scan,
+        _decisions=Series(full, moving, splits.values),
     )
 
 

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from gelkit._arrays import is_traced
-from gelkit._errors import InputError, probability, whole_number
+from gelkit._errors import InputError, is_number, probability, whole_number
 from gelkit._estimation.full_sample import fit_all_rows, pose
 from gelkit._estimation.options import parse, parse_over_time
+from gelkit._model.labels import Labels
 from gelkit._model.model import Model, contract_of
 from gelkit._precision import float64
 from gelkit._report.cusum import Cusum
@@ -43,18 +44,34 @@ def cusum(model: Model, method: Any = "twostep", **options: Any) -> Cusum:
 
 
 @float64
-def monitor(model: Model, history: int, *, level: float = 0.05, method: Any = "twostep", **options: Any) -> Monitor:
-    """Fit the first `history` rows, and watch the later ones for a change (Horvath and others, 2004).
+def monitor(
+    model: Model,
+    history: Any,
+    *,
+    horizon: int | None = None,
+    level: float = 0.05,
+    seed: int = 0,
+    method: Any = "twostep",
+    **options: Any,
+) -> Monitor:
+    """Fit a stable history, and watch the later rows for a change in the parameters.
+
+    The boundary comes from draws, and allows for serial correlation. A change in volatility alone raises no alarm.
 
     Args:
-        level: The chance of a false alarm, however long the watch goes on.
+        history: The number of its rows, or the date of its last row. A whole number counts rows, unless it is larger
+            than their number and is a label, such as a year.
+        horizon: The most rows that will be watched. By default there is no limit, which costs a higher boundary.
+        level: The chance of a false alarm during the watch.
+        seed: For the draws.
         method, **options: As in `fit`. They concern the history alone.
     """
     contract, level = contract_of(model), probability("level", level)
     contract.check_one_series("monitor")
     if contract.is_weighted:
         raise InputError("monitor takes no weights: its boundary needs later rows to be as noisy as the history's.")
-    rows, q, history = contract.moments.rows, contract.moments.q, whole_number("history", history, 1)
+    rows, q, history = contract.moments.rows, contract.moments.q, _history_rows(contract.labels, history)
+    horizon, seed = None if horizon is None else whole_number("horizon", horizon, 1), whole_number("seed", seed)
     if not 2 * q < history <= rows:
         raise InputError(
             f"history={history} does not fit. The smallest value that works is {2 * q + 1}, and the largest {rows}."
@@ -63,4 +80,11 @@ def monitor(model: Model, history: int, *, level: float = 0.05, method: Any = "t
         raise InputError("A monitor takes no clusters. For serial correlation use cov=gk.HAC().")
     past = contract.only_rows(np.arange(history))
     full = fit_all_rows(pose(past, parse(past, method, **options)))
-    return watch(model, report_fit(full), numerics.standardiser(full), level)
+    return watch(model, report_fit(full), numerics.standardiser(full), level, horizon, seed)
+
+
+def _history_rows(labels: Labels, history: Any) -> int:
+    is_year = is_number(history) and labels.dated and history > len(labels.index) and history in labels.index
+    if is_year or (labels.dated and not is_number(history)):
+        return labels.row_of(history) + 1
+    return whole_number("history", history, 1)

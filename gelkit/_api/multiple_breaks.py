@@ -9,6 +9,7 @@ import numpy as np
 
 from gelkit._api import panels
 from gelkit._api.break_scan import changing_positions
+from gelkit._calibration.series import Series
 from gelkit._errors import ConvergenceError, InputError, choose, flag, is_number, probability, warn, whole_number
 from gelkit._estimation.full_sample import FullSample, fit_all_rows, pose, single
 from gelkit._estimation.options import parse_over_time
@@ -61,9 +62,11 @@ def multiple_breaks(
         method: As in `fit`. None means LS or 2SLS for `ols` and `iv` models, and "twostep" for others.
         trim: The shortest regime, as a fraction of the sample.
         changing: The parameters that may break, by name or position. The others are common to all regimes.
-        select: "sequential" takes UDmax and then supF(l+1|l) at `level`; "bic" needs a regression or a likelihood.
-        null: "asymptotic"; "grid" for the limit process on this many rows; or "bootstrap".
-        reps, seed: For the bootstrap. A test that is far from rejecting gets only 99 draws.
+        select: "sequential" adds breaks for as long as a calibrated test rejects at `level`; the first is the verdict.
+            "asymptotic" is Bai and Perron's rule, UDmax and then supF(l+1|l). "bic" needs a regression or a likelihood.
+        null: For the classical tests: "asymptotic"; "grid" for the limit process on this many rows; or "bootstrap".
+        reps: For that bootstrap. A test that is far from rejecting gets only 99 draws.
+        seed: For all draws.
         exact: For a likelihood, fit every segment even if there are more than 30,000.
         devices: As in `break_scan`.
         **options: As in `fit`. With cov="homoskedastic" a regression gets Bai and Perron's F, with one error variance.
@@ -78,6 +81,7 @@ def multiple_breaks(
         contract, ("twostep" if regression is None else "onestep") if method is None else method, **options
     )
     most, level = whole_number("max_breaks", max_breaks, 1), probability("level", level)
+    select = choose("select", select, ("sequential", "asymptotic", "bic"))
     null = choose("null", null, ("asymptotic", "grid", "bootstrap"))
     reps, seed = whole_number("reps", reps, 1), whole_number("seed", seed)
     if null != "bootstrap" and reps != 199 and not is_panel:
@@ -94,22 +98,26 @@ def multiple_breaks(
     is_pure = len(moving) == contract.moments.p
     if is_panel:
         labels = period_labels(contract, "multiple_breaks")
-        if not is_pure or choose("select", select, ("sequential", "bic")) == "bic":
+        if not is_pure or select == "bic":
             raise InputError(
                 "For a panel, multiple_breaks takes neither changing nor select='bic'. break_scan takes changing."
             )
-        return panels.breaks(Periods(fit_all_rows(problem), moving), labels, most, trim, level, null, reps, seed)
-    shortest = int(choose_splits(contract.labels, rows_needed(problem), trim).values[0])
+        return panels.breaks(
+            Periods(fit_all_rows(problem), moving), labels, most, trim, select, level, null, reps, seed
+        )
+    splits = choose_splits(contract.labels, rows_needed(problem), trim).values
+    shortest = int(splits[0])
     if (most + 1) * shortest > rows:
         raise InputError(
             f"max_breaks={most} needs {most + 1} regimes of {shortest} rows, and there are {rows} rows. The largest "
             f"value that works is {rows // shortest - 1}; or lower trim."
         )
     has_loss = regression is not None or (contract.moments.kind == "loglike" and is_pure)
-    if choose("select", select, ("sequential", "bic")) == "bic" and not has_loss:
+    if select == "bic" and not has_loss:
         raise InputError("select='bic' needs a sum of squares, or a likelihood without changing=. Use 'sequential'.")
     full = fit_all_rows(problem.allowing_noiseless())
-    tested = dating_fit(full, ())
+    decisions, tested = Series(full, moving, splits), dating_fit(full, ())
+    classical = "bic" if select == "bic" else "asymptotic"
     settings = {"_trim": float(trim), "_grid": rows if null == "grid" else np.inf, "_level": level}
     with using(devices):
         loss = loss_of(tested, moving, flag("exact", exact))
@@ -120,7 +128,7 @@ def multiple_breaks(
         while True:
             search = search_of(tested, loss, shortest, parsed.method.chooses_bandwidth, moving)
             found = search.run(most, partitions)
-            result = _report(full, search, found, select, doubts, **settings)
+            result = _report(full, search, found, classical, doubts, _decisions=decisions, **settings)
             if not parsed.method.chooses_bandwidth or result.n_breaks <= len(breaks):
                 break
             breaks = tuple(result.partition(len(breaks) + 1).tolist())
@@ -128,7 +136,9 @@ def multiple_breaks(
             tested = dating_fit(full, breaks)
         if null == "bootstrap":
             result = dataclasses.replace(result, _resampled=break_count_draws.draws(search, found, reps, seed))
-    if result._select != select:
+    if select == "sequential":
+        result = result._calibrated(seed)
+    elif result._select != select:
         warn("No test of the number of breaks could be computed, since a regime's fit failed. BIC chooses instead.")
     if result._failed:
         warn(result._failure_note())
@@ -156,7 +166,7 @@ def _report(
         return [*map(report_fit, fitted)]
 
     fits = Deferred(fits_of, len(regimes))
-    if select == "sequential" and np.isnan(found.sup_f).all():
+    if select == "asymptotic" and np.isnan(found.sup_f).all():
         if loss is None:
             raise ConvergenceError("The fits failed on one side of every split. Try a larger trim, or weak_id_scan.")
         select = "bic"

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gelkit._api.failures import announce
+from gelkit._calibration.panel import Panel
 from gelkit._errors import ConvergenceError, InputError, is_number, warn
 from gelkit._estimation.full_sample import FullSample, single
 from gelkit._model.labels import Labels
@@ -60,15 +61,18 @@ def scan(periods: Periods, labels: Labels, where: tuple, null: str, reps: int, s
         exact=True,
         _null="bootstrap" if is_resampled else "grid",
         _labels=labels,
-        _periods=periods,
+        _decisions=Panel(periods, splits.values),
     )
 
 
 @one_blas_thread
 def breaks(
-    periods: Periods, labels: Labels, most: int, trim: float, level: float, null: str, reps: int, seed: int
+    periods: Periods, labels: Labels, most: int, trim: float, select: str, level: float, null: str, reps: int, seed: int
 ) -> PanelBreaks:
-    shortest, count = int(_splits(periods, labels, trim).values[0]), len(labels.index)
+    decisions = Panel(periods, _splits(periods, labels, trim).values)
+    if select == "sequential" and decisions.refusal:
+        raise InputError(decisions.refusal)
+    shortest, count = int(decisions.splits[0]), len(labels.index)
     most, search, full = min(most, count // shortest - 1), PanelSearch(periods, shortest), periods.full
     partitions, is_resampled = search.partitions(most), _is_resampled(periods, null)
     sequential, drawn = np.full(most, np.nan), np.full((most, reps), np.nan)
@@ -106,12 +110,14 @@ def breaks(
         _changing=periods.changing,
         _trim=shortest / count,
         _grid=count,
-        _select="sequential",
+        _select="asymptotic",
         _level=level,
         _how="squares" if search.has_loss else "peaks",
         _failed=search.failed,
         _labels=labels,
+        _decisions=decisions,
     )
+    result = result._calibrated(seed) if select == "sequential" else result
     if FEW_PERIODS in result._notes():
         warn(FEW_PERIODS)
     if result._failed:

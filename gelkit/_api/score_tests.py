@@ -4,6 +4,7 @@ from typing import Any
 
 from gelkit._api.break_scan import changing_positions
 from gelkit._api.failures import announce
+from gelkit._calibration.series import Series
 from gelkit._estimation.full_sample import fit_all_rows, pose
 from gelkit._estimation.options import parse_over_time
 from gelkit._model.model import Model, contract_of
@@ -28,6 +29,8 @@ def score_tests(
 ) -> ScoreTests:
     """Test for a break ("lm") or for drift ("l_c", "l_w") from the full-sample fit alone (Hansen, 1990).
 
+    The result has the `verdict()` of `break_scan`, which needs no more than that fit.
+
     Args:
         method, **options: As in `fit`.
         trim, at, date, null: As in `break_scan`. They concern "lm" alone.
@@ -43,4 +46,5 @@ def score_tests(
     scores = scores_of(full)
     fields = fields_for(scores, splits, moving)
     announce(fields["status"], "split", REMEDY)
+    fields["_decisions"] = Series(full, moving, splits.values)
     return ScoreTests(fit=report_fit(full), _scores=scores, _splits=splits, _null=null, _labels=labels, **fields)

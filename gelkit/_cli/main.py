@@ -76,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
             add("--se", choices=["asymptotic", "windmeijer", "misspecified", "bootstrap"], help="the standard errors")
         if name == "breaks":
             add("--max-breaks", type=int, help="default: 5")
-            add("--select", choices=["sequential", "bic"], help="how their number is chosen")
+            add("--select", choices=["sequential", "asymptotic", "bic"], help="how their number is chosen")
         if name in ("end-of-sample", "cointegration"):
             add("-m", type=int, required=True, help="the number of rows under test")
             add("--begin-date", metavar="DATE", help="their first date, if they do not end the sample")

@@ -36,9 +36,9 @@ def as_json(command: str, model: gk.Model, result: Any) -> str:
         "estimates": _full_sample_estimates(model, result),
     }
     if isinstance(result, gk.BreakScan):
-        verdict = result.verdict()
-        record["verdict"] = _test(model, verdict) | {"null": verdict.null, "unreliable": list(result._false_alarms)}
+        record["verdict"] = _verdict(model, result) | {"unreliable": list(result._false_alarms)}
     if isinstance(result, gk.MultipleBreaks):
+        record["verdict"] = _verdict(model, result)
         record["n_breaks"] = result.n_breaks
         record["breaks"] = [
             {"split": split, "date": _date(model, split), "interval": list(limits)}
@@ -51,6 +51,13 @@ def as_json(command: str, model: gk.Model, result: Any) -> str:
 
 def _test(model: gk.Model, test: gk.TestResult) -> dict[str, Any]:
     return {field: getattr(test, field) for field in _TEST_FIELDS} | {"date": _date(model, test.split)}
+
+
+def _verdict(model: gk.Model, result: gk.BreakScan | gk.MultipleBreaks) -> dict[str, Any]:
+    """If there can be none, its numbers are null and "null" says why."""
+    if result._why_no_verdict:
+        return dict.fromkeys((*_TEST_FIELDS, "date")) | {"name": "verdict", "null": result._why_no_verdict}
+    return _test(model, result.verdict()) | {"null": result.verdict().null}
 
 
 def _tests(model: gk.Model, result: Any) -> list[dict[str, Any]]:

@@ -28,7 +28,8 @@ class Empirical:
     def sf(self, x: Array) -> Array:
         xp = namespace(self.draws, x)
         x = xp.asarray(x)
-        reached = (self.draws >= x[..., None]).sum(axis=-1) + self.counts_sample
+        # A draw that ties with the sample does so only up to rounding.
+        reached = (self.draws >= (x * (1 - 1e-9 * xp.sign(x)))[..., None]).sum(axis=-1) + self.counts_sample
         return xp.where(xp.isnan(x) | (self._size == self.counts_sample), np.nan, reached / self._size)[()]
 
     def isf(self, levels: np.ndarray) -> Array:

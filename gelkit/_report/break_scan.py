@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+from collections.abc import Container
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from gelkit._arrays import Array
+from gelkit._calibration.break_date import Dates
 from gelkit._errors import InputError, probability, warn, whole_number
 from gelkit._estimation.full_sample import FullSample
 from gelkit._model.labels import Labels
@@ -18,18 +20,18 @@ from gelkit._report.fit import Fit, report_fit
 from gelkit._report.fragility import Fragility
 from gelkit._report.panels import Curve, Level, Panel
 from gelkit._report.path_report import PathReport
-from gelkit._report.report import STARS, TestResult, tests_table
+from gelkit._report.report import STARS, TestResult
 from gelkit._report.result import pytree, static, transient
-from gelkit._report.summary import Block, Heading, Notes, Summary, Table
+from gelkit._report.summary import Heading, Notes, Summary, Table
+from gelkit._report.verdicts import Decisions, Judged
 from gelkit._solvers.status import Status
-from gelkit._stability import bootstrap, dating, reliability, trending
+from gelkit._stability import bootstrap, dating, reliability
 from gelkit._stability.anchors import Scanned
 from gelkit._stability.break_scan import Scan
 from gelkit._stability.fragility import search
 from gelkit._stability.influence import influence
 from gelkit._stability.outcome import Statistic
 from gelkit._stability.splits import Splits
-from gelkit._stability.verdict import Test, Verdict
 from gelkit._sums.batching import one_blas_thread
 
 if TYPE_CHECKING:
@@ -40,16 +42,15 @@ REMEDY = (
     "Try a larger trim, bounds that keep the search in a sensible region, or weak_id_scan if the parameters are "
     "weakly identified."
 )
-_UNCHECKED = (
-    "This scan has left its model behind, so the date interval takes it on trust that no regressor trends. "
-    "To check that, scan outside JAX's transformations."
+_UNCALIBRATED = (
+    "This scan has left its model behind, so the date interval is the asymptotic one around Wald's peak, and may be "
+    "too short. For the calibrated one, scan outside JAX's transformations."
 )
-_MISSES = "The interval is built around Wald's peak, and misses the verdict's: trust neither date."
 _APPROXIMATE = "Peaks are exact, and other dates within 0.001 (1 + the statistic); exact=True fits them all. "
 
 
 @pytree
-class BreakScan(PathReport):
+class BreakScan(Judged, PathReport):
     """Estimates on both sides of each split, and the tests for one break.
 
     Attributes:
@@ -82,6 +83,7 @@ class BreakScan(PathReport):
     _null: str = static()
     _labels: Labels = static()
     _source: Scan | None = transient()
+    _decisions: Decisions | None = transient()
 
     @classmethod
     def _of_scan(cls, found: Scanned, full: FullSample, **fields: Any) -> Self:
@@ -100,41 +102,12 @@ class BreakScan(PathReport):
             columns |= {f"{name} before": self.before[:, k], f"{name} after": self.after[:, k]}
         return pandas.DataFrame(columns, index=pandas.Index(self.dates, name="date"))
 
-    @float64
-    def verdict(self, *, seed: int = 0, reps: int | None = None) -> TestResult:
-        """Did the parameters change? One test, whose p-value holds its level on this model and sample.
-
-        It is exp-LM on the full-sample scores, compared with draws that flip their signs. Its `null` says how.
-
-        Args:
-            seed: For the draws.
-            reps: Their number. By default up to 1,999, and fewer once a rejection is out of the question.
-        """
-        self._require_single()
-        seed, reps = whole_number("seed", seed), None if reps is None else whole_number("reps", reps, 19)
-        found = self._verdict if (seed, reps) == (0, None) else self._judge(seed, reps)
-        return verdicts.as_test(found, self.splits, self._paths["wald"], len(self._changing), self._labels)
-
-    def _judge(self, seed: int, reps: int | None) -> Verdict:
-        full = self._scan("The verdict").full
-        with one_blas_thread:
-            return Test.of(full, self._changing, self.splits).run(seed, reps)
-
-    @functools.cached_property
-    @in_float64
-    def _verdict(self) -> Verdict:
-        return self._judge(0, None)
+    @property
+    def _is_searched(self) -> bool:
+        return len(self._splits) > 1
 
     def _scan(self, what: str) -> Scan:
         return self._kept(self._source, what)
-
-    @property
-    def _has_model(self) -> bool:
-        return self._source is not None
-
-    @property
-    def _has_verdict(self) -> bool:
-        return self._has_model or "_verdict" in self.__dict__
 
     @functools.cached_property
     @in_float64
@@ -143,7 +116,7 @@ class BreakScan(PathReport):
 
         It is NaN for one whose only fault is to reject firmly where the verdict finds nothing.
         """
-        if self._null == "bootstrap" or not self._has_model:
+        if self._null == "bootstrap" or self._decisions is None or self._why_no_verdict:
             return {}
         rates = self._rejection_rates()
         doubted = [
@@ -153,8 +126,8 @@ class BreakScan(PathReport):
         return dict.fromkeys(doubted, np.nan) | too_often
 
     def _rejection_rates(self) -> dict[str, float]:
-        critical, is_dependent = self._limit("wald", "sup").isf(0.05), self._verdict.order > 0
-        found_break = self._verdict.splits[1] if self.verdict().pvalue <= 0.1 else None
+        critical, is_dependent = self._limit("wald", "sup").isf(0.05), self._verdict.is_dependent
+        found_break = self._verdict.split if self.verdict().pvalue <= 0.1 else None
         scan = self._scan("Marking tests")
         return reliability.rejection_rates(scan, self.splits, critical, is_dependent, found_break)
 
@@ -175,44 +148,33 @@ class BreakScan(PathReport):
 
     @float64
     def date_interval(self, level: float = 0.95) -> np.ndarray:
-        """The first and last split of an interval for the break at Wald's peak. It needs a clear break."""
+        """The first and last split of an interval for the date of one break. It holds the verdict's `split`."""
         self._require_single()
+        if self._decisions is not None and self._decisions.refusal:
+            raise InputError(self._decisions.refusal)
         limits, clipped = self._date_interval(probability("level", level))
         if clipped:
             warn(dating.CLIPPED)
-        if not self._has_model and "_dating" not in self.__dict__:
-            warn(_UNCHECKED)
-        if self._misses_the_verdict(*limits):
-            warn(_MISSES)
+        if self._decisions is None and "_dating" not in self.__dict__:
+            warn(_UNCALIBRATED)
         return limits
 
-    def _misses_the_verdict(self, first: int, last: int) -> bool:
-        """At a faint break, such as a kink, no peak dates it, and the interval does not rest on one."""
-        if not self._has_verdict or self._dating.misfit is not None:
-            return False
-        test = self.verdict()
-        return bool(test.pvalue <= 0.05 and test.split not in range(first, last + 1))
-
     def _date_interval(self, level: float) -> tuple[np.ndarray, bool]:
-        return dating.interval(self._dating if self._has_model else self._at_peak, self._splits.rows, level)
-
-    @property
-    def _at_peak(self) -> dating.Evidence:
-        """What is known without the model: all, if the scan had it when it was pickled."""
-        evidence = self.__dict__.get("_dating")
-        return evidence or dating.at_wald_peak(self._paths["wald"], self._share, self.splits, 0, self.fit.nobs)
+        rows = self._splits.rows
+        if self._decisions is None and "_dating" not in self.__dict__:
+            return dating.at_wald_peak(self._paths["wald"], self._share, self.splits, 0, rows).interval(rows, level)
+        return self._dating.interval(rows, level)
 
     @functools.cached_property
     @in_float64
-    def _dating(self) -> dating.Evidence:
-        full, theta = self._kept(self._source, "date_interval").full, np.stack([self.before, self.after], axis=1)
-        peak = int(np.nanargmax(self._paths["wald"]))
-        return self._at_peak._replace(misfit=trending.misfit(full, theta, self.splits, peak, 0, self.fit.nobs))
+    def _dating(self) -> Dates | dating.Evidence:
+        """A result that was saved in format 1 holds the second."""
+        with one_blas_thread:
+            return self._kept(self._decisions, "date_interval").dates(self._verdict)
 
-    def __getstate__(self) -> dict[str, Any]:
-        known = self._has_model and self._is_single() and not np.isnan(self._paths["wald"]).all()
-        lazy = ("_dating", "_verdict", "_false_alarms") if known else ()
-        return super().__getstate__() | {name: getattr(self, name) for name in lazy}
+    @property
+    def _saved_with_it(self) -> tuple[str, ...]:
+        return ("_verdict", "_dating", "_false_alarms") if self.ok.any() else ()
 
     def _draws(self, name: str, functional: Functional | None) -> Empirical | None:
         if self._resampled is None or self._recipe is None or functional is None:
@@ -260,55 +222,45 @@ class BreakScan(PathReport):
     def _of(self, process: str) -> list[str]:
         return [one.name for one in self._statistics if one.process == process]
 
-    def _display(self) -> Summary:
-        p, q, rows = len(self.fit.names), len(self._labels.moments), self.fit.nobs
-        is_quick = "_verdict" in self.__dict__ or (min(rows, 1000) * p * p < 2e5 and rows * p * q < 2e7)
-        with np.errstate(all="ignore"):
-            return self._summary(with_verdict=is_quick)
-
-    def _lead(self, with_verdict: bool) -> list[Block]:
-        """The verdict, and a date if it finds a break."""
-        if not (with_verdict and self._has_verdict):
-            return [verdicts.TOO_SLOW if self._has_verdict else verdicts.ABSENT]
-        test = self.verdict()
-        blocks: list[Block] = [verdicts.finding(test, self._labels, is_searched=len(self._splits) > 1)]
-        if len(self._splits) > 2 and test.pvalue <= 0.05:
-            (first, last), clipped = self._date_interval(0.95)
-            blocks.append(
-                f"If there is one break, a 95% interval for the old regime's last period is "
-                f"{self._labels.span(first - 1, last - 1)}{', cut off at the end of the sample' * clipped}."
-                + f" {_MISSES}"
-                * self._misses_the_verdict(first, last)
-            )
-        return blocks
-
-    def _summary(self, with_verdict: bool = True) -> Summary:
+    def _summary_with(self, instead: str) -> Summary:
         title = Heading(f"Break scan by {self.fit._method.title}")
         if not self.ok.any():
             return self._nothing_left(title, REMEDY)
-        unreliable = self._false_alarms if with_verdict and self._has_verdict else {}
-        tests = self._tests(self._of("bridge"))
-        blocks: list[Block] = [
-            Heading(self._question(self._changing)),
-            *self._lead(with_verdict),
-            f"The classical tests of constant parameters (df {len(self._changing)}). {self._pvalues()} {STARS}",
-            tests_table(tests, self._TITLES, self._null == "bootstrap", unreliable),
-            verdicts.warning({self._TITLES[name]: rate for name, rate in unreliable.items()}),
-        ]
-        blocks.append(self._estimates())
+        unreliable = {} if instead else self._false_alarms
+        classical = f"{self._pvalues()} {STARS}"
         if self._of("overid"):
-            question = "Does the model fail on either side of some date, even with its own parameters there?"
-            blocks += self._section(question, self._of("overid"), "valid moments on both sides")
+            classical += " The O tests ask whether the moments fail on either side, even with its own parameters."
         return Summary(
+            Heading(self._question(self._changing)),
+            instead or self._finding(self._interval_in_words()),
+            self._estimates(np.nanargmax(self._paths["wald"]) if instead else self._verdict_place),
             title,
-            f"{self.fit._setting()} {self._dates_searched()} {'' if self.exact else _APPROXIMATE}".strip(),
-            *blocks,
+            f"{self.fit._setting()} {self._dates_searched()} {'' if self.exact else _APPROXIMATE}{classical}",
+            self._classical_table(unreliable),
+            verdicts.warning({self._TITLES[name]: rate for name, rate in unreliable.items()}),
             self.fit._overidentification() if self.fit.df else "",
             Notes(self._notes()),
         )
 
-    def _estimates(self) -> Table:
-        i = int(np.nanargmax(self._paths["wald"]))
+    @property
+    def _verdict_place(self) -> np.intp:
+        return np.searchsorted(self.splits, self._verdict.split)
+
+    @property
+    def _is_dated(self) -> bool:
+        """Whether there is an interval to show."""
+        return not self._why_no_verdict and len(self._splits) > 2 and self._verdict.pvalue <= 0.05
+
+    def _interval_in_words(self) -> str:
+        if not self._is_dated:
+            return ""
+        (first, last), clipped = self._date_interval(0.95)
+        return (
+            f"A 95% interval for the old regime's last period is "
+            f"{self._labels.span(first - 1, last - 1)}{', cut off at the end of the sample' * clipped}."
+        )
+
+    def _estimates(self, i: np.intp) -> Table:
         split = self.splits[i]
         columns = [
             (self.fit._theta, self.fit._se),
@@ -322,6 +274,21 @@ class BreakScan(PathReport):
                 for k, name in enumerate(self.fit.names)
             ],
         )
+
+    def _classical_table(self, unreliable: Container[str]) -> Table:
+        """One row for each path, with its functionals side by side."""
+
+        def cell(test: TestResult) -> str:
+            mark = "(!)" if test.name in unreliable else wording.stars(test.pvalue)
+            return f"{wording.statistic(test.statistic)} ({test._printed_pvalue}) {mark}"
+
+        rows = []
+        for name in self.names:
+            tests = self._tests([name])
+            peak = [self._labels.text(split - 1) if (split := tests[0].split) else ""] * self._is_searched
+            rows.append([self._TITLES[name], str(tests[0].df), *map(cell, tests), *peak])
+        columns = [f"{one} (p-value)    " for one in (STANDARD if self._is_searched else ["statistic"])]
+        return Table(["", "df", *columns, *["peak"] * self._is_searched], rows)
 
     def _notes(self) -> list[str]:
         notes = self.fit._notes() + self._split_notes(REMEDY)
@@ -352,24 +319,31 @@ class BreakScan(PathReport):
         return notes
 
     def _panels(self, names: tuple[str, ...], everything: bool) -> list[Panel]:
-        titles = {"bridge": "Tests of constant parameters", "overid": "Tests of valid moments on both sides"}
-        chosen = {title: [name for name in self._of(process) if name in names] for process, title in titles.items()}
-        panels = [self._path_panel(title, shown) for title, shown in chosen.items() if shown]
-        if self._has_verdict and chosen[titles["bridge"]]:
-            test = self.verdict()
-            curves = [
-                dataclasses.replace(curve, label=f"{curve.label} (unreliable here)")
-                if name in self._false_alarms
-                else curve
-                for name, curve in zip(chosen[titles["bridge"]], panels[0].curves, strict=True)
-            ]
-            marks = [test.split - 1] if test.split and test.pvalue <= 0.05 else []
-            panels[0] = dataclasses.replace(panels[0], title=verdicts.headline(test), curves=curves, marks=marks)
-        for k, name in enumerate(self.fit.names if everything else ()):
+        """The verdict and the estimates; or the classical paths that were named."""
+        spans = [tuple(self._date_interval(0.95)[0] - 1)] if everything and self._is_dated else []
+        panels = (self._verdict_panels(spans) if everything else []) or self._classical_panels(names)
+        for k in self._changing if everything else ():
             curves = [
                 Curve("before the date, with 95% band", self.before[:, k], 1.96 * self.se_before[:, k]),
                 Curve("after the date", self.after[:, k], 1.96 * self.se_after[:, k]),
             ]
-            levels = [Level("full sample", self.fit._theta[k])]
+            name, levels = self.fit.names[k], [Level("full sample", self.fit._theta[k])]
             panels.append(Panel(name, self._labels, self.splits - 1, curves, levels, panels[0].marks, minor=True))
+        return panels
+
+    def _classical_panels(self, names: tuple[str, ...]) -> list[Panel]:
+        titles = {"bridge": "Tests of constant parameters", "overid": "Tests of valid moments on both sides"}
+        panels = []
+        for process, title in titles.items():
+            if not (shown := [name for name in self._of(process) if name in names]):
+                continue
+            panel = self._path_panel(title, shown)
+            if process == "bridge" and not self._why_no_verdict:
+                curves = [
+                    dataclasses.replace(curve, label=curve.label + " (unreliable here)" * (name in self._false_alarms))
+                    for name, curve in zip(shown, panel.curves, strict=True)
+                ]
+                marks = [self._verdict.split - 1] if self._verdict.pvalue <= 0.05 else []
+                panel = dataclasses.replace(panel, curves=curves, marks=marks)
+            panels.append(panel)
         return panels

@@ -60,7 +60,7 @@ def draw_sets(names: tuple[str, ...], grid: tuple, pvalues: dict[str, np.ndarray
 
 
 def _draw_panel(panel: Panel, ax: Axes, legend: bool) -> None:
-    times = _time_axis(panel.labels, ax)
+    times = _time_axis(panel.labels, ax, 5 if panel.minor else 8)
     x = times[panel.rows]
     for curve, (colour, dashes) in zip(panel.curves, itertools.cycle(_STYLES)):
         finite = np.isfinite(curve.values)
@@ -93,6 +93,8 @@ def _draw_panel(panel: Panel, ax: Axes, legend: bool) -> None:
             ax.plot(x, level.value, **style)
         else:
             ax.axhline(float(level.value), **style)
+    if panel.band is not None:
+        ax.axhspan(0, float(panel.band.value), color=_STYLES[0][0], alpha=0.1, linewidth=0, label=panel.band.label)
     for first, last in panel.spans:
         ax.axvspan(times[first], times[last], color=_GREY, alpha=0.12, linewidth=0)
     for row in panel.marks:
@@ -104,9 +106,10 @@ def _draw_panel(panel: Panel, ax: Axes, legend: bool) -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.margins(x=0.01)
     if legend:
-        low, high = ax.get_ylim()
-        ax.set_ylim(low, high + 0.15 * (high - low) * -(-len(ax.get_legend_handles_labels()[1]) // 4))  # room for it
-        ax.legend(frameon=False, fontsize="small", ncols=4, loc="upper right")
+        (low, high), names = ax.get_ylim(), ax.get_legend_handles_labels()[1]
+        columns = 4 if sum(map(len, names[:4])) < 70 else 2
+        ax.set_ylim(low, high + 0.15 * (high - low) * -(-len(names) // columns))  # room for it
+        ax.legend(frameon=False, fontsize="small", ncols=columns, loc="upper right")
 
 
 def _ignore_wild_bands(panel: Panel, ax: Axes) -> None:
@@ -121,7 +124,7 @@ def _ignore_wild_bands(panel: Panel, ax: Axes) -> None:
         )
 
 
-def _time_axis(labels: Labels, ax: Axes) -> np.ndarray:
+def _time_axis(labels: Labels, ax: Axes, most_ticks: int) -> np.ndarray:
     """Where each row stands: at its date, at its number, or at its position with its label on the ticks."""
     index = labels.index
     if not labels.dated or index.dtype.kind in "iuf":
@@ -137,7 +140,7 @@ def _time_axis(labels: Labels, ax: Axes) -> np.ndarray:
         except (TypeError, ValueError):
             dates = None
     if dates is not None and dates.is_monotonic_increasing:
-        locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=8)
+        locator = matplotlib.dates.AutoDateLocator(minticks=most_ticks // 2 - 1, maxticks=most_ticks)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
         return dates.tz_localize(None).to_numpy()

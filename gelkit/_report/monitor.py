@@ -1,15 +1,17 @@
 """A watch on the rows that follow a stable history."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gelkit._arrays import Array, is_traced, namespace
+from gelkit._calibration import watch as numerics
+from gelkit._calibration.scores import errors_of, is_an_error
 from gelkit._errors import InputError
 from gelkit._model.labels import Labels
 from gelkit._model.model import Model, contract_of
-from gelkit._model.moments import evaluate
-from gelkit._nulls import boundaries
+from gelkit._model.moments import evaluate, fixed_parts
 from gelkit._precision import float64
 from gelkit._report import wording
 from gelkit._report.fit import Fit
@@ -24,18 +26,22 @@ if TYPE_CHECKING:
 
 @pytree
 class Monitor(Result):
-    """Sums of the scores since the history ended, at the history's estimate.
+    """The evidence of a change at each row after the history.
 
     Attributes:
-        process: (N, p) those sums for the N later rows, each divided by its boundary's growth.
+        process: (N, p) for each of the N later rows, each score's largest t-ratio over the windows that end there,
+            divided by its boundary's growth.
         fit: The fit on the history.
-        level: The chance of ever raising a false alarm.
+        level: The chance of a false alarm during the watch.
+        horizon: The most rows that will be watched, or None for no limit.
     """
 
     process: Array
     fit: Fit
     _standardiser: Array
+    _boundary: Array
     level: float = static()
+    horizon: int | None = static()
     _labels: Labels = static()
     _model: Model | None = transient()
 
@@ -44,15 +50,15 @@ class Monitor(Result):
         return self.fit.nobs
 
     @property
-    def boundary(self) -> float:
-        """An alarm is raised when any column of `process` passes this in size."""
-        return float(boundaries.Largest(boundaries.motion, len(self.fit.names)).isf(self.level))
+    def boundary(self) -> Any:
+        """An alarm is raised when any column of `process` passes this in size. A float, unless traced or batched."""
+        return self._boundary if is_traced(self._boundary) or self._is_batch() else float(self._boundary)
 
     @property
     @float64
     def crossed(self) -> Array:
         """(N,) whether each later row is past the boundary."""
-        return (abs(self.process) > self.boundary).any(axis=-1)
+        return (abs(self.process) > self._boundary[..., None, None]).any(axis=-1)
 
     @property
     @float64
@@ -71,7 +77,9 @@ class Monitor(Result):
     @float64
     def update(self, data: Any, *, index: Any = None) -> "Monitor":
         """A new monitor with these rows added. `data` holds only the new rows, in the form that `with_data` takes."""
-        return watch(self._kept(self._model, "update")._extended(data, index), self.fit, self._standardiser, self.level)
+        model = self._kept(self._model, "update")._extended(data, index)
+        process = numerics.detector(_rows(model, self.fit, self._standardiser, self.horizon), self.history)
+        return dataclasses.replace(self, process=process, _labels=contract_of(model).labels, _model=model)
 
     def to_frame(self) -> "pandas.DataFrame":
         """One row for each row after the history."""
@@ -107,20 +115,36 @@ class Monitor(Result):
         if not self.fit.ok:
             return Summary(Heading("Monitor"), f"The fit on the history failed: {self.fit.status}.")
         notes = [*self.fit._notes(), "The history must itself be stable. Test it with break_scan."]
+        if self.history < max(100, 25 * len(self.fit.names)):
+            notes.append("The history is short. With persistent data, false alarms can be three times as common.")
+        during = "at any time" if self.horizon is None else f"within {wording.count(self.horizon, 'row')}"
         return Summary(
             Heading(self._finding()),
-            f"History, by {self.fit._method.title}: {self.fit._setting()} With no change, the chance of ever raising "
-            f"an alarm is at most {100 * self.level:g}% if the history is long. An alarm comes after the change.",
+            f"History, by {self.fit._method.title}: {self.fit._setting()} With no change, the chance of an alarm "
+            f"{during} is about {100 * self.level:g}%. An alarm comes after the change.",
             Notes(notes),
         )
 
 
-def watch(model: Model, fit: Fit, standardiser: Array, level: float) -> Monitor:
+def watch(model: Model, fit: Fit, standardiser: Array, level: float, horizon: int | None, seed: int) -> Monitor:
+    rows, history = _rows(model, fit, standardiser, horizon), fit.nobs
+    boundary, process = numerics.boundary(rows.first(history), horizon, level, seed), numerics.detector(rows, history)
+    return Monitor(process, fit, standardiser, boundary, level, horizon, contract_of(model).labels, _model=model)
+
+
+def _rows(model: Model, fit: Fit, standardiser: Array, horizon: int | None) -> numerics.Rows:
     contract = contract_of(model)
-    g = evaluate(contract.moments, fit._theta, contract.arrays)[0][:, fit.nobs :]
-    if not is_traced(g) and not np.isfinite(g).all():
-        place = contract.labels.place(fit.nobs + np.isfinite(g).all(axis=0).argmin())
+    if horizon is not None and (watched := contract.moments.rows - fit.nobs) > horizon:
+        raise InputError(
+            f"There are {watched:,} rows after the history, and the boundary holds for horizon={horizon}. Start a new "
+            "monitor with a longer history, or with a longer horizon."
+        )
+    fixed = fixed_parts(contract.moments, contract.arrays) if contract.moments.is_factored else None
+    g, slopes = evaluate(contract.moments, fit._theta, contract.arrays, fixed)
+    if not is_traced(g) and not (is_finite := np.isfinite(g + slopes).all(axis=(0, 1))).all():
+        place = contract.labels.place(is_finite.argmin())
         raise InputError(f"At the history's estimate the moments are not finite in {place}, so they cannot be watched.")
-    growth = 1 + np.arange(1, g.shape[1] + 1) / fit.nobs
-    process = ((standardiser @ g).cumsum(axis=1) / growth).T
-    return Monitor(process, fit, standardiser, level, contract.labels, _model=model)
+    s = standardiser @ g
+    instruments = 0 * s if fixed is None else standardiser @ fixed.z
+    has_errors = is_an_error(errors_of(s, instruments)[0, : fit.nobs])
+    return numerics.Rows(s, -(standardiser @ slopes).swapaxes(0, 1), instruments * has_errors)

@@ -1,11 +1,13 @@
 """The report of a search for several breaks."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from gelkit._arrays import Array, is_traced
+from gelkit._calibration.verdict import Verdict
 from gelkit._errors import InputError, probability, warn, whole_number
 from gelkit._model.labels import Labels
 from gelkit._nulls.distribution import NullDistribution, Support
@@ -16,12 +18,14 @@ from gelkit._precision import float64
 from gelkit._report import wording
 from gelkit._report.fit import Fit
 from gelkit._report.panels import Curve, Level, Panel
-from gelkit._report.report import STARS, Report, TestResult, tests_table
-from gelkit._report.result import Deferred, pytree, static
+from gelkit._report.report import STARS, TestResult, tests_table
+from gelkit._report.result import Deferred, pytree, static, transient
 from gelkit._report.summary import Heading, Notes, Summary, Table
+from gelkit._report.verdicts import Decisions, Judged
 from gelkit._stability import dating
 from gelkit._stability.break_count_draws import Draws
 from gelkit._stability.splits import trimmed_rows
+from gelkit._sums.batching import one_blas_thread
 
 _HOW = {
     "squares": "The dates minimise the sum of squares over all partitions. For IV, they and the tests are those of "
@@ -34,11 +38,12 @@ _HOW = {
     "moments": "The dates are peaks of Wald, each between its neighbours; supF(k) at them is a lower bound.",
 }
 _NO_MAXIMUM = " A run of equal outcomes, such as zeros, has no maximum, so a break is dated a row beyond its end."
+_MARKED = "(!) Unreliable on this model: the calibrated tests find no such break. Go by their count."
 _DEBIASED = "The bandwidth was chosen within the regimes, and the tests allow for the kernel's bias in short ones. "
 
 
 @pytree
-class MultipleBreaks(Report):
+class MultipleBreaks(Judged):
     """The best dates for each number of breaks, and tests of that number.
 
     The tests are "udmax" and "wdmax" for any breaks, "supf(k)" for k against none, and "supf(l+1|l)" for one more.
@@ -67,6 +72,8 @@ class MultipleBreaks(Report):
     _how: str = static()
     _failed: int = static()
     _labels: Labels = static()
+    _pvalues: tuple[float, ...] = static(default=())  # calibrated, for one more break than 0, 1, ...
+    _decisions: Decisions | None = transient()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -78,6 +85,37 @@ class MultipleBreaks(Report):
         """The number chosen."""
         if self._select == "bic":
             return int(np.nanargmin(self.bic))
+        if self._select == "sequential":
+            return sum(pvalue <= self._level for pvalue in self._pvalues)
+        return self._asymptotic_count()
+
+    @one_blas_thread
+    def _calibrated(self, seed: int) -> Self:
+        """With the count from the verdict, and then from the same test given one break, two and so on."""
+        assert self._decisions is not None
+        first = self._at_first_break(self._decisions.verdict(seed, None, self._level))
+        pvalues = [float(first.pvalue)][: len(self._partitions) - 1]
+        while 0 < (count := len(pvalues)) < len(self._partitions) - 1 and pvalues[-1] <= self._level:
+            # Where a regime's fit failed, the model is linearised at the full sample's.
+            thetas = np.array([fit._theta if fit.ok else self.fit._theta for fit in self._fits[count]])
+            shortest = trimmed_rows(self._trim, self._rows)
+            pvalues.append(float(self._decisions.one_more(self.partition(count), thetas, shortest, seed, self._level)))
+        result = dataclasses.replace(self, _select="sequential", _pvalues=tuple(pvalues))
+        result.__dict__["_verdict"] = first
+        return result
+
+    def _judge(self, seed: int, reps: int | None) -> Verdict:
+        return self._at_first_break(super()._judge(seed, reps))
+
+    def _at_first_break(self, verdict: Verdict) -> Verdict:
+        return verdict._replace(split=self._partitions[1][1]) if self._partitions[1:] else verdict
+
+    @property
+    def _is_searched(self) -> bool:
+        return self._trim < 0.5 or self._rows % 2 == 1
+
+    def _asymptotic_count(self) -> int:
+        """Bai and Perron's rule."""
         count = int(self._has_a_break())
         while 0 < count < len(self._partitions) - 1 and self.test(f"supf({count + 1}|{count})").pvalue <= self._level:
             count += 1
@@ -114,7 +152,7 @@ class MultipleBreaks(Report):
         return limits
 
     def _intervals(self, k: int | None, level: float) -> tuple[np.ndarray, list[bool]]:
-        found = [dating.interval(one, self._rows, level) for one in self._dating[len(self.partition(k))]]
+        found = [one.interval(self._rows, level) for one in self._dating[len(self.partition(k))]]
         return np.array([limits for limits, _ in found], int).reshape(-1, 2), [clipped for _, clipped in found]
 
     def _edges(self, k: int | None) -> tuple[int, ...]:
@@ -193,9 +231,13 @@ class MultipleBreaks(Report):
             "again on the rows before it, and on those after."
         ]
 
-    def _summary(self) -> Summary:
+    def _display(self) -> Summary:
+        return self.summary()
+
+    def _summary_with(self, instead: str) -> Summary:
         count, labels = self.n_breaks, self._labels
-        rule = "BIC chooses" if self._select == "bic" else f"Sequential tests at {self._level:.0%} choose"
+        kind = "Calibrated" if self._select == "sequential" else "Sequential"
+        rule = "BIC chooses" if self._select == "bic" else f"{kind} tests at {100 * self._level:g}% choose"
         titles = {name: name.replace("supf", "supF").replace("udm", "UDm").replace("wdm", "WDm") for name in self.names}
         table = [
             [
@@ -221,17 +263,38 @@ class MultipleBreaks(Report):
         changing = [self.fit.names[k] for k in self._changing]
         only = f"Only {wording.listing(changing)} may change. " * (len(changing) < len(self.fit.names))
         tests, is_resampled = self._tests(), self._resampled is not None
+        marked = self._unreliable(tests)
         return Summary(
             Heading(f"Multiple breaks: {rule} {count}"),
-            f"{self.fit._setting()} {_DEBIASED * self.fit._method.chooses_bandwidth}{_HOW[self._how]} {only}{STARS}",
+            self._calibrated_tests(),
             Table(["break", "95% interval for the last period before it"], breaks) if count else "",
             Table(["regime", *self.fit.names], regimes),
-            Heading("How many breaks?"),
-            self._meanings() + " The p-values are from a bootstrap." * is_resampled,
-            tests_table([one for one in tests if not np.isnan(one.statistic)] or tests, titles, is_resampled),
+            Heading("The dates, and the classical tests of their number"),
+            f"{self.fit._setting()} {_DEBIASED * self.fit._method.chooses_bandwidth}{_HOW[self._how]} {only}"
+            f"{self._meanings()} {'The p-values are from a bootstrap. ' * is_resampled}{STARS}",
+            tests_table([one for one in tests if not np.isnan(one.statistic)] or tests, titles, is_resampled, marked),
+            _MARKED if marked else "",
             Table(["breaks", "criterion", "BIC", "last periods before them"], table),
             Notes(self._notes()),
         )
+
+    def _calibrated_tests(self) -> str:
+        if self._select != "sequential":
+            return ""
+        steps = [
+            f"{wording.pvalue(pvalue)} for {k} against {k + 1}"
+            for k, pvalue in enumerate(self._pvalues)
+            if k and pvalue > 0
+        ]
+        first = f"The verdict, which tests no break against any, has a p-value of {wording.pvalue(self._pvalues[0])}."
+        return f"{first} For one more break, the same test gives {wording.listing(steps)}." if steps else first
+
+    def _unreliable(self, tests: list[TestResult]) -> set[str]:
+        """The classical tests that reject where the calibrated test of their null does not, or that come after it."""
+        if self._select != "sequential":
+            return set()
+        nulls = {test.name: int(test.name[:-1].split("|")[1]) if "|" in test.name else 0 for test in tests}
+        return {test.name for test in tests if test.pvalue <= self._level and nulls[test.name] >= self.n_breaks}
 
     def _meanings(self) -> str:
         return "UDmax and WDmax test none against any; supF(k), none against k; supF(l+1|l), l against one more."
@@ -239,6 +302,11 @@ class MultipleBreaks(Report):
     def _notes(self) -> list[str]:
         count, labels = self.n_breaks, self._labels
         notes = self.fit._notes() + [self._failure_note()] * bool(self._failed) + self._rounding_notes()
+        if self._select != "sequential":
+            notes.append(
+                "This count is not calibrated. With serial correlation, heavy tails or short regimes it is often too "
+                "high; select='sequential' allows for those."
+            )
         if count == len(self._partitions) - 1:
             notes.append("This is the most breaks that the search allowed. There may be more, or gradual change.")
         if any(not fit._se.any() for fit in self.fits(count)):
@@ -247,7 +315,7 @@ class MultipleBreaks(Report):
         reach = max(self.fit.bandwidth or 0, 2 * self.fit._half_width + 1)
         if shortest < 10 * max(len(labels.moments), reach) and self._resampled is None and not labels.units:
             notes.append(
-                f"Regimes may be as short as {shortest} rows, where the tests often reject too much. "
+                f"Regimes may be as short as {shortest} rows, where the classical tests often reject too much. "
                 "Try a larger trim, or null='bootstrap'."
             )
         return notes

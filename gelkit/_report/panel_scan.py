@@ -1,9 +1,6 @@
 """The reports of a panel's break tests, whose splits count periods."""
 
-import functools
 from typing import NoReturn
-
-import numpy as np
 
 from gelkit._errors import InputError
 from gelkit._nulls.empirical import Empirical
@@ -11,11 +8,7 @@ from gelkit._nulls.functionals import STANDARD, Functional
 from gelkit._report.break_scan import BreakScan
 from gelkit._report.fit import Fit
 from gelkit._report.multiple_breaks import MultipleBreaks
-from gelkit._report.result import pytree, transient
-from gelkit._stability import dating
-from gelkit._stability.periods import Periods
-from gelkit._stability.verdict import Test, Verdict
-from gelkit._sums.batching import one_blas_thread
+from gelkit._report.result import pytree
 
 FEW_PERIODS = (
     "Driscoll and Kraay's covariance rests on the periods, and with under 100 in a regime Wald rejects far too often. "
@@ -28,28 +21,8 @@ OWN_EFFECTS = "Each regime has fixed effects of its own, so a change in those al
 class PanelScan(BreakScan):
     """A `BreakScan` by period."""
 
-    _periods: Periods | None = transient()
-
-    @one_blas_thread
-    def _judge(self, seed: int, reps: int | None) -> Verdict:
-        periods = self._kept(self._periods, "The verdict")
-        if periods.full.sample.window is None:
-            flips = periods.flips(0, self.splits, self._splits.rows, periods.full.theta)
-            return flips.verdict(self.splits, self.ok, seed, reps)
-        ends = periods.panel.ends
-        found = Test.of(periods.full, self._changing, ends[self.splits - 1], periods.panel.periods).run(seed, reps)
-        return found._replace(splits=tuple((np.searchsorted(ends, found.splits) + 1).tolist()))
-
-    @property
-    def _has_model(self) -> bool:
-        return self._periods is not None
-
     def _rejection_rates(self) -> dict[str, float]:
         return {}
-
-    @functools.cached_property
-    def _dating(self) -> dating.Evidence:
-        return dating.at_wald_peak(self._paths["wald"], self._share, self.splits, 0, self._splits.rows)
 
     def _scan(self, what: str) -> NoReturn:
         raise InputError(f"{what} is for one time series, not for a panel.")

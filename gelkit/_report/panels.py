@@ -36,3 +36,4 @@ class Panel:
     from_zero: bool = False
     minor: bool = False  # one of many small panels, which share a legend
     spans: Sequence[tuple[int, int]] = ()  # rows that are shaded
+    band: Level | None = None  # the area from zero up to it is shaded

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from gelkit._arrays import Array, blank, namespace
+from gelkit._calibration.series import Series
 from gelkit._model.labels import Labels
 from gelkit._nulls.distribution import WHOLE, NullDistribution
 from gelkit._nulls.functionals import Functional
@@ -16,8 +17,9 @@ from gelkit._report.panels import Panel
 from gelkit._report.path_report import PathReport
 from gelkit._report.regression_scan import mean_panel
 from gelkit._report.report import STARS, TestResult
-from gelkit._report.result import pytree, static
+from gelkit._report.result import pytree, static, transient
 from gelkit._report.summary import Heading, Notes, Summary, Table
+from gelkit._report.verdicts import Decisions, Judged
 from gelkit._solvers.status import CONVERGED, SINGULAR
 from gelkit._stability.outcome import Statistic
 from gelkit._stability.score_tests import Scores, fluctuation
@@ -30,7 +32,7 @@ REMEDY = "Some score does not vary on one side. Try a larger trim, or leave its 
 
 
 @pytree
-class ScoreTests(PathReport):
+class ScoreTests(Judged, PathReport):
     """Tests of constant parameters from the full-sample fit alone.
 
     `path("lm")` has one value for each split; the paths of "l_c" and "l_w" have one for each row.
@@ -51,12 +53,16 @@ class ScoreTests(PathReport):
     _changing: tuple[int, ...] = static()
     _null: str = static()
     _labels: Labels = static()
+    _decisions: Decisions | None = transient()
 
     @float64
     def alone(self, parameter: Any) -> "ScoreTests":
         """The same tests for one parameter, or a list, by name or position. Nothing is refitted."""
         changing = tuple(sorted(self._labels.parameters.positions(parameter, "alone")))
-        return dataclasses.replace(self, **fields_for(self._scores, self._splits, changing))
+        decisions = (
+            dataclasses.replace(self._decisions, changing=changing) if isinstance(self._decisions, Series) else None
+        )
+        return dataclasses.replace(self, _decisions=decisions, **fields_for(self._scores, self._splits, changing))
 
     def individual(self) -> "pandas.DataFrame":
         """One row for each parameter: its own L_C, L_W and sup-LM, with their p-values."""
@@ -91,7 +97,11 @@ class ScoreTests(PathReport):
         # V* is singular by construction in the first r - 1 rows and the last r.
         return self._result(name, None, statistic, limit, None, missing[..., df - 1 : -df].sum(axis=-1))
 
-    def _summary(self) -> Summary:
+    @property
+    def _is_searched(self) -> bool:
+        return len(self._splits) > 1
+
+    def _summary_with(self, instead: str) -> Summary:
         title = Heading(f"Score tests (Hansen, 1990), after {self.fit._method.title}")
         if not self.ok.any():
             return self._nothing_left(title, REMEDY)
@@ -101,16 +111,21 @@ class ScoreTests(PathReport):
             for name, tests in zip(self.fit.names, self._each_alone(), strict=True)
         ]
         return Summary(
+            Heading(self._question(self._changing)),
+            instead or self._finding(),
             title,
             f"{self.fit._setting()} {self._search()} L_C and L_W look for parameters that drift, and need no trim. L_W "
             f"gives the ends more weight; it sums over the {used:,} rows where the variance has full rank. {STARS}",
-            *self._section(self._question(self._changing), list(self.names), "constant parameters"),
+            *self._section("", list(self.names), "constant parameters")[1:],
             Table(["each alone (p-value)", "L_C", "L_W", "sup-LM"], rows),
             Notes(self.fit._notes() + self._split_notes(REMEDY)),
         )
 
     def _panels(self, names: tuple[str, ...], everything: bool) -> list[Panel]:
-        panels = [self._path_panel("LM for a break at each date", ["lm"])] if "lm" in names else []
+        panels = self._verdict_panels([]) if everything else []
+        panels += (
+            [self._path_panel("Hansen's LM for a break at each date", ["lm"])] if "lm" in names and not panels else []
+        )
         shown = [name for name in names if name != "lm"][: 1 if everything else None]
         panels += [mean_panel(self.test(name), self._TITLES[name], self._paths[name]) for name in shown]
         for k, name in enumerate(self.fit.names if everything and len(self.fit.names) > 1 else ()):

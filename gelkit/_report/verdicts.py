@@ -1,69 +1,167 @@
-"""The verdict of a break scan, as a test and in words."""
+"""The verdict as a test, in words and as a plot, for every report that has one."""
+
+import functools
+from typing import Any
 
 import numpy as np
 
+from gelkit._calibration.panel import Panel as PanelDecisions
+from gelkit._calibration.series import Series
+from gelkit._calibration.verdict import Verdict
+from gelkit._errors import whole_number
 from gelkit._model.labels import Labels
 from gelkit._nulls.empirical import Empirical
+from gelkit._precision import float64, in_float64
 from gelkit._report import wording
-from gelkit._report.report import TestResult
-from gelkit._stability.verdict import Verdict
+from gelkit._report.panels import Curve, Level, Panel
+from gelkit._report.report import Report, TestResult
+from gelkit._report.summary import Summary
+from gelkit._sums.batching import one_blas_thread
 
-ABSENT = (
-    "There is no verdict, since this scan left its model behind in a JAX transformation. Without it the tests below "
-    "may reject far too often. Scan outside the transformation to get one."
+Decisions = Series | PanelDecisions
+_ABSENT = (
+    "There is no verdict, since this result has left its model behind, as in a JAX transformation. Without it the "
+    "tests below may reject far too often. Call the function again, outside any transformation, to get one."
 )
-TOO_SLOW = "The verdict takes some seconds on this model: call summary() or verdict(), and go by that."
+_TOO_SLOW = "The verdict takes some seconds on this model: call summary() or verdict(), and go by that."
+_MORE = "The scores show more change than one break accounts for. multiple_breaks counts and dates several."
 
 
-def as_test(found: Verdict, splits: np.ndarray, wald: np.ndarray, df: int, labels: Labels) -> TestResult:
-    law, functional = Empirical(found.draws, counts_sample=True), "exp" if len(splits) > 1 else "sup"
-    scale = 1 if len(splits) > 1 else 2  # at one split, exp is half of the statistic
-    flipped = f"innovations of the scores' AR({found.order}) sieve" if found.order else "scores"
-    flipped = "clusters' scores" if found.by_cluster else flipped
-    return TestResult(
-        statistic=scale * found.statistic,
-        pvalue=law.sf(found.statistic),
-        asymptotic_pvalue=np.float64(np.nan),
-        _critical=scale * law.isf(np.array(wording.LEVELS)),
-        split=_peak(found, splits, wald),
-        n_failed=np.int64(0),
-        name="verdict",
-        functional=functional,
-        df=df,
-        _labels=labels,
-        _resolution=law.resolution,
-        null=f"{len(found.draws):,} draws that flip the signs of the {flipped}",
-    )
+class Judged(Report):
+    """A report with a verdict. It is computed when first asked for, and saved with the result."""
+
+    _changing: tuple[int, ...]
+    _labels: Labels
+    _decisions: Decisions | None
+
+    @float64
+    def verdict(self, *, seed: int = 0, reps: int | None = None) -> TestResult:
+        """Did the parameters change? One test, whose p-value holds its level on this model and sample.
+
+        It is exp-LM on the full-sample scores, compared with draws that have no change. Its `null` says how they were
+        made, and its `split` and `date` are the estimate of the break's date.
+
+        Args:
+            seed: For the draws.
+            reps: Their number. By default up to 999, and fewer once a rejection is out of the question.
+        """
+        self._require_single()
+        seed, reps = whole_number("seed", seed), None if reps is None else whole_number("reps", reps, 19)
+        return self._as_test(self._verdict if (seed, reps) == (0, None) else self._judge(seed, reps))
+
+    @one_blas_thread
+    def _judge(self, seed: int, reps: int | None) -> Verdict:
+        return self._kept(self._decisions, "The verdict").verdict(seed, reps)
+
+    @functools.cached_property
+    @in_float64
+    def _verdict(self) -> Verdict:
+        return self._judge(0, None)
+
+    @property
+    def _why_no_verdict(self) -> str:
+        """Empty if there is one."""
+        if "_verdict" in self.__dict__:
+            return ""
+        return _ABSENT if self._decisions is None else self._decisions.refusal
+
+    @property
+    def _saved_with_it(self) -> tuple[str, ...]:
+        return ("_verdict",)
+
+    def __getstate__(self) -> dict[str, Any]:
+        can_compute = self._decisions is not None and self._is_single() and not self._why_no_verdict
+        computed = {name: getattr(self, name) for name in self._saved_with_it} if can_compute else {}
+        return super().__getstate__() | computed
+
+    def _display(self) -> Summary:
+        p, q, rows = len(self._labels.parameters), len(self._labels.moments), len(self._labels.index)
+        is_quick = "_verdict" in self.__dict__ or (min(rows, 1000) * p * p < 2e5 and rows * p * q < 2e7)
+        with np.errstate(all="ignore"):
+            return self._summary(self._why_no_verdict or ("" if is_quick else _TOO_SLOW))
+
+    def _summary(self, instead: str | None = None) -> Summary:
+        return self._summary_with(self._why_no_verdict if instead is None else instead)
+
+    def _summary_with(self, instead: str) -> Summary:
+        """With the verdict; or if `instead` is not empty, with that in its place."""
+        raise NotImplementedError
+
+    @property
+    def _is_searched(self) -> bool:
+        raise NotImplementedError
+
+    def _as_test(self, found: Verdict) -> TestResult:
+        law = Empirical(found.draws, counts_sample=True)
+        scale = 1 if self._is_searched else 2  # at one split, exp is half of the statistic
+        return TestResult(
+            statistic=scale * found.statistic,
+            pvalue=found.pvalue,
+            asymptotic_pvalue=np.float64(np.nan),
+            _critical=scale * law.isf(np.array(wording.LEVELS)),
+            split=np.int64(found.split),
+            n_failed=np.int64(0),
+            name="verdict",
+            functional="exp" if self._is_searched else "sup",
+            df=len(self._changing),
+            _labels=self._labels,
+            _resolution=law.resolution,
+            null=f"{len(found.draws):,} draws that flip the signs of {found.flipped}",
+        )
+
+    def _finding(self, date: str = "") -> str:
+        """`date` is said after that of a break."""
+        test, found = self.verdict(), self._verdict
+        words = [f"{_headline(test)}."]
+        if test.pvalue <= 0.05 and self._is_searched:
+            words += [f"Its date is {self._labels.boundary(found.split)}.", date]
+        if found.has_more and test.pvalue <= 0.05:
+            words.append(_MORE)
+        if (least := _least_pvalue(found)) > 0.02:
+            words.append(f"There are so few signs to flip that no p-value can be below about {least:.2g}.")
+        words.append(f"The test is {'exp-' * self._is_searched}LM, against {test.null}.")
+        return " ".join(filter(None, words))
+
+    def _verdict_panels(self, spans: list[tuple[int, int]]) -> list[Panel]:
+        """None if there is no verdict, or it was saved without its path."""
+        if self._why_no_verdict or not len(self._verdict.path):
+            return []
+        test, found = self.verdict(), self._verdict
+        scale = 2 if self._is_searched else 1  # which puts exp in the units of the path
+        levels = [Level("5% critical value" + " of that mean" * self._is_searched, scale * test.critical_values[0.05])]
+        if self._is_searched:
+            levels.insert(0, Level("its exponential mean, which decides", scale * test.statistic))
+        is_dated = test.pvalue <= 0.05 and self._is_searched
+        return [
+            Panel(
+                _headline(test) + f", dated {self._labels.boundary(found.split)}" * bool(is_dated),
+                self._labels,
+                found.splits - 1,
+                [Curve("LM at each date", found.path)],
+                levels,
+                marks=[found.split - 1] if is_dated else [],
+                from_zero=True,
+                spans=spans if is_dated else [],
+                band=Level("where 95% of paths stay with no change", found.band),
+            )
+        ]
 
 
-def _peak(found: Verdict, splits: np.ndarray, wald: np.ndarray) -> np.int64:
-    """Where the scores were summed in blocks, Wald places the peak among the rows of its two blocks."""
-    low, peak, high = found.splits
-    near = ((splits > low) & (splits < high) | (splits == peak)) & ~np.isnan(wald)
-    return splits[near][wald[near].argmax()] if near.any() else splits[np.abs(splits - peak).argmin()]
+def _least_pvalue(found: Verdict) -> float:
+    """With n signs, 2 of the 2^n patterns give the sample itself."""
+    return 2.0 ** (1 - found.signs) if found.signs else 0.0
 
 
-def _answer(test: TestResult) -> str:
+def _headline(test: TestResult) -> str:
     if test.pvalue <= 0.05:
-        return f"a break, at the {0.01 if test.pvalue <= 0.01 else 0.05:.0%} level"
-    return "weak evidence of a break, at 10% but not at 5%" if test.pvalue <= 0.10 else "no break found"
-
-
-def headline(test: TestResult) -> str:
-    return f"Verdict: {_answer(test)} (p-value {test._printed_pvalue})"
-
-
-def finding(test: TestResult, labels: Labels, is_searched: bool) -> str:
-    peak = (
-        f", with its peak at {labels.boundary(test.split)}"
-        if is_searched and test.split and test.pvalue <= 0.05
-        else ""
-    )
-    statistic = "exp-" * is_searched + ("Wald" if "clusters" in str(test.null) else "LM")
-    return f"{headline(test)}{peak}. This is {statistic} on the full sample's scores, against {test.null}."
+        answer = f"a break, at the {0.01 if test.pvalue <= 0.01 else 0.05:.0%} level"
+    else:
+        answer = "weak evidence of a break, at 10% but not at 5%" if test.pvalue <= 0.10 else "no break found"
+    return f"Verdict: {answer} (p-value {test._printed_pvalue})"
 
 
 def warning(rates: dict[str, float]) -> str:
+    """For the classical tests that are marked, with the share of draws that each rejects, or NaN."""
     if not rates:
         return ""
     shares = [f"{name} rejects {rate:.0%}" for name, rate in rates.items() if rate > 0]

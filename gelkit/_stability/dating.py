@@ -1,4 +1,4 @@
-"""Intervals for a break's date.
+"""Asymptotic intervals for the dates of several breaks.
 
 Bai (1997) takes the objective near the true date to be a two-sided Brownian motion: on each side a row lowers it by a
 drift, and adds noise with four times a variance. That needs every row to be as informative as the average one, which a
@@ -26,6 +26,21 @@ class Evidence(NamedTuple):
     shortfall: np.ndarray  # (S,) how much worse the objective is there
     misfit: np.ndarray | None = None  # (S,) the statistic of `trending.misfit`, where Wald's path cannot be trusted
 
+    def interval(self, rows: int, level: float) -> tuple[np.ndarray, bool]:
+        """The first and last split, and whether they were clipped to the sample."""
+        split, drifts, variances, rivals, shortfall, misfit = self
+        later, earlier = (0, 0) if drifts is None else np.ceil(_reach(drifts, variances, level))
+        noise = (variances if drifts is None else variances / drifts).max()
+        # The likelihood ratio for a threshold exceeds x with a chance below 2 exp(-x / 2), in units of the variance.
+        accepted = shortfall <= -2 * math.log((1 - level) / 2) * noise
+        if misfit is not None:
+            critical = NullDistribution("bridge", "sup", 1, Support((0.05, 0.95), continuous=True)).isf(1 - level)
+            # A model that fits nowhere, as with a second break, is judged against its best split.
+            accepted |= misfit <= max(critical, np.fmin.reduce(misfit) + critical / 2)
+        first = rivals[accepted].astype(float).min(initial=split - earlier)
+        last = rivals[accepted].astype(float).max(initial=split + later)
+        return np.clip([first, last], 1, rows - 1).astype(int), bool(first < 1 or last > rows - 1)
+
 
 def of_loss(change: np.ndarray, curvatures: np.ndarray, omegas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Drifts and variances for least squares or a likelihood, from each side's mean Hessian and Omega (2, p, p)."""
@@ -39,22 +54,6 @@ def at_wald_peak(path: np.ndarray, shares: np.ndarray, splits: np.ndarray, begin
     spread = path[i] * np.array([shares[i], 1 - shares[i]]) * n
     drifts = 2 * path[i] / n[::-1] + (spread - 2 * spread[::-1]) / n[::-1] ** 2 + spread / n**2
     return Evidence(int(splits[i]), drifts, spread * (1 / n).sum() ** 2, splits, path[i] - path)
-
-
-def interval(evidence: Evidence, rows: int, level: float) -> tuple[np.ndarray, bool]:
-    """The first and last split, and whether they were clipped to the sample."""
-    split, drifts, variances, rivals, shortfall, misfit = evidence
-    later, earlier = (0, 0) if drifts is None else np.ceil(_reach(drifts, variances, level))
-    noise = (variances if drifts is None else variances / drifts).max()
-    # The likelihood ratio for a threshold exceeds x with a chance below 2 exp(-x / 2), in units of the variance.
-    accepted = shortfall <= -2 * math.log((1 - level) / 2) * noise
-    if misfit is not None:
-        critical = NullDistribution("bridge", "sup", 1, Support((0.05, 0.95), continuous=True)).isf(1 - level)
-        # A model that fits nowhere, as with a second break, is judged against its best split.
-        accepted |= misfit <= max(critical, np.fmin.reduce(misfit) + critical / 2)
-    first = rivals[accepted].astype(float).min(initial=split - earlier)
-    last = rivals[accepted].astype(float).max(initial=split + later)
-    return np.clip([first, last], 1, rows - 1).astype(int), bool(first < 1 or last > rows - 1)
 
 
 def _reach(drifts: np.ndarray, variances: np.ndarray, level: float) -> list[float]:

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gelkit._calibration.series import Series
+from gelkit._calibration.verdict import Verdict
 from gelkit._errors import ConvergenceError, InputError
 from gelkit._estimation.full_sample import FullSample, fit_all_rows, pose
 from gelkit._nulls.distribution import NullDistribution
-from gelkit._nulls.empirical import Empirical
-from gelkit._stability import verdict
 from gelkit._stability.break_scan import Scan
 from gelkit._stability.influence import influence
 from gelkit._stability.splits import Splits, choose_splits, rows_needed
@@ -33,9 +33,7 @@ class _Trial(NamedTuple):
     excess: float  # of sup-Wald over its critical value
 
 
-def search(
-    scan: Scan, splits: Splits, null: str, wald: np.ndarray, judged: verdict.Verdict, level: float, most: int
-) -> Found:
+def search(scan: Scan, splits: Splits, null: str, wald: np.ndarray, judged: Verdict, level: float, most: int) -> Found:
     finder = _Finder(scan, splits, null, wald, level)
     first = last = finder.assess(np.zeros(0, int), splits, wald, judged)
     rejecting = 0  # the most rows that are known not to suffice
@@ -96,11 +94,11 @@ class _Finder:
         wald = scan.run(splits.values)[0].paths["wald"]
         if np.isnan(wald).all():
             return None
-        return self.assess(dropped, splits, wald, verdict.Test.of(full, scan.changing, splits.values).run(0, None))
+        return self.assess(dropped, splits, wald, Series(full, scan.changing, splits.values).verdict(0, None))
 
-    def assess(self, dropped: np.ndarray, splits: Splits, wald: np.ndarray, judged: verdict.Verdict) -> _Trial:
+    def assess(self, dropped: np.ndarray, splits: Splits, wald: np.ndarray, judged: Verdict) -> _Trial:
         law = NullDistribution("bridge", "sup", len(self.scan.changing), splits.support(self.null))
         kept, peak = np.delete(np.arange(self.splits.rows), dropped), np.nanargmax(wald)
-        pvalues = {"wald": law.sf(wald[peak]), "verdict": Empirical(judged.draws, True).sf(judged.statistic)}
-        peaks = {"wald": kept[splits.values[peak]], "verdict": kept[judged.splits[1]]}
+        pvalues = {"wald": law.sf(wald[peak]), "verdict": judged.pvalue}
+        peaks = {"wald": kept[splits.values[peak]], "verdict": kept[judged.split]}
         return _Trial(dropped, pvalues, peaks, wald[peak] - law.isf(self.level))

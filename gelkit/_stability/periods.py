@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gelkit._arrays import blank, join, take
+from gelkit._calibration.unit_flips import Flips
 from gelkit._errors import InputError
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.full_sample import FullSample
@@ -28,7 +29,6 @@ from gelkit._solvers.linalg import quadratic, whiten
 from gelkit._solvers.status import SINGULAR, usable
 from gelkit._stability.anchors import Scanned
 from gelkit._stability.break_scan import joint_estimation
-from gelkit._stability.unit_flips import Flips
 from gelkit._sums.sets import Sets
 from gelkit._sums.tile import Tile
 

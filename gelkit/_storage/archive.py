@@ -15,7 +15,7 @@ import numpy as np
 
 from gelkit._errors import InputError
 
-KIND, FORMAT = "gelkit result", 1
+KIND, FORMAT = "gelkit result", 2
 MOST_BYTES, _MOST_TEXT = 2**32, 2**28  # unpacked: in all, and in the document
 _DOCUMENT = "result.json"
 
@@ -45,15 +45,16 @@ def write(path: Path, version: str, result: Any, arrays: dict[str, np.ndarray]) 
             draft.unlink()
 
 
-def read(path: Path, decode: Callable[[Any, Callable[[str], np.ndarray]], Any]) -> Any:
-    """decode(the document's result, a function from an array's name to the array)."""
+def read(path: Path, decode: Callable[[Any, int, Callable[[str], np.ndarray]], Any]) -> Any:
+    """decode(the document's result, its format, a function from an array's name to the array)."""
     try:
         with path.open("rb") as file:
             if (mark := file.read(4)) != b"PK\x03\x04":
                 is_cut = b"PK\x03\x04".startswith(mark)
                 raise InputError(f"{path} is {'empty or cut short' if is_cut else 'not a result that gelkit saved'}.")
             with zipfile.ZipFile(file) as archive:
-                return decode(_document(path, archive)["result"], lambda name: _array(archive, name))
+                document = _document(path, archive)
+                return decode(document["result"], document["format"], lambda name: _array(archive, name))
     except InputError:
         raise
     except OSError as error:

@@ -1,6 +1,6 @@
 """Results as JSON values and arrays, and back. Only the classes listed here are ever built from a file.
 
-A record's fields are part of the format. A later release that changes one must still read the old, here.
+A record's fields are part of the format. A later release that changes one must still read the old, in `migrations`.
 """
 
 import collections
@@ -13,6 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from gelkit._calibration.break_date import Dates
+from gelkit._calibration.verdict import Verdict
 from gelkit._errors import InputError, warn
 from gelkit._estimation.identification import FirstStage, Rank
 from gelkit._estimation.options import Method
@@ -30,14 +32,13 @@ from gelkit._stability.break_count_draws import Draws
 from gelkit._stability.dating import Evidence
 from gelkit._stability.outcome import Statistic
 from gelkit._stability.splits import Splits
-from gelkit._stability.verdict import Verdict
 from gelkit._stability.windows import Windows
-from gelkit._storage import labels
+from gelkit._storage import labels, migrations
 from gelkit._sums.covariance import HAC, Cluster
 
 _PARTS: tuple[type, ...] = (
     *(Labels, Parameters, Method, HAC, Smooth, CressieRead, Exp, Splits, Statistic, Windows, Evidence, Verdict, Draws),
-    *(Rank, FirstStage, Minima, cusum.Sums, score_tests.Scores, regression_scan.Design),
+    *(Dates, Rank, FirstStage, Minima, cusum.Sums, score_tests.Scores, regression_scan.Design),
 )
 
 
@@ -120,7 +121,7 @@ def _is_plain(node: Any) -> bool:
     return node is None or isinstance(node, float)
 
 
-def decode(root: Any, read_array: Callable[[str], np.ndarray]) -> Any:
+def decode(root: Any, format: int, read_array: Callable[[str], np.ndarray]) -> Any:
     array = functools.cache(read_array)
 
     def inner(node: Any) -> Any:
@@ -134,7 +135,10 @@ def decode(root: Any, read_array: Callable[[str], np.ndarray]) -> Any:
             case "array":
                 return array(node["file"])
             case "record":
-                return _built(_records()[node["class"]], {name: inner(one) for name, one in node["fields"].items()})
+                kind, fields = node["class"], {name: inner(one) for name, one in node["fields"].items()}
+                if format == 1 and kind == "Verdict":
+                    return fields
+                return _built(_records()[kind], migrations.from_format_1(kind, fields) if format == 1 else fields)
             case "clusters":
                 return Cluster(inner(node["ids"]))
             case "tree":

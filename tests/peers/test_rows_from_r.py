@@ -90,9 +90,3 @@ def nile():
 def test_breakpoints():
     found = gk.multiple_breaks(nile(), select="bic", cov="homoskedastic")
     assert list(found.partition(found.n_breaks)) == R["nile breaks"]
-
-
-def test_the_monitor_has_the_same_sums_under_another_boundary():
-    found = gk.monitor(nile(), 25)
-    sums = -found.process[:, 0] * (1 + np.arange(1, 76) / 25)
-    assert_allclose(sums * np.sqrt(24 / 25), R["nile watched"], rtol=1e-8)  # R's variance has the divisor n - 1

@@ -83,8 +83,6 @@ put("okun intervals", t(confint(breaks, breaks = 2)$confint[, c(1, 3)]))
 nile <- read.csv("gelkit/datasets/nile.csv")
 put("nile interval", confint(breakpoints(volume ~ 1, data = nile), breaks = 1)$confint[, c(1, 3)])
 put("nile breaks", breakpoints(volume ~ 1, data = nile)$breakpoints)
-watch <- monitor(mefp(volume ~ 1, data = nile[1:25, ]), data = nile, verbose = FALSE)
-put("nile watched", watch$process)
 
 versions <- sapply(c("gmm", "sandwich", "strucchange"), function(name) paste(name, packageVersion(name)))
 cat(sprintf('{\n"source": "%s, %s",\n%s\n}\n', R.version.string, paste(versions, collapse = ", "), paste(out, collapse = ",\n")))

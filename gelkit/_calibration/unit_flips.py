@@ -11,13 +11,11 @@ import numpy as np
 from gelkit._arrays import take
 from gelkit._estimation.full_sample import Fitted
 from gelkit._estimators.problems import Layout
-from gelkit._nulls.functionals import reduce_path
 from gelkit._solvers.linalg import inverse, whiten
-from gelkit._stability.verdict import Verdict, until_settled
 from gelkit._sums.covariance import cluster_sums
 from gelkit._sums.sample import Sample
 
-_MOST_GROUPS = 200  # more clusters than that are pooled, which leaves them independent
+MOST_GROUPS = 200  # more clusters than that are pooled, which leaves them independent
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +41,7 @@ class Flips:
         root = root[0] if full.estimation.steps == 1 else whiten(parts.omega).factor
         white = whiten(parts.jacobian @ root.T @ root @ parts.jacobian.T).factor
         loadings = white.T @ white @ parts.jacobian @ root.T @ root
-        groups, count = clusters % _MOST_GROUPS, min(clusters.max() + 1, _MOST_GROUPS)
+        groups, count = clusters % MOST_GROUPS, min(clusters.max() + 1, MOST_GROUPS)
 
         def cumulative(sample: Sample, ends: np.ndarray) -> np.ndarray:
             """(len(ends), C, p, 1 + p) the scores and minus their derivatives, from the first row."""
@@ -90,13 +88,3 @@ class Flips:
                 influence = np.ascontiguousarray((self.contrast @ bread @ left).T)
                 found[name].append(whiten(influence @ influence.mT).norm2((self.contrast @ step).T))
         return {name: np.column_stack(columns) for name, columns in found.items()}
-
-    def verdict(self, splits: np.ndarray, ok: np.ndarray, seed: int, reps: int | None) -> Verdict:
-        """exp-Wald of the linearised model, at the splits that are `ok`."""
-        path, rng = self.paths(names=("wald",))["wald"][0, ok], np.random.default_rng(seed)
-
-        def draw(count: int) -> np.ndarray:
-            return reduce_path(self.paths(self.signs(rng, count), ("wald",))["wald"][:, ok], "exp")
-
-        statistic, peak = reduce_path(path, "exp"), int(splits[ok][np.nanargmax(path)])
-        return Verdict(statistic, (peak,) * 3, until_settled(statistic, draw, reps, 1000), 0, by_cluster=True)

@@ -1,0 +1,1 @@
+"""What the scores would look like with no change, and the decisions that rest on those draws."""
