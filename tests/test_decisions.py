@@ -156,3 +156,24 @@ def test_a_lagged_response_beside_unit_effects_has_no_verdict():
     for call in (scan.verdict, scan.date_interval, lambda: gk.multiple_breaks(model)):
         with pytest.raises(gk.InputError, match="lag of the response"):
             call()
+
+
+@pytest.mark.parametrize(("change", "count"), [(20 * (T >= 185), 1), (10 * (T < 10), 1), (50 * (T // 15 == 7), 2)])
+def test_a_change_that_the_trim_hides_adds_no_breaks_elsewhere(change, count):
+    samples = np.random.default_rng(6).normal(size=(8, 2, 200))
+    found = [gk.multiple_breaks(gk.Model.ols(x + e + change, cases.with_constant(x))) for x, e in samples]
+    assert sum(one.n_breaks == count for one in found) >= 7 and "smaller trim" in " ".join(found[0].summary().split())
+
+
+def test_a_dummy_for_one_row_has_no_say():
+    x, e = np.random.default_rng(7).normal(size=(2, 200))
+    model = gk.Model.ols(x + e + 3 * (T >= 120), np.column_stack([np.ones(200), x, T == 50]))
+    assert gk.multiple_breaks(model).partition().tolist() == [120]
+
+
+def test_a_likelihood_dates_a_change_in_volatility():
+    errors = []
+    for x, e in np.random.default_rng(8).normal(size=(8, 2, 200)):
+        model = gk.Model.from_loglike(normal_loglike, {"y": e * (1 + 9 * (T >= 120)), "x": x}, np.zeros(3))
+        errors.append(abs(gk.score_tests(model).verdict(reps=19).split - 120))
+    assert np.median(errors) <= 2

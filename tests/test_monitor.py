@@ -57,6 +57,13 @@ def test_an_alarm_follows_a_change(size, delay):
         assert 130 <= gk.monitor(mean_model(y), 100, horizon=100).alarm < 130 + delay
 
 
+def test_seasonal_dummies_do_not_blind_it():
+    t = np.arange(200)
+    y = np.random.default_rng(0).normal(size=200) + 100 * (t >= 130)
+    dummies = cases.with_constant(1.0 * (t[:, None] % 12 == np.arange(1, 12)))
+    assert 130 <= gk.monitor(gk.Model.ols(y, dummies), 120, horizon=80).alarm < 170
+
+
 def test_the_boundary_rises_with_the_horizon_and_with_caution():
     model = mean_model(np.random.default_rng(1).normal(size=70))
     settings = [{"horizon": 10, "level": 0.5}, {"horizon": 10}, {}, {"level": 1e-6}]

@@ -82,7 +82,7 @@ class Panel:
         scores = self._scores(breaks, thetas)
         if not len(splits := shapes.splits_within(scores.edges, shortest)):
             return np.nan
-        return self._judge(scores, thetas, splits, seed, None, level).pvalue
+        return self._judge(scores.around(splits), thetas, splits, seed, None, level).pvalue
 
     def _judge(
         self, scores: Scores, thetas: np.ndarray, splits: np.ndarray, seed: int, reps: int | None, level: float

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gelkit._arrays import Array, take
+from gelkit._calibration.matrices import power, symmetric
 from gelkit._estimation.full_sample import Fitted
 from gelkit._model.moments import at_one_theta
 from gelkit._solvers.linalg import whiten
@@ -33,6 +34,12 @@ class Scores(NamedTuple):
     def count(self) -> int:  # type: ignore[override]
         return len(self.ends)
 
+    def around(self, splits: np.ndarray) -> "Scores":
+        """With zeros in the regimes that have none of these splits. Change that is left there must not count."""
+        regimes = np.searchsorted(self.ends[self.edges[1:] - 1], splits)
+        is_tested = np.isin(np.arange(len(self.edges) - 1), regimes).repeat(np.diff(self.edges))
+        return self._replace(s=self.s * is_tested, errors=None if self.errors is None else self.errors * is_tested)
+
 
 def block_ends(rows: int, wanted: np.ndarray, groups: np.ndarray | None, most: int = _MOST_BLOCKS) -> np.ndarray:
     """Blocks are rows, or groups such as clusters; or runs of those if they are many, which end where `wanted`."""
@@ -47,6 +54,8 @@ def linearise(
     ends: np.ndarray,
     breaks: np.ndarray | None = None,
     thetas: np.ndarray | None = None,
+    *,
+    to_date: bool = False,
 ) -> Scores:
     """At the full-sample estimate; or given the splits of some `breaks`, at each regime's own `thetas`."""
     order, white, loading = _coordinates(full, changing)
@@ -57,10 +66,12 @@ def linearise(
         regimes.append([x[..., first:last] for x in _at(full, theta, loading, ends)])
     s, slopes, *factors = (np.concatenate(parts, axis=-1) for parts in zip(*regimes, strict=True))
     slopes = slopes[:, order]
-    if full.sample.moments.kind == "loglike":
+    is_likelihood = full.sample.moments.kind == "loglike"
+    if is_likelihood and not to_date:
         colour = np.linalg.inv(white)
         slopes = np.tensordot(white, _less_scores(np.tensordot(colour, slopes, 1), colour @ s), 1)
     hessian = -np.einsum("ikn,jk->ijn", slopes, white)
+    hessian = _in_absolute_value(hessian) if is_likelihood and to_date else hessian
     has_errors = factors and is_an_error(factors[1])
     return Scores(s, hessian, len(changing), ends, edges, *(factors if has_errors else ()))
 
@@ -95,6 +106,17 @@ def _less_scores(slopes: np.ndarray, s: np.ndarray) -> np.ndarray:
     fitted = (coefficients * pairs).sum(axis=2)
     # A slight fit is chance, and would spoil derivatives that are exact.
     return slopes - fitted * (fitted.var(axis=-1, keepdims=True) > slopes.var(axis=-1, keepdims=True) / 4)
+
+
+def _in_absolute_value(hessian: np.ndarray) -> np.ndarray:
+    """A likelihood's H (p, p, n) with no negative eigenvalue, and the same sum. A concave one's stay as they are.
+
+    A date needs the part that `_less_scores` takes out: it shows how much louder one regime is than the other.
+    """
+    values, vectors = np.linalg.eigh(symmetric(hessian.T))
+    sizes = vectors * np.abs(values)[:, None] @ vectors.mT
+    white = power(sizes.sum(axis=0), -0.5)
+    return (white @ sizes @ white).T
 
 
 def _coordinates(full: Fitted, changing: tuple[int, ...]) -> tuple[list[int], np.ndarray, np.ndarray]:

@@ -40,7 +40,7 @@ class Series:
         if not len(splits := np.intersect1d(splits, scores.ends)):
             return np.nan
         rng = np.random.default_rng([seed, len(breaks)])
-        return judge(Source.of(scores, splits, rng), rng, None, level).pvalue
+        return judge(Source.of(scores.around(splits), splits, rng), rng, None, level).pvalue
 
     def _scores(self, breaks: np.ndarray | None = None, thetas: np.ndarray | None = None) -> Scores:
         sample = self.full.sample
@@ -64,9 +64,9 @@ class Series:
         """Row by row; or in a very long sample by blocks, and then by rows near the best of those."""
         rows, most = self.full.sample.moments.rows, max(_DATING_NUMBERS // len(self.full.theta) ** 2, 1000)
         ends = block_ends(rows, self._kept_splits, None, most)
-        profile = Profile.of(linearise(self.full, self.changing, ends), self.splits)
+        profile = Profile.of(linearise(self.full, self.changing, ends, to_date=True), self.splits)
         if len(ends) == rows:
             return profile
         reach = max(2 * rows // len(ends), 250)
         ends = np.union1d(ends, np.clip(profile.split + np.arange(-reach, reach + 1), 1, rows))
-        return Profile.of(linearise(self.full, self.changing, ends), np.intersect1d(self.splits, ends))
+        return Profile.of(linearise(self.full, self.changing, ends, to_date=True), np.intersect1d(self.splits, ends))

@@ -46,8 +46,7 @@ def detector(rows: Rows, history: int) -> Array:
     # The scores' dependence varies with persistent instruments, where that of the error does not.
     of_errors = instruments * _innovations(errors_of(surprises, instruments), history)
     innovations = xp.where(instruments.any(), of_errors, _innovations(surprises, history))
-    usual = (innovations[:, :history] ** 2).mean(axis=-1, keepdims=True)
-    return _largest_ratios(innovations, xp.diagonal(hessian, 0, 1, 2).T, history, usual).T
+    return _largest_ratios(innovations, xp.diagonal(hessian, 0, 1, 2).T, history, floor=1.0).T
 
 
 def _innovations(series: Array, history: int) -> Array:
@@ -60,12 +59,13 @@ def _relative(hessian: Array, history: int) -> Array:
     return xp.moveaxis(hessian, -1, 0) @ xp.linalg.inv(hessian[..., :history].sum(axis=-1))
 
 
-def _largest_ratios(innovations: Array, slopes: Array, history: int, usual: Array) -> Array:
+def _largest_ratios(innovations: Array, slopes: Array, history: int, floor: float) -> Array:
     """(..., p, T - history) over the windows that end at each row.
 
-    `slopes` are each score's in its own parameter. No window's variance is taken to be below `usual`.
+    `slopes` are each score's in its own parameter. A window's variance is at least `floor` times the history's.
     """
     xp, rows = namespace(innovations, slopes), innovations.shape[-1]
+    usual = floor * (innovations[..., :history] ** 2).mean(axis=-1, keepdims=True)
     products = innovations, innovations**2, innovations * slopes, slopes**2, (slopes**2) ** 2
     running = [xp.concatenate([0 * x[..., :1], x.cumsum(axis=-1)], axis=-1) for x in products]
 
@@ -140,8 +140,8 @@ def _boundary(rows: np.ndarray, horizon: int | None, level: float, seed: int) ->
         if instruments.any():  # estimation hides some dependence for each persistent instrument
             past = own_factors[..., :history]
             surprises[..., :history] -= surprises[..., :history] @ past.mT @ power(past @ past.mT, -1) @ past
-        # Later rows may be louder than the history, whose variance is then no floor.
-        ratios = _largest_ratios(own_factors * _innovations(surprises, history), own_slopes, history, usual=0.0)
+        # Later rows may be louder than the history, whose variance is then less of a floor.
+        ratios = _largest_ratios(own_factors * _innovations(surprises, history), own_slopes, history, floor=0.5)
         return surprises[..., :history], np.abs(ratios).max(axis=(1, 2))
 
     def draws(dependence: Dependence, count: int) -> list[np.ndarray]:

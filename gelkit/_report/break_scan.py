@@ -46,6 +46,7 @@ _UNCALIBRATED = (
     "This scan has left its model behind, so the date interval is the asymptotic one around Wald's peak, and may be "
     "too short. For the calibrated one, scan outside JAX's transformations."
 )
+_AT_THE_TRIM = " The date is at the end of those scanned, so the break may lie beyond it: try a smaller trim."
 _APPROXIMATE = "Peaks are exact, and other dates within 0.001 (1 + the statistic); exact=True fits them all. "
 
 
@@ -255,10 +256,9 @@ class BreakScan(Judged, PathReport):
         if not self._is_dated:
             return ""
         (first, last), clipped = self._date_interval(0.95)
-        return (
-            f"A 95% interval for the old regime's last period is "
-            f"{self._labels.span(first - 1, last - 1)}{', cut off at the end of the sample' * clipped}."
-        )
+        span = self._labels.span(first - 1, last - 1) + ", cut off at the end of the sample" * clipped
+        is_at_trim = self._verdict.split in self.splits[[0, -1]]
+        return f"A 95% interval for the old regime's last period is {span}." + _AT_THE_TRIM * is_at_trim
 
     def _estimates(self, i: np.intp) -> Table:
         split = self.splits[i]

@@ -30,7 +30,7 @@ class Monitor(Result):
 
     Attributes:
         process: (N, p) for each of the N later rows, each score's largest t-ratio over the windows that end there,
-            divided by its boundary's growth.
+            divided by its boundary's growth. The scores are G'Wg, so a parameter's rise makes its own negative.
         fit: The fit on the history.
         level: The chance of a false alarm during the watch.
         horizon: The most rows that will be watched, or None for no limit.

@@ -307,6 +307,8 @@ class MultipleBreaks(Judged):
                 "This count is not calibrated. With serial correlation, heavy tails or short regimes it is often too "
                 "high; select='sequential' allows for those."
             )
+        if count and np.diff(self._edges(count)).min() == trimmed_rows(self._trim, self._rows):
+            notes.append("A regime is as short as trim allows, so its dates may be forced. Try a smaller trim.")
         if count == len(self._partitions) - 1:
             notes.append("This is the most breaks that the search allowed. There may be more, or gradual change.")
         if any(not fit._se.any() for fit in self.fits(count)):

@@ -129,15 +129,16 @@ class Judged(Report):
         test, found = self.verdict(), self._verdict
         scale = 2 if self._is_searched else 1  # which puts exp in the units of the path
         levels = [Level("5% critical value" + " of that mean" * self._is_searched, scale * test.critical_values[0.05])]
+        curves = [Curve("LM at each date", found.path)]
         if self._is_searched:
-            levels.insert(0, Level("its exponential mean, which decides", scale * test.statistic))
+            curves.append(Curve("its exponential mean, which decides", np.full(len(found.path), 2 * test.statistic)))
         is_dated = test.pvalue <= 0.05 and self._is_searched
         return [
             Panel(
                 _headline(test) + f", dated {self._labels.boundary(found.split)}" * bool(is_dated),
                 self._labels,
                 found.splits - 1,
-                [Curve("LM at each date", found.path)],
+                curves,
                 levels,
                 marks=[found.split - 1] if is_dated else [],
                 from_zero=True,
