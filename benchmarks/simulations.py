@@ -76,21 +76,13 @@ def bootstrap():
 
 
 def date_intervals():
-    late, linear, scanned, nonlinear = np.arange(300) >= 120, [], [], []
+    late, limits = np.arange(300) >= 120, []
     for seed in range(1000):
         x, e = np.random.default_rng(seed).normal(size=(2, 300))
         model = gk.Model.ols(late * (0.7 + 0.7 * x) + (1 + 0.5 * late) * e, np.column_stack([np.ones(300), x]))
-        linear.append(gk.multiple_breaks(model, max_breaks=1).intervals(1)[0])
-        scanned.append(gk.break_scan(model, "twostep").date_interval())
-    for seed in range(500):
-        nonlinear.append(gk.break_scan(work.exponential(300, seed=seed, shift=0.7 * late), "twostep").date_interval())
-    for name, limits in {
-        "linear, multiple_breaks": linear,
-        "linear, break_scan": scanned,
-        "nonlinear": nonlinear,
-    }.items():
-        low, high = np.transpose(limits)
-        show(f"date intervals, {name}, median width {np.median(high - low):.0f}", (low <= 120) & (high >= 120))
+        limits.append(gk.multiple_breaks(model, max_breaks=1, select="asymptotic").intervals(1)[0])
+    low, high = np.transpose(limits)
+    show(f"date intervals, median width {np.median(high - low):.0f}", (low <= 120) & (high >= 120))
 
 
 def trends():
@@ -101,16 +93,16 @@ def trends():
         for seed in range(300):
             errors = lfilter([1], [1, -rho], np.random.default_rng(seed).normal(size=200))
             model = gk.Model.ols(0.1 * t + (t >= 100) * (jump + slope * (t - 99.5)) + errors, x)
-            several, scan = gk.multiple_breaks(model, max_breaks=1, cov=cov), gk.break_scan(model, "twostep", cov=cov)
-            limits.append([several.intervals(1)[0], scan.date_interval()])
-        for source, (low, high) in zip(("multiple_breaks", "break_scan"), np.transpose(limits, (1, 2, 0)), strict=True):
-            show(f"{name}, {source}, median width {np.median(high - low):.0f}", (low <= 100) & (high >= 100))
+            limits.append(gk.multiple_breaks(model, max_breaks=1, select="asymptotic", cov=cov).intervals(1)[0])
+        low, high = np.transpose(limits)
+        show(f"{name}, median width {np.median(high - low):.0f}", (low <= 100) & (high >= 100))
 
 
 def two_breaks():
     middle, counts, near = (np.arange(450) >= 150) & (np.arange(450) < 300), [], []
     for seed in range(200):
-        found = gk.multiple_breaks(work.exponential(450, seed=seed, shift=0.8 * middle), max_breaks=3)
+        model = work.exponential(450, seed=seed, shift=0.8 * middle)
+        found = gk.multiple_breaks(model, max_breaks=3, select="asymptotic")
         counts.append(found.n_breaks)
         near.append(np.abs(found.partition(2) - [150, 300]).max() <= 22)
     show("at least two breaks chosen", np.array(counts) >= 2)

@@ -177,3 +177,11 @@ def test_a_likelihood_dates_a_change_in_volatility():
         model = gk.Model.from_loglike(normal_loglike, {"y": e * (1 + 9 * (T >= 120)), "x": x}, np.zeros(3))
         errors.append(abs(gk.score_tests(model).verdict(reps=19).split - 120))
     assert np.median(errors) <= 2
+
+
+@pytest.mark.parametrize("clusters", [3, 5])
+def test_few_clusters_cannot_give_a_small_pvalue(clusters):
+    y = np.random.default_rng(0).normal(size=200) + 5 * (T >= 100)
+    scan = gk.break_scan(mean_model(y), "twostep", cov=gk.Cluster(T * clusters // 200))
+    assert scan.verdict().pvalue >= 2 / 2**clusters and scan.verdict().critical_values[0.05] == np.inf
+    assert "so few signs" in " ".join(scan.summary().split()) and scan.plot().axes

@@ -33,7 +33,12 @@ class Verdict(NamedTuple):
 
     @property
     def pvalue(self) -> float:
-        return Empirical(self.draws, counts_sample=True).sf(self.statistic)
+        return np.maximum(Empirical(self.draws, counts_sample=True).sf(self.statistic), self.least_pvalue)
+
+    @property
+    def least_pvalue(self) -> float:
+        """With n signs, 2 of the 2^n patterns give the sample itself."""
+        return 2.0 ** (1 - self.signs) if self.signs else 0.0
 
 
 def against(

@@ -92,13 +92,13 @@ class Judged(Report):
         raise NotImplementedError
 
     def _as_test(self, found: Verdict) -> TestResult:
-        law = Empirical(found.draws, counts_sample=True)
+        law, levels = Empirical(found.draws, counts_sample=True), np.array(wording.LEVELS)
         scale = 1 if self._is_searched else 2  # at one split, exp is half of the statistic
         return TestResult(
             statistic=scale * found.statistic,
             pvalue=found.pvalue,
             asymptotic_pvalue=np.float64(np.nan),
-            _critical=scale * law.isf(np.array(wording.LEVELS)),
+            _critical=np.where(levels < found.least_pvalue, np.inf, scale * law.isf(levels)),
             split=np.int64(found.split),
             n_failed=np.int64(0),
             name="verdict",
@@ -117,7 +117,7 @@ class Judged(Report):
             words += [f"Its date is {self._labels.boundary(found.split)}.", date]
         if found.has_more and test.pvalue <= 0.05:
             words.append(_MORE)
-        if (least := _least_pvalue(found)) > 0.02:
+        if (least := found.least_pvalue) > 0.02:
             words.append(f"There are so few signs to flip that no p-value can be below about {least:.2g}.")
         words.append(f"The test is {'exp-' * self._is_searched}LM, against {test.null}.")
         return " ".join(filter(None, words))
@@ -146,11 +146,6 @@ class Judged(Report):
                 band=Level("where 95% of paths stay with no change", found.band),
             )
         ]
-
-
-def _least_pvalue(found: Verdict) -> float:
-    """With n signs, 2 of the 2^n patterns give the sample itself."""
-    return 2.0 ** (1 - found.signs) if found.signs else 0.0
 
 
 def _headline(test: TestResult) -> str:
