@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 import types
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,21 @@ import jax
 import numpy as np
 
 from gelkit._arrays import is_traced
+from gelkit._errors import InputError
+
+
+@functools.cache
+def _first_process() -> int:
+    """That ran a compiled program. A forked process inherits the answer."""
+    return os.getpid()
+
+
+def _refuse_after_a_fork() -> None:
+    if _first_process() != os.getpid():
+        raise InputError(
+            "JAX would hang here, since this process was forked from one that had used it. Start workers with "
+            "multiprocessing.get_context('spawn'), or use monte_carlo."
+        )
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -24,6 +40,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         with jax.enable_x64(True):
             if is_traced(arrays):
                 return compiled(static, *arrays)
+            _refuse_after_a_fork()
             with jax.core.eval_context():
                 return jax.tree.map(np.asarray, compiled(static, *arrays))
 

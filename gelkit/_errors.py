@@ -77,6 +77,13 @@ def whole_number(name: str, value: Any, least: int = 0) -> int:
     return int(value)
 
 
+def repetitions(name: str, value: Any, least: int) -> int:
+    """A number of draws or of starts."""
+    if (count := whole_number(name, value, least)) > 10**7:
+        raise InputError(f"{name}={count:,} is past any use, and would not fit in memory. The limit is 10 million.")
+    return count
+
+
 def positive_number(name: str, value: Any) -> float:
     if not is_number(value) or value <= 0:
         raise InputError(f"{name} must be a positive number; got {value!r}.")

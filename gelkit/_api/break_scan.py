@@ -9,7 +9,7 @@ from gelkit._api import panels
 from gelkit._api.failures import announce, announce_draws
 from gelkit._arrays import is_traced, namespace, place_of_peak
 from gelkit._calibration.series import Series
-from gelkit._errors import InputError, choose, flag, random_seed, warn, whole_number
+from gelkit._errors import InputError, choose, flag, random_seed, repetitions, warn, whole_number
 from gelkit._estimation.full_sample import fit_all_rows, pose
 from gelkit._estimation.options import Method, parse_over_time
 from gelkit._model.labels import Labels
@@ -77,7 +77,7 @@ def break_scan(
     parsed, labels = parse_over_time(contract, method, **options), contract.labels
     moving = changing_positions(labels, changing)
     choose("null", null, ("asymptotic", "grid", "bootstrap"))
-    reps, seed = whole_number("reps", reps, 1), random_seed(seed)
+    reps, seed = repetitions("reps", reps, 1), random_seed(seed)
     if is_panel and block is not None:
         raise InputError("A panel's draws are of whole clusters, so block does not apply.")
     if null != "bootstrap" and not is_panel and (reps != 999 or block is not None):

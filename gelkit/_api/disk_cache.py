@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import time
 import zlib
 from pathlib import Path
@@ -11,6 +12,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from gelkit._errors import InputError, warn
 
+_ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")  # as JAX names them; any other file is the user's
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"  # what JAX writes in place of zlib where it can
 
 
@@ -21,8 +23,7 @@ def use_disk_cache(path: str | os.PathLike | None = None) -> Path:
     else gelkit in $XDG_CACHE_HOME or ~/.cache. It can be deleted at any time, and a damaged entry is removed with a
     warning. Programs in it are run, so nobody else should be able to write there.
     """
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = Path(path or os.environ.get("JAX_COMPILATION_CACHE_DIR") or home / "gelkit").expanduser()
+    folder = _folder(path or os.environ.get("JAX_COMPILATION_CACHE_DIR"))
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError as error:
@@ -34,13 +35,22 @@ def use_disk_cache(path: str | os.PathLike | None = None) -> Path:
     return folder
 
 
+def _folder(path: str | os.PathLike | None) -> Path:
+    if "://" in str(path):
+        raise InputError(f"The cache must be a local folder; got {path}.")
+    try:
+        return Path(path or Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "gelkit")).expanduser()
+    except RuntimeError as error:
+        raise InputError("There is no home folder to keep the cache in. Give a path.") from error
+
+
 def _remove_damaged(folder: Path) -> None:
     """JAX would complain of such an entry in every process, and never replace it. Each is read once after a change."""
-    stamp, began = folder / "checked", time.time() - 2  # file times may be coarse
+    stamp, began = folder / ".gelkit-checked", time.time() - 2  # file times may be coarse
     with contextlib.suppress(OSError):  # another process may be doing the same, or the folder be read-only
         last = stamp.stat().st_mtime if stamp.exists() else 0
-        for entry in folder.glob("*-cache"):
-            if entry.stat().st_ctime >= last and not _unpacks(entry.read_bytes()):
+        for entry in folder.iterdir():
+            if _ENTRY.fullmatch(entry.name) and entry.stat().st_ctime >= last and not _unpacks(entry.read_bytes()):
                 entry.unlink()
                 warn(f"The cache entry {entry} was damaged, and has been removed.")
         stamp.touch()

@@ -3,7 +3,7 @@
 from typing import Any
 
 from gelkit._arrays import Array, is_traced, take
-from gelkit._errors import ConvergenceError, InputError, choose, warn, whole_number
+from gelkit._errors import ConvergenceError, InputError, choose, repetitions, warn, whole_number
 from gelkit._estimation import standard_errors
 from gelkit._estimation.full_sample import FullSample, checked, pose, single, try_all_rows
 from gelkit._estimation.options import parse, with_fixed
@@ -63,12 +63,12 @@ def fit(
     contract = contract_of(model)
     options = parse(contract, method, smooth=smooth, cov=cov, center=center, weight=weight, optimizer=optimizer)
     choose("kind of standard error", se, _ERRORS)
-    reps, seed = whole_number("reps", reps, 2), whole_number("seed", seed)
+    reps, seed = repetitions("reps", reps, 2), whole_number("seed", seed)
     if se != "bootstrap" and reps != 999:
         raise InputError("reps applies to se='bootstrap'.")
     if se in ("misspecified", "bootstrap"):
         contract.check_has_rows(f"se={se!r}")
-    starts = None if starts is None else whole_number("starts", starts, 1)
+    starts = None if starts is None else repetitions("starts", starts, 1)
     full, minima = try_all_rows(pose(contract, with_fixed(contract, options, fixed)).allowing_noiseless()), None
     if is_traced(full.estimate) and (starts or se == "bootstrap"):
         raise InputError("starts and se='bootstrap' need known data, so they do not work under jit, vmap or grad.")

@@ -10,7 +10,17 @@ import numpy as np
 from gelkit._api import panels
 from gelkit._api.break_scan import changing_positions
 from gelkit._calibration.series import Series
-from gelkit._errors import ConvergenceError, InputError, choose, flag, is_number, probability, warn, whole_number
+from gelkit._errors import (
+    ConvergenceError,
+    InputError,
+    choose,
+    flag,
+    is_number,
+    probability,
+    repetitions,
+    warn,
+    whole_number,
+)
 from gelkit._estimation.full_sample import FullSample, fit_all_rows, pose, single
 from gelkit._estimation.options import parse_over_time
 from gelkit._model.model import Model, contract_of
@@ -83,7 +93,7 @@ def multiple_breaks(
     most, level = whole_number("max_breaks", max_breaks, 1), probability("level", level)
     select = choose("select", select, ("sequential", "asymptotic", "bic"))
     null = choose("null", null, ("asymptotic", "grid", "bootstrap"))
-    reps, seed = whole_number("reps", reps, 1), whole_number("seed", seed)
+    reps, seed = repetitions("reps", reps, 1), whole_number("seed", seed)
     if null != "bootstrap" and reps != 199 and not is_panel:
         raise InputError("reps applies to null='bootstrap'.")
     if (null == "bootstrap" or is_panel) and (reps + 1) * level < 1:

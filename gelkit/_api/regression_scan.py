@@ -7,7 +7,7 @@ import numpy as np
 from gelkit._api.break_scan import changing_positions
 from gelkit._api.failures import announce
 from gelkit._arrays import is_traced, namespace
-from gelkit._errors import choose, random_seed, whole_number
+from gelkit._errors import choose, random_seed, repetitions
 from gelkit._estimation.diagnostics import serial_correlation
 from gelkit._model.model import Model, contract_of
 from gelkit._nulls.functionals import STANDARD
@@ -47,7 +47,7 @@ def regression_scan(
     moving = changing_positions(labels, changing)
     if bootstrap is not None:
         choose("bootstrap", bootstrap, ("heteroskedastic", "homoskedastic"), "None")
-    reps, seed = whole_number("reps", reps, 1), random_seed(seed)
+    reps, seed = repetitions("reps", reps, 1), random_seed(seed)
     splits = choose_splits(labels, len(moving) + 1, trim, at, date)
     found = numerics.scan(regression, splits.values, moving)
     announce(found.status, "split", REMEDY)

@@ -22,7 +22,7 @@ def save(result: Any, path: str | os.PathLike) -> None:
 
     if not isinstance(result, Frozen | list | tuple | dict):
         raise InputError(f"save takes a result, such as a fit or a scan, and then a path; got {type(result).__name__}.")
-    if is_traced(result):
+    if _holds_tracers(result):
         raise InputError("A traced result cannot be saved. Return it from the JAX transformation first.")
     encode = Encoder()
     archive.write(_as_path(path), gelkit.__version__, encode(result), encode.arrays)
@@ -34,6 +34,13 @@ def load(path: str | os.PathLike) -> Any:
     from gelkit._storage.codec import decode
 
     return archive.read(_as_path(path), decode)
+
+
+def _holds_tracers(value: Any) -> bool:
+    """JAX would sort a dict's keys, which may be of several types."""
+    if isinstance(value, dict | list | tuple):
+        return any(map(_holds_tracers, value.values() if isinstance(value, dict) else value))
+    return is_traced(value)
 
 
 def _as_path(path: Any) -> Path:

@@ -7,7 +7,7 @@ import numpy as np
 from gelkit._api.break_scan import check_multiplier_cov
 from gelkit._api.failures import announce
 from gelkit._arrays import blank, is_traced, namespace
-from gelkit._errors import ConvergenceError, InputError, warn, whole_number
+from gelkit._errors import ConvergenceError, InputError, repetitions, warn
 from gelkit._estimation.full_sample import pose, try_all_rows
 from gelkit._estimation.options import parse
 from gelkit._estimators.etel import ETEL
@@ -65,7 +65,7 @@ def weak_id_scan(
     check_null(null)
     check_multiplier_cov(multiplier_cov, parsed.method)
     p, q = contract.moments.p, contract.moments.q
-    points = default_points(p) if points is None else whole_number("points", points, 4 + 2 * p)
+    points = default_points(p) if points is None else repetitions("points", points, 4 + 2 * p)
     if points > _MOST_POINTS:
         raise InputError(f"points={points} is too many. The largest value that works is {_MOST_POINTS}.")
     problem = pose(contract, parsed)

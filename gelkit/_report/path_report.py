@@ -94,7 +94,8 @@ class PathReport(Report):
             n_failed,
             name,
             functional,
-            limit.df,
+            # At one date an O test is the sum of both sides' chi-squares.
+            limit.df * (2 if limit.process == "overid" and len(self._splits) == 1 else 1),
             self._labels,
             resolution,
         )

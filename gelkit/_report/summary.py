@@ -113,7 +113,7 @@ def _html(block: Block) -> str:
 
 def _markdown(block: Block) -> str:
     def escape(text: str) -> str:
-        return re.sub(r"([\\`*_|<>\[\]$~&])", r"\\\1", text)
+        return re.sub(r"([\\`*_|<>\[\]$~&])", r"\\\1", " ".join(text.splitlines()))
 
     if isinstance(block, Heading):
         return f"### {escape(block.text)}"

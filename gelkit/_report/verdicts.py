@@ -8,7 +8,7 @@ import numpy as np
 from gelkit._calibration.panel import Panel as PanelDecisions
 from gelkit._calibration.series import Series
 from gelkit._calibration.verdict import Verdict
-from gelkit._errors import whole_number
+from gelkit._errors import repetitions, whole_number
 from gelkit._model.labels import Labels
 from gelkit._nulls.empirical import Empirical
 from gelkit._precision import float64, in_float64
@@ -46,7 +46,7 @@ class Judged(Report):
             reps: Their number. By default up to 999, and fewer once a rejection is out of the question.
         """
         self._require_single()
-        seed, reps = whole_number("seed", seed), None if reps is None else whole_number("reps", reps, 19)
+        seed, reps = whole_number("seed", seed), None if reps is None else repetitions("reps", reps, 19)
         return self._as_test(self._verdict if (seed, reps) == (0, None) else self._judge(seed, reps))
 
     @one_blas_thread

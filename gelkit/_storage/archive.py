@@ -5,6 +5,7 @@ import json
 import math
 import os
 import secrets
+import shutil
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from gelkit._errors import InputError
 
 KIND, FORMAT = "gelkit result", 2
 MOST_BYTES, _MOST_TEXT = 2**32, 2**28  # unpacked: in all, and in the document
+_MOST_PARTS = 2**23  # lists and objects in the document, which take far more room once read
 _DOCUMENT = "result.json"
 
 
@@ -24,10 +26,15 @@ def write(path: Path, version: str, result: Any, arrays: dict[str, np.ndarray]) 
     text = json.dumps({"kind": KIND, "format": FORMAT, "version": version, "result": result}, allow_nan=False).encode()
     if len(text) > _MOST_TEXT or len(text) + sum(x.nbytes + 256 for x in arrays.values()) > MOST_BYTES:
         raise InputError(f"The result is too large to load again. The limit is {MOST_BYTES / 2**30:g} GiB.")
+    _check_parts("The result", text)
     target = path.resolve()  # so that a link keeps pointing at the result
     draft = target.with_name(f".gelkit-{secrets.token_hex(8)}")
     try:
+        if target.exists() and not target.is_file():
+            raise InputError(f"The result cannot be written to {path}, which is a folder, a pipe or a device.")
         with draft.open("xb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
                 archive.writestr(_DOCUMENT, text)
                 for name, array in arrays.items():
@@ -75,7 +82,9 @@ def _document(path: Path, archive: zipfile.ZipFile) -> dict[str, Any]:
     document = None
     if _DOCUMENT in sizes:
         with archive.open(_DOCUMENT) as member:
-            document = json.loads(member.read(sizes[_DOCUMENT]))
+            text = member.read(sizes[_DOCUMENT])
+        _check_parts(str(path), text)
+        document = json.loads(text)
     if not isinstance(document, dict) or document.get("kind") != KIND:
         raise InputError(f"{path} is a zip archive, but not a result that gelkit saved.")
     if document["format"] > FORMAT:
@@ -84,6 +93,11 @@ def _document(path: Path, archive: zipfile.ZipFile) -> dict[str, Any]:
             f"reads up to format {FORMAT}. Upgrade gelkit."
         )
     return document
+
+
+def _check_parts(what: str, text: bytes) -> None:
+    if text.count(b"[") + text.count(b"{") > _MOST_PARTS:
+        raise InputError(f"{what} has more than {_MOST_PARTS:,} parts, which is the limit. Keep numbers in arrays.")
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:

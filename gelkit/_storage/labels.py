@@ -46,19 +46,19 @@ def _of_index(index: pd.Index, inner: Callable[[Any], Any]) -> dict[str, Any]:
         }
     if isinstance(index, pd.TimedeltaIndex):
         return {"of": "durations", "values": inner(index.asi8), "unit": index.unit}
-    if isinstance(index, pd.DatetimeIndex) and (index.tz is None or _is_named(index.tz)):
+    if isinstance(index, pd.DatetimeIndex) and (index.tz is None or _is_named(index)):
         return {"of": "instants", "values": inner(index.asi8), "unit": index.unit, "zone": index.tz and str(index.tz)}
     if index.dtype.kind in "biuf":
         return {"of": "numbers", "values": inner(np.array(index.tolist()))}
     return {"of": "objects", "values": inner(index.tolist())}
 
 
-def _is_named(zone: Any) -> bool:
+def _is_named(dates: pd.DatetimeIndex) -> bool:
+    """Whether the zone's name gives these local times. A fixed offset may bear the name of a zone with summer time."""
     try:
-        pd.Timestamp(0, tz=str(zone))
+        return dates.tz_convert(str(dates.tz)).tz_localize(None).equals(dates.tz_localize(None))
     except (ValueError, LookupError, TypeError):
         return False
-    return True
 
 
 def decode(node: dict[str, Any], inner: Callable[[Any], Any]) -> Any:

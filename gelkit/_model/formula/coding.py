@@ -14,6 +14,7 @@ from gelkit._errors import InputError
 from gelkit._model.formula.terms import Term
 from gelkit._model.formula.values import Basis, Categories
 
+_MOST_DUMMIES = 125e6  # rows times levels; no model with more is within the limit on size
 _CODING_ERRORS = (FormulaicError, ValueError, TypeError, LookupError)
 
 
@@ -28,6 +29,10 @@ def levels_of(name: str, value: Categories, rows: Any) -> list[Any]:
         levels = [level for level in value.levels if level in levels]
     if len(levels) < 2:
         raise InputError(f"{name} has fewer than two levels in the rows that are used, so it has no effect to measure.")
+    if len(levels) * len(value.parts[0][1].iloc[rows]) > _MOST_DUMMIES:
+        raise InputError(
+            f"{name} has {len(levels):,} levels, whose dummies would not fit in memory. For fixed effects use absorb=."
+        )
     return levels
 
 
