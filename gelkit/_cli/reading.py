@@ -9,7 +9,7 @@ import pandas as pd
 
 from gelkit import datasets
 from gelkit._cli.files import across, binary, columns, delimited, layout, time_columns, timeline, unpacking
-from gelkit._cli.files.cells import Row, is_missing, listed
+from gelkit._cli.files.cells import Row, listed
 from gelkit._cli.files.wanted import Wanted
 from gelkit._errors import InputError, unknown, warn
 
@@ -36,7 +36,7 @@ def read(given: argparse.Namespace, text: str | bytes) -> pd.DataFrame:
             raise unknown("column", name, table.columns)
     # These only label rows, so they are not read as numbers unless the model uses them too.
     labels = [name for name in (*(panel or ())[:1], *groups) if name not in used and name not in (panel or ())[1:]]
-    raw = {name: table[name].mask(table[name].map(is_missing).astype(bool)) for name in labels}
+    raw = {name: table[name].mask(columns.missing_labels(table[name])) for name in labels}
     if panel is not None:
         dates = timeline.of_panel(table, panel[1], given.date_order)
         frame = columns.convert(

@@ -186,12 +186,15 @@ def _without_dependence(model: Contract, options: Options) -> Estimation:
     """With neither smoothing nor HAC."""
     method, moments = options.method, model.moments
     units = model.panel.units if model.panel is not None and method.by_unit else None
+    inflation = 1.0
+    if model.absorption is not None and method.covariance == "robust":  # for the degrees of freedom that it has used
+        inflation = (moments.rows - model.absorption.singletons) / (moments.rows - model.effects)
     sample = Sample(
         moments=moments,
         arrays=model.arrays,
         covariance="robust" if isinstance(method.cov, HAC) else method.covariance,
         center=method.center,
-        span=np.ones(()) / (1 - model.effects / moments.rows * (method.covariance == "robust")),
+        span=np.array(inflation),
         clusters=method.cov._codes if isinstance(method.cov, Cluster) else units,
         units=0 if units is None else model.labels.units,
         lost=model.effects / moments.rows,

@@ -89,7 +89,9 @@ def _first_stage(full: FullSample, regression: Regression, covariance: Covarianc
     (excluded, k), sample = slopes.shape, full.sample
     spare = n - q - full.problem.model.effects
     clusters = None if sample.clusters is None else sample.clusters.max() + 1
-    factor = spare / n if clusters is None else (n - q) / (n - 1) * (clusters - 1) / clusters
+    absorption = full.problem.model.absorption
+    singletons = absorption.singletons if absorption is not None and sample.covariance == "robust" else 0
+    factor = spare / (n - singletons) if clusters is None else (n - q) / (n - 1) * (clusters - 1) / clusters
     factor *= sample.span if sample.smoother is None else 1  # which has allowed for absorbed effects already
 
     def variance(columns: np.ndarray, error: np.ndarray) -> np.ndarray:

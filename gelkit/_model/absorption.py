@@ -34,6 +34,14 @@ class Absorption:
         columns = {key: sweep(x.reshape(len(x), -1)).reshape(x.shape) for key, x in self.data.items()}
         return columns, sweep.count
 
+    @property
+    def singletons(self) -> int:
+        """Rows that are alone in a group, and so fit exactly. To leave one out may leave another alone."""
+        is_left = self.weights > 0
+        while (is_alone := is_left & np.any([np.bincount(one, is_left)[one] == 1 for one in self.codes], axis=0)).any():
+            is_left = is_left & ~is_alone
+        return int((self.weights > 0).sum() - is_left.sum())
+
     def check(self, swept: dict[str, Array], names: Mapping[str, Any]) -> None:
         for key in swept if not is_traced(swept) else ():
             before, after = (np.abs(x[key]).reshape(len(self.weights), -1).max(axis=0) for x in (self.data, swept))

@@ -49,7 +49,8 @@ def _numbers(value: Any) -> Array | None:
         return np.ma.filled(value.astype(float), np.nan)
     try:
         if _is_pandas(value) and not isinstance(value.dtype, np.dtype) and value.dtype.kind in "biuf":
-            return value.to_numpy(dtype=value.dtype.numpy_dtype if not value.hasnans else float, na_value=np.nan)
+            dtype = value.dtype.subtype if hasattr(value.dtype, "subtype") else value.dtype.numpy_dtype
+            return value.to_numpy(dtype=float, na_value=np.nan) if value.hasnans else value.to_numpy(dtype=dtype)
         array = np.asarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
         if array.dtype.kind == "O" and not any(isinstance(item, str) for item in array.ravel()):
             array = array.astype(float)
@@ -91,12 +92,22 @@ def indexes_of(data: Any) -> list[Any]:
         if _is_pandas(leaf):
             found.append(leaf.index)
         elif is_frame(leaf):
-            temporal = [name for name, kind in zip(leaf.columns, leaf.dtypes, strict=True) if kind.is_temporal()]
-            if len(temporal) == 1:
+            kinds = zip(leaf.columns, leaf.dtypes, strict=True)
+            dated = [name for name, kind in kinds if kind.base_type().__name__ in ("Date", "Datetime")]
+            if len(dated) == 1:
                 import pandas as pd
 
-                found.append(pd.Index(leaf[temporal[0]].to_numpy(), name=temporal[0]))
+                found.append(pd.Index(from_polars(leaf[dated[0]]), name=dated[0]))
     return found
+
+
+def from_polars(column: Any) -> Any:
+    """A column's values. Times keep their zone, and so their local day."""
+    if (zone := getattr(column.dtype, "time_zone", None)) is None:
+        return column.to_numpy()
+    import pandas as pd
+
+    return pd.DatetimeIndex(column.to_numpy()).tz_localize("UTC").tz_convert(zone)
 
 
 def pandas_frames(data: Any) -> list[Any]:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from gelkit._arrays import Array, is_traced
-from gelkit._errors import InputError, unknown
-from gelkit._model.data import is_frame, pandas_frames
+from gelkit._errors import InputError, unknown, warn
+from gelkit._model.data import from_polars, is_frame, pandas_frames
 from gelkit._model.indexes import PANDAS_LOCK, positions_of
 from gelkit._model.rows import moment_span
 
@@ -31,13 +31,12 @@ class Panel:
 
         with PANDAS_LOCK:
             units, unit_labels = pd.factorize(pd.Index(unit), sort=True)
-            periods, period_labels = pd.factorize(pd.Index(time), sort=True)
+            periods, period_labels = pd.factorize(_without_categories(pd.Index(time)), sort=True)
             for what, codes in (("unit", units), ("period", periods)):
                 if (codes < 0).any():
                     raise InputError(f"The {what} of row {codes.argmin()} is missing. Every row needs one.")
             if period_labels.inferred_type == "string":  # text need not sort as its dates do
-                times = pd.to_numeric(period_labels, errors="coerce")
-                if (times := calendars.as_times(period_labels) if times.hasnans else times) is None:
+                if (times := _times_of_text(period_labels)) is None:
                     raise InputError(f"Periods such as {period_labels[0]!r} have no known order. Use dates or numbers.")
                 periods, period_labels = np.argsort(times.argsort())[periods], period_labels[times.argsort()]
             if (repeated := pd.Index(units * len(period_labels) + periods).duplicated()).any():
@@ -47,6 +46,24 @@ class Panel:
                     f"as at row {row}. Keep one row for each unit and period."
                 )
             return cls(units, periods, unit_labels, period_labels, calendars.positions(period_labels, counts=True))
+
+    def before(self, k: int) -> np.ndarray:
+        """As `rows_before`. A date that is a few days off is a period of its own, and puts the others far apart."""
+        from gelkit._model import calendars
+
+        order = np.lexsort((self.periods, self.units))
+        steps = np.diff(self.times[order])[np.diff(self.units[order]) == 0]
+        if k and (steps > abs(k)).sum() > len(steps) / 2:
+            with PANDAS_LOCK:
+                dates = calendars.as_times(self.period_labels)
+            if dates is not None and dates.dtype.kind == "M":
+                nearest = (dates[1:] - dates[:-1]).argmin()
+                raise InputError(
+                    f"A lag of {k} would lose most rows, since {self.period_labels[nearest]} and "
+                    f"{self.period_labels[nearest + 1]} count as two periods. Round the dates to their periods, as "
+                    "with .dt.to_period('Y'), or number them."
+                )
+        return rows_before(self.units, self.times, k)
 
     @property
     def times(self) -> np.ndarray:
@@ -68,6 +85,27 @@ class Panel:
         begins = np.flatnonzero(np.append(True, (np.diff(self.units[order]) != 0) | (np.diff(self.times[order]) != 1)))
         lengths = np.diff(begins, append=len(order))
         return [order[begins[lengths == length, None] + np.arange(length)] for length in np.unique(lengths)[::-1]]
+
+
+def _times_of_text(labels: Any) -> Any:
+    """As numbers or dates; None if they are neither."""
+    import pandas as pd
+
+    from gelkit._model import calendars
+
+    numbers = pd.to_numeric(labels, errors="coerce")
+    return calendars.as_times(labels) if numbers.hasnans else numbers
+
+
+def _without_categories(periods: Any) -> Any:
+    """Categories are mostly in the alphabet's order. So theirs counts only if the labels have none."""
+    if (labels := getattr(periods, "categories", None)) is None or periods.hasnans:
+        return periods
+    if labels.inferred_type != "string" or _times_of_text(labels) is not None:
+        return periods.astype(labels.dtype)
+    if labels.is_monotonic_increasing and not periods.ordered:
+        warn(f"The periods are taken in the alphabet's order: {', '.join(labels[:4])}. If not, order the categories.")
+    return periods
 
 
 def rows_before(units: np.ndarray, times: np.ndarray, k: int) -> np.ndarray:
@@ -109,6 +147,8 @@ def in_rows(what: str, value: Any, data: Any, index: Any) -> Any:
         raise InputError(
             f"{what} must be a column's name, or hold one value for each row; got shape {np.shape(value)}."
         )
+    if hasattr(value, "to_arrow"):
+        return from_polars(value)
     return value.to_numpy() if hasattr(value, "to_numpy") and not hasattr(value, "array") else value
 
 
@@ -134,6 +174,7 @@ class WithinUnits:
 
     def __init__(self, function: Callable, panel: Panel, leads: int | None) -> None:
         self._function, self._spells, self._rows, self._leads = function, panel.spells(), len(panel.units), leads
+        self._panel = panel
         self._kept: list[tuple[np.ndarray, range]] = []
         self.sources = np.zeros(0, int)
 
@@ -143,6 +184,8 @@ class WithinUnits:
             if spell.shape[1] <= shortfall:  # too short for the function's lags
                 break
             part = self._on(self._function, spell, theta, data)
+            if not parts and part.ndim > 1 and part.shape[1] < spell.shape[1]:
+                self._panel.before(1)  # the function has lags, and this refuses uneven periods
             if part.ndim not in (2, 3) or not 0 < part.shape[1] <= spell.shape[1]:
                 raise InputError(
                     f"In a panel the function sees one unit's rows at a time. For {spell.shape[1]} rows it returned "

@@ -18,6 +18,8 @@ _TURN = "Save the series as columns, beside one column of dates."
 def turned_table(rows: list[Row], wanted: Wanted) -> pd.DataFrame | None:
     """A column for each row of the file. None if the dates do not run across."""
     for position, row in enumerate(rows[:50]):
+        if wanted.formula is not None and 0 < wanted.count(row.cells) == len(wanted.names):
+            break  # the header of a table that is the usual way round, whatever else it has
         if position + 1 < len(rows) and (joined := _years_over_parts(row, rows[position + 1])):
             return turned_table([*rows[:position], joined, *rows[position + 2 :]], wanted)
         columns = _date_columns(row)

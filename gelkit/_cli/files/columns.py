@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gelkit._cli.files import cells
@@ -13,6 +14,7 @@ from gelkit._cli.files.wanted import Wanted
 from gelkit._errors import InputError, warn
 
 _MISSING_CODES = (-99.99, -99.0, -99.9, -999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0)
+_CODE = re.compile("[A-Z]{2}")
 _TRUTH = {"true": 1.0, "false": 0.0}
 _NUMBER_IN_TEXT = re.compile(r"^\W{0,2}\d|\d[.,]\d")
 _Readings = dict[str, pd.Series]  # a column under each decimal mark that explains all its cells
@@ -31,7 +33,7 @@ def convert(
         if values is None:
             if needed and (wanted.formula is not None or name not in time):
                 _check_text(column, wanted, decimal)
-            columns[name] = column.astype(object).mask(_where(column, cells.is_missing), None)
+            columns[name] = column.astype(object).mask(missing_labels(column), None)
             continue
         if wanted.may_use(name) and name not in time:
             _note_marks(column, needed)
@@ -46,6 +48,16 @@ def convert(
 
 def _where(column: pd.Series, test: Callable[[Any], bool]) -> pd.Series:
     return pd.Series([test(cell) for cell in column], column.index, bool)
+
+
+def missing_labels(column: pd.Series) -> pd.Series:
+    """Among codes of two capitals, NA is Namibia and ND is North Dakota."""
+    missing, is_code = _where(column, cells.is_missing), _where(column, lambda cell: bool(_CODE.fullmatch(str(cell))))
+    if not is_code[~missing].all() or not (missing & is_code).any():
+        return missing
+    if (column == "NA").any():
+        warn(f"In the column {column.name!r}, NA was read as a label. If it is missing, leave those cells empty.")
+    return missing & ~is_code
 
 
 def _readings(column: pd.Series, decimal: str | None) -> _Readings:
@@ -123,9 +135,11 @@ def _check_suffixes(column: pd.Series, values: pd.Series) -> None:
 
 def _without_missing_codes(values: pd.Series) -> pd.Series:
     """A code is a true value only if it stands alone, in a column whose other values are of its size."""
-    lowest = values[~values.isin(_MISSING_CODES)].min()
+    # Stata keeps numbers in single precision, where -99.99 is -99.98999786.
+    exact = values.replace({float(np.float32(code)): code for code in _MISSING_CODES})
+    lowest = values[~exact.isin(_MISSING_CODES)].min()
     for code in _MISSING_CODES:
-        coded = values == code
+        coded = exact == code
         if not coded.any():
             continue
         places = cells.listed(values.index[coded], 3)

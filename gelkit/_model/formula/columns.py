@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gelkit._errors import InputError, suggestion, unknown
-from gelkit._model.data import dates_of, is_frame
+from gelkit._model.data import dates_of, from_polars, is_frame
 from gelkit._model.formula import hints
 from gelkit._model.formula.values import floats, is_numeric
 from gelkit._model.labels import row_labels
@@ -33,7 +33,7 @@ def as_pandas(frame: Any, index: Any, mentioned: set[str], is_dated: bool = True
     if isinstance(index, str):
         if index not in names:
             raise unknown("index column", index, names)
-        index = frame[index]
+        index = frame[index] if isinstance(frame, dict | pd.DataFrame) else from_polars(frame[index])
     if isinstance(frame, dict):
         frame = _of_one_length(frame, mentioned)
     index = dates_of(frame) if index is None else index
@@ -66,7 +66,7 @@ def _of_one_length(columns: dict[Any, Any], mentioned: set[str]) -> dict[Any, An
 
 
 def _from_polars(column: Any) -> Any:
-    return pd.Series(column.to_list(), dtype=object) if column.dtype.is_nested() else column.to_numpy()
+    return pd.Series(column.to_list(), dtype=object) if column.dtype.is_nested() else from_polars(column)
 
 
 def no_such_column(name: str, names: Iterable[str]) -> InputError:

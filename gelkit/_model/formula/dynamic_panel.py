@@ -105,8 +105,11 @@ def _in_levels(equation: Equation, variables: list[Expression]) -> Equation:
     def holds(term: tuple, variable: Expression) -> bool:
         return variable.mentioned <= set().union(*(factor.mentioned for factor in term))
 
+    # A regressor that mentions a variable of gmm is left to its lags. An instrument in brackets always counts.
     own = [
-        term for term in equation.instruments or equation.regressors if not any(holds(term, one) for one in variables)
+        term
+        for term in equation.instruments or equation.regressors
+        if term not in equation.regressors or not any(holds(term, one) for one in variables)
     ]
     for term in own:
         if term in equation.regressors and holds(term, equation.response):

@@ -100,7 +100,7 @@ class Table:
     @property
     def before(self) -> Before:
         if self.panel is not None:
-            return functools.partial(rows_before, self.panel.units, self.panel.times)
+            return self.panel.before
         return None if self._times is None else functools.partial(rows_before, 0 * self._times, self._times)
 
     def check_lags(self) -> None:
@@ -147,6 +147,8 @@ class Table:
         if self.absorbed:
             setting = f"{setting} Fixed effects of {' and '.join(self.absorbed)} are absorbed.".strip()
         notes = list(dict.fromkeys([*notes, *self.notes(rows)]))
+        if contract.absorption is not None and (singletons := contract.absorption.singletons):
+            notes.append(f"Rows that are alone in an absorbed group hold no information: {singletons:,}.")
         labels = dataclasses.replace(contract.labels, notes=tuple(notes), formula=formula, setting=setting)
         own = None if self.own_index is None else self.own_index[sources]
         return dataclasses.replace(
