@@ -15,6 +15,7 @@ import numpy as np
 from jax.interpreters import ad, batching, mlir
 
 from gelkit._arrays import is_traced
+from gelkit._errors import InputError
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -35,7 +36,15 @@ def in_float64(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
             jax.debug_infs(False),
             np.errstate(all="ignore"),
         ):
-            return function(*args, **kwargs)
+            try:
+                return function(*args, **kwargs)
+            except NotImplementedError as error:
+                if "ifferentiation" not in str(error) and "derivative" not in str(error):
+                    raise
+                raise InputError(
+                    f"This needs a derivative of the model that JAX lacks ({error}). Give the model "
+                    "derivatives='numeric', or that function a jax.custom_jvp rule."
+                ) from error
 
     return wrapped
 

@@ -80,7 +80,7 @@ def test_what_is_left_out_is_counted():
     with pytest.warns(gk.GelkitWarning, match="outnumber"):
         few = model(frame[frame.firm < 16].assign(x=frame.x.where(frame.year > 2002, 0)))
     text = " ".join(gk.fit(few, "onestep").summary().split())
-    assert "every row of 3 of the units" in text and "zero in every row were left out: 2" in text
+    assert "every row of 3 of the units" in text and "zero or collinear with the others were left out: 2" in text
     with pytest.raises(gk.InputError, match="collapse=True"):
         gk.fit(few, "twostep")
     with pytest.raises(gk.InputError, match="cannot instrument itself"):

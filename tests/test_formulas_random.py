@@ -6,6 +6,10 @@ import pytest
 
 import gelkit as gk
 from gelkit._model.formula import Design
+from gelkit._model.formula.design import build
+from gelkit._model.formula.table import Table
+from gelkit._model.formula.terms import parse
+from gelkit._model.selection import RowOptions
 
 ROWS = 50
 
@@ -107,7 +111,8 @@ def test_a_random_formula_gives_the_columns_made_by_hand(seed):
         with pytest.raises(gk.InputError, match="gap in the middle"):
             Design.of(text, frame, None)
         return
-    design = Design.of(text, frame, None)
+    equation = parse(text)
+    design = build(equation, Table.of(frame, None, RowOptions(), equation.mentioned), None, prunes=False)
     assert design.data.keys() == by_hand.keys() and list(design.rows) == list(range(rows[0], rows[-1] + 1))
     for key, table in by_hand.items():
         assert design.data[key].index.equals(frame.index[rows])

@@ -39,6 +39,7 @@ I(x.ewm(span=3).mean())
 """
 
 
+@pytest.mark.filterwarnings("ignore:Regressors that are collinear")  # some of these are constant
 @pytest.mark.parametrize("frame", [D, NULLABLE], ids=["plain", "nullable"])
 @pytest.mark.parametrize("terms", TRANSFORMS.strip().replace("\n", "; ").split("; "))
 def test_a_missing_value_stays_missing(terms, frame):

@@ -158,7 +158,7 @@ def test_the_command_reads_a_panel(tmp_path, capsys):
             "period of row . is missing|period of row .. is missing",
         ),
         ("y ~ x.shift(1)", FRAME, {}, "across units"),
-        ("y ~ x + year", FRAME, {"absorb": "year"}, "year does not vary within"),
+        ("y ~ year", FRAME, {"absorb": "year"}, r"1 \(year\)\. That leaves too few"),
     ],
 )
 def test_bad_panels(formula, frame, options, message):

@@ -191,3 +191,30 @@ def test_the_cache_spares_other_files_and_a_forked_worker_is_told_to_spawn(tmp_p
     (own := tmp_path / "survey-download-cache").write_text("year,y\n1980,1\n")
     done = subprocess.run([sys.executable, "-c", SCRIPT, tmp_path], capture_output=True, text=True, timeout=120)
     assert "spawn" in done.stdout and own.read_text() == "year,y\n1980,1\n"
+
+
+def test_row_numbers_in_any_order_beside_absorbed_effects():
+    frame = long_frame().drop(columns="time")
+    shuffled = frame.sample(frac=1, random_state=0)
+    assert_allclose(*(fitted("y ~ x", data, absorb="unit").se for data in (frame, shuffled)))
+    with pytest.raises(gk.InputError, match="not sorted"):
+        fitted("y ~ lag(x, 1)", shuffled, absorb="unit")
+
+
+def test_stata_times_with_leap_seconds(tmp_path, capsys):
+    days = pd.date_range("2020-01-01", periods=40)
+    counts = (days - pd.Timestamp("1960")).total_seconds() * 1000 + 27_000
+    frame = pd.DataFrame({"date": days, "y": np.sin(np.arange(40.0))})
+    frame.to_stata(path := tmp_path / "a.dta", write_index=False, convert_dates={"date": "tc"})
+    content = path.read_bytes().replace(b"%tc", b"%tC")
+    for count in counts:
+        content = content.replace(np.float64(count - 27_000).tobytes(), np.float64(count).tobytes())
+    path.write_bytes(content)
+    assert main(["fit", str(path), "--formula", "y ~ 1", "--method", "onestep", "--no-cache"]) == 0
+    assert "(2020-01-01 to 2020-02-09)" in " ".join(capsys.readouterr().out.split())
+
+
+def test_a_legend_shows_a_name_that_begins_with_an_underscore():
+    model = gk.Model.ols(long_frame().y, np.ones(360), names=["_cons"])
+    legend = gk.monitor(model, 200).plot().axes[0].get_legend()
+    assert "_cons" in [text.get_text().strip() for text in legend.get_texts()]

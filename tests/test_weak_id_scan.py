@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import reference
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, stats
 
 import gelkit as gk
 from gelkit._estimation import robust
@@ -73,7 +73,9 @@ def test_all_four_statistics_with_smoothing():
     scan = gk.weak_id_scan(model, "el", smooth=1, at=200)
     want = [7.51829417, 6.19968131, 5.90662148, 5.24285453]  # from a separate NumPy implementation
     assert_allclose([scan.path(name)[0] for name in scan.names], want, rtol=1e-5)
-    assert [scan.test(name).df for name in scan.names] == [4, 4, 2, 2]
+    tests = [scan.test(name) for name in scan.names]
+    assert [test.df for test in tests] == [8, 8, 4, 4]  # at a known date, those of both sides
+    assert_allclose([test.pvalue for test in tests], stats.chi2.sf(want, [8, 8, 4, 4]), rtol=1e-4)
     assert "upper bound" in scan.summary()
 
 

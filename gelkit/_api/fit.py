@@ -1,5 +1,6 @@
 """gelkit.fit."""
 
+import dataclasses
 from typing import Any
 
 from gelkit._arrays import Array, is_traced, take
@@ -8,6 +9,7 @@ from gelkit._estimation import standard_errors
 from gelkit._estimation.full_sample import FullSample, checked, pose, single, try_all_rows
 from gelkit._estimation.options import parse, with_fixed
 from gelkit._estimation.starts import search
+from gelkit._estimation.thin_clusters import despite_thin_clusters
 from gelkit._estimators.divergences import EmpiricalLikelihood
 from gelkit._estimators.gel import GEL
 from gelkit._model.model import Model, contract_of
@@ -61,7 +63,7 @@ def fit(
         ConvergenceError: If no estimate is found. Under a JAX transformation the result holds NaN and a status instead.
     """
     contract = contract_of(model)
-    options = parse(contract, method, smooth=smooth, cov=cov, center=center, weight=weight, optimizer=optimizer)
+    options = parse(contract, method, False, smooth=smooth, cov=cov, center=center, weight=weight, optimizer=optimizer)
     choose("kind of standard error", se, _ERRORS)
     reps, seed = repetitions("reps", reps, 2), whole_number("seed", seed)
     if se != "bootstrap" and reps != 999:
@@ -69,12 +71,13 @@ def fit(
     if se in ("misspecified", "bootstrap"):
         contract.check_has_rows(f"se={se!r}")
     starts = None if starts is None else repetitions("starts", starts, 1)
-    full, minima = try_all_rows(pose(contract, with_fixed(contract, options, fixed)).allowing_noiseless()), None
+    problem = pose(contract, with_fixed(contract, options, fixed)).allowing_noiseless()
+    full, minima = despite_thin_clusters(try_all_rows(problem)), None
     if is_traced(full.estimate) and (starts or se == "bootstrap"):
         raise InputError("starts and se='bootstrap' need known data, so they do not work under jit, vmap or grad.")
     if starts:
         best, minima = search(full.estimation, take(full.grouped, None), starts)
-        full = FullSample.of(full.problem, single(best, 0))
+        full = dataclasses.replace(full, estimate=single(best, 0))
     full = checked(full)
     result = report_fit(full, *_covariance(full, se, reps, seed), minima)
     if result.status is Status.AT_BOUND:

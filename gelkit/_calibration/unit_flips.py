@@ -24,6 +24,7 @@ class Flips:
     hessians: np.ndarray  # (K, C, P, P) minus their derivatives
     common: np.ndarray  # (P, p) the unknowns as a function of parameters that do not change
     contrast: np.ndarray  # (r, P) the change
+    inflation: np.ndarray  # (K,) of the sample's variance, for absorbed effects. Draws do not estimate those again
 
     @classmethod
     def of(
@@ -56,16 +57,17 @@ class Flips:
 
         if isinstance(samples, Sample):
             *before, total = cumulative(samples, edges[1:])
-            sums = [np.stack([one, total]) for one in before]
+            sums, inflation = [np.stack([one, total]) for one in before], [1.0] * len(before)
         else:
-            sums = [
-                cumulative(one, np.array([split, edges[-1]])) for one, split in zip(samples, edges[1:-1], strict=True)
-            ]
+            sums, inflation = [], []
+            for sample, split in zip(samples, edges[1:-1], strict=True):
+                sums.append(cumulative(sample, np.array([split, edges[-1]])))
+                inflation.append(sample.span if sample.clusters is not None else 1.0)
         sides, selection = np.diff(sums, axis=1, prepend=0), layout.selection
         scores = np.einsum("krci,riu->kcu", sides[..., 0], selection)
         hessians = np.einsum("riu,krcij,rjv->kcuv", selection, sides[..., 1:], selection, optimize=True)
         common = np.minimum(selection.sum(axis=0).T, 1)
-        flips = cls(scores, hessians, common, (selection[0] - selection[1])[list(changing)])
+        flips = cls(scores, hessians, common, (selection[0] - selection[1])[list(changing)], np.array(inflation))
         restricted = [flips._restricted(k, scores[k, ..., None])[..., 0] for k in range(len(scores))]
         return dataclasses.replace(flips, scores=np.array(restricted))
 
@@ -87,4 +89,5 @@ class Flips:
                 left = scores - hessians @ step if name == "wald" else self._restricted(k, scores)
                 influence = np.ascontiguousarray((self.contrast @ bread @ left).T)
                 found[name].append(whiten(influence @ influence.mT).norm2((self.contrast @ step).T))
-        return {name: np.column_stack(columns) for name, columns in found.items()}
+        inflation = self.inflation if signs is None else 1.0
+        return {name: np.column_stack(columns) / inflation for name, columns in found.items()}

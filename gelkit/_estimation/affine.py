@@ -69,7 +69,7 @@ class Affine:
         estimation, layout = self.estimation, self.estimation.layout
         sums = Polynomials(self._expansion.over(sets), self._first and self._first.by_group(sets), self._point)
         start = estimation.cold_start(len(sets.begin))
-        found = estimate(estimation, estimation.problems(sets, sums), start, start.lam)
+        found = estimate(estimation, estimation.problems(sets, sums).with_redundancy(self._point), start, start.lam)
         trusted = sums.keeps_digits(found.parts.theta, found.parts.omega * sums.n[..., None, None])
         if estimation.steps == 2:
             first = layout.thetas(found.solution.first)

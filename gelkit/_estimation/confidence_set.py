@@ -105,7 +105,7 @@ def _homoskedastic_parts(tile: Tile, omega: Whitener) -> tuple[Array, Array]:
     """The same from the residuals and their slopes. The noise in those is what the instruments leave unexplained."""
     sample, xp = tile.sample, namespace(tile.sample, tile.theta)
     residual, slopes, z = _factors(sample.moments, tile.theta, sample.arrays)
-    rows = z.shape[-1] * (1 - sample.lost)
+    rows = z.shape[-1] / sample.span
     if sample.center:
         residual, slopes = (x - x.mean(axis=-1, keepdims=True) for x in (residual, slopes))
     residual, slopes = residual.reshape(len(z), 1, -1, z.shape[-1]), slopes.reshape(*tile.theta.shape, -1, z.shape[-1])

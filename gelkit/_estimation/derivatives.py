@@ -15,7 +15,7 @@ def differentiable(estimation: Estimation, sets: Sets, found: Estimate) -> Estim
     """For one problem, whose sets are (R,)."""
     estimation, estimator = shield(usable(found.status), estimation).prepared(), estimation.estimator
     sets, found = take((sets, found), None)
-    problems, restricted = estimation.problems(sets), found.restricted
+    problems, restricted = estimation.problems(sets).with_redundancy(estimation.start), found.restricted
     solution = estimator.differentiable(problems, found.solution)
     at_estimate = estimator.at_estimate(problems, solution)
     solution = solution._replace(weight_root=at_estimate.weight_root)

@@ -186,18 +186,18 @@ def _without_dependence(model: Contract, options: Options) -> Estimation:
     """With neither smoothing nor HAC."""
     method, moments = options.method, model.moments
     units = model.panel.units if model.panel is not None and method.by_unit else None
+    clusters = method.cov._codes if isinstance(method.cov, Cluster) else units
     inflation = 1.0
-    if model.absorption is not None and method.covariance == "robust":  # for the degrees of freedom that it has used
-        inflation = (moments.rows - model.absorption.singletons) / (moments.rows - model.effects)
+    if model.absorption is not None and not isinstance(method.cov, HAC):
+        inflation = model.absorption.inflation(method.covariance == "homoskedastic", clusters, model.panel)
     sample = Sample(
         moments=moments,
         arrays=model.arrays,
         covariance="robust" if isinstance(method.cov, HAC) else method.covariance,
         center=method.center,
         span=np.array(inflation),
-        clusters=method.cov._codes if isinstance(method.cov, Cluster) else units,
+        clusters=clusters,
         units=0 if units is None else model.labels.units,
-        lost=model.effects / moments.rows,
     )
     estimation = Estimation(
         sample=sample.prepared(),
@@ -279,7 +279,7 @@ def checked(full: FullSample) -> FullSample:
         return full
     note = _HIDDEN_SLOPE.format(", ".join(names[k] for k in missed), max(missed.values()))
     warn(note)
-    return dataclasses.replace(full, notes=(note,))
+    return dataclasses.replace(full, notes=(*full.notes, note))
 
 
 def single(estimates: Estimate, i: int) -> Estimate:

@@ -87,12 +87,15 @@ def _first_stage(full: FullSample, regression: Regression, covariance: Covarianc
     rotation = np.linalg.qr(explained[:, ~is_endogenous], "complete")[0][:, (~is_endogenous).sum() :]
     instruments, slopes, errors = basis @ rotation, rotation.T @ explained[:, is_endogenous], errors[:, is_endogenous]
     (excluded, k), sample = slopes.shape, full.sample
-    spare = n - q - full.problem.model.effects
-    clusters = None if sample.clusters is None else sample.clusters.max() + 1
     absorption = full.problem.model.absorption
-    singletons = absorption.singletons if absorption is not None and sample.covariance == "robust" else 0
-    factor = spare / (n - singletons) if clusters is None else (n - q) / (n - 1) * (clusters - 1) / clusters
-    factor *= sample.span if sample.smoother is None else 1  # which has allowed for absorbed effects already
+    spare = n - q - (0 if absorption is None else absorption.count)
+    if sample.clusters is not None:
+        clusters = sample.clusters.max() + 1
+        factor = (n - q) / (n - 1) * (clusters - 1) / clusters
+    elif absorption is not None and sample.covariance == "robust":  # which has allowed for the effects already
+        factor = spare / (n - absorption.count)
+    else:
+        factor = spare / n
 
     def variance(columns: np.ndarray, error: np.ndarray) -> np.ndarray:
         is_plain = sample.covariance == "homoskedastic"

@@ -42,7 +42,8 @@ def fit_batch(estimation: Estimation, sets: Sets, start: Start, restricted_lam: 
 
 
 def _batch(estimation: Estimation, sets: Sets, start: Start, restricted_lam: Array) -> Estimate:
-    return estimate(estimation, estimation.problems(sets), start, restricted_lam)
+    problems = estimation.problems(sets).with_redundancy(estimation.start)
+    return estimate(estimation, problems, start, restricted_lam)
 
 
 _compiled_batch = jax.jit(_batch)  # so that it is traced once

@@ -95,6 +95,7 @@ class Options:
 def parse(
     model: Contract,
     method: Any,
+    for_tests: bool = True,
     /,
     *,
     smooth: Any = 0,
@@ -104,6 +105,7 @@ def parse(
     optimizer: Any = None,
     **unexpected: Any,
 ) -> Options:
+    """An estimate may exist with fewer clusters than tests of it need."""
     for option in unexpected:
         raise unknown("estimation option", option, ["smooth", "cov", "center", "weight", "optimizer"])
     name: Any = (
@@ -111,7 +113,7 @@ def parse(
     )
     smooth = _smoothing(smooth, model)
     if isinstance(cov, Cluster):
-        cov = Cluster(model.for_moment_rows("Cluster", cov._codes, cov._index))
+        cov = _clusters(cov, model)
     elif not isinstance(cov, HAC):
         choose("cov", cov, ("robust", "homoskedastic"), "gelkit.HAC(...) or gelkit.Cluster(ids)")
     if smooth != 0 and name in _STEPS:
@@ -135,10 +137,19 @@ def parse(
         raise InputError(f"optimizer must be an optax optimizer, such as optax.adam(0.01); got {optimizer!r}.")
     described = Method(name, smooth, cov, flag("center", center), by_unit=model.panel is not None and cov == "robust")
     options = Options(described, None if weight is None else _weight(weight, model), optimizer)
-    _check_enough_rows(model, described)
+    _check_enough_rows(model, described, for_tests)
     if model.panel is not None:
         return _for_panel(model, options)
     return options if model.labels.has_rows else _for_statistics(model, options)
+
+
+def _clusters(given: Cluster, model: Contract) -> Cluster:
+    """Of the moment rows. Rows that the model leaves out need none."""
+    codes = model.for_moment_rows("Cluster", given._codes, given._index)
+    if (codes < 0).any():
+        row = model.data_rows[codes.argmin()]
+        raise InputError(f"The cluster of row {row} is missing. Every row that the model uses needs one.")
+    return Cluster(codes)
 
 
 def _for_panel(model: Contract, options: Options) -> Options:
@@ -213,25 +224,31 @@ def _smoothing(smooth: Any, model: Contract) -> int | str | Smooth:
     return half_width
 
 
-def _check_enough_rows(model: Contract, method: Method) -> None:
-    """For the covariance to have an inverse, which one step of GMM can do without."""
-    q = model.moments.q
-    if isinstance(method.cov, Cluster) and (count := method.cov._codes.max() + 1) <= q:
-        raise InputError(f"There are {count} clusters for {q} moments; at least {q + 1} are needed.")
+def _check_enough_rows(model: Contract, method: Method, for_tests: bool) -> None:
+    """For the covariance to have an inverse. One step of GMM does without, and so does the root of p moments."""
+    q, p = model.moments.q, model.moments.p
     if model.moments.rows <= q and method.name != "onestep" and method.cov != "homoskedastic":
         raise InputError(f"There are {model.moments.rows} rows for {q} moments. Use cov='homoskedastic', or 'onestep'.")
-    least = max(model.moments.p if method.name == "onestep" else q, 3)
-    if model.panel is not None and isinstance(method.cov, HAC) and len(model.panel.period_labels) <= least:
+    needs_inverse = method.name != "onestep" and (q > p or model.bounded)
+    rank = q if needs_inverse else p if for_tests else 1
+    remedy = "Use 'onestep', which needs no inverse of their covariance, or fewer moments." * needs_inverse
+    if isinstance(method.cov, Cluster) and (count := method.cov._codes.max() + 1) <= rank:
+        raise InputError(
+            f"There are {count} clusters for {q} moments; at least {rank + 1} are needed. {remedy}".strip()
+        )
+    if model.panel is None:
+        return
+    least = max(rank, 3)
+    if isinstance(method.cov, HAC) and len(model.panel.period_labels) <= least:
         raise InputError(
             f"There are {len(model.panel.period_labels)} periods; Driscoll and Kraay's covariance needs at least "
             f"{least + 1}, and many more to be trusted. Leave cov out, to cluster by unit."
         )
     if method.by_unit and model.labels.units <= least:
-        remedy = (
-            "Use collapse=True, fewer lags, or 'onestep'."
-            if model.dynamics
-            else "With few units, use GMM with cov=gk.HAC()."
-        )
+        if model.dynamics:
+            remedy = "Use collapse=True, fewer lags, or 'onestep'."
+        elif not needs_inverse or model.labels.units <= 3:
+            remedy = "With few units, use GMM with cov=gk.HAC()."
         raise InputError(
             f"There are {model.labels.units} units for {q} moments; at least {least + 1} are needed. {remedy}"
         )

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gelkit._arrays import take
 from gelkit._errors import ConvergenceError
 from gelkit._estimation.full_sample import FullSample, fit_all_rows
 from gelkit._estimators import gmm
@@ -185,7 +186,8 @@ def criterion_without(full: FullSample, dropped: tuple[int, ...]) -> float:
     estimation = full.estimation
     kept = tuple(j for j in range(estimation.moments.q) if j not in dropped)
     moments = dataclasses.replace(estimation.moments, q=len(kept), columns=kept)
-    sample = dataclasses.replace(estimation.sample, moments=moments).prepared()
+    ridge = take(estimation.sample.ridge, np.ix_(kept, kept))
+    sample = dataclasses.replace(estimation.sample, moments=moments, ridge=ridge).prepared()
     estimation = estimation.replace(sample=sample, start=full.theta, reference=full.theta, weight=np.eye(len(kept)))
     if estimation.steps:
         omega = whiten(full.estimate.solution.weight[0]).inverse

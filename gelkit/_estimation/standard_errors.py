@@ -46,6 +46,8 @@ def _through_the_weight(full: FullSample, problems: Problems, free: Array) -> Ar
         feedback = inverse(np.eye(len(d)) - d)
         return feedback @ plain @ feedback.T
     _, first_jacobian, covariance = sums.totals(before)
+    if full.sample.ridge is not None:  # which serves only the weight
+        covariance = covariance - full.sample.moments.rows * full.sample.ridge
     first = sandwich(problems.layout, first_jacobian, gmm.first_root(problems), covariance, free[None])[0][0]
     return plain + d @ plain + plain @ d.T + d @ first @ d.T
 

@@ -20,7 +20,7 @@ class CUE:
     def criterion(self, problems: Problems, theta: Array, _: None = None) -> Criterion:
         """n gbar' Omega(theta)^-1 gbar, as the maximum over lam of -2 lam' sum g - n lam' Omega lam."""
         total, jacobian, covariance = problems.sums.totals(theta)
-        omega = whiten(covariance)
+        omega = whiten(problems.filled(covariance))
         lam = -omega.solve(total)
         slopes, second = problems.sums.covariance_slopes(theta, lam)
         value, information = -(lam * total).sum(axis=-1), omega.sandwich(jacobian)

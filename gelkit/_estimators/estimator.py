@@ -66,6 +66,7 @@ def whiten_moments(covariance: Array, jacobian: Array, theta: Array) -> Whitener
 
 
 def whiten_in(problems: Problems, covariance: Array, jacobian: Array, theta: Array) -> Whitener:
+    covariance = problems.filled(covariance)
     return whiten_moments(covariance, jacobian, theta) if problems.allows_noiseless else whiten(covariance)
 
 

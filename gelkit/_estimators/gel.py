@@ -117,8 +117,9 @@ class GEL:
         """With no theta, at the restricted estimate."""
 
         def evaluate(members: Members, lam: Array) -> Concave:
-            own = problems.sums[members]
-            return own.at_reference(sums, lam) if theta is None else own.of(sums, theta[members], lam)
+            own = problems[members]
+            found = own.sums.at_reference(sums, lam) if theta is None else own.sums.of(sums, theta[members], lam)
+            return found._replace(curvature=own.filled(found.curvature))
 
         n = problems.observations
         return maximize(evaluate, start, n, self.rho.limit, tolerance + np.zeros(n.shape), enough)

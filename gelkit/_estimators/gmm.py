@@ -145,7 +145,7 @@ def efficient_root(problems: Problems, x: Array) -> tuple[Array, Array]:
     if problems.allows_noiseless:
         omega = totals_at(problems, x)[1]
     else:
-        omega = whiten(problems.sums.covariance(problems.layout.thetas(x)))
+        omega = whiten(problems.filled(problems.sums.covariance(problems.layout.thetas(x))))
     return omega.factor * problems.sums.n[..., None, None] ** 0.5, omega.regular.all(axis=1)
 
 

@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, Members, join, namespace, take
+from gelkit._arrays import Array, Members, is_traced, join, namespace, take
 from gelkit._model.moments import Moments
 from gelkit._solvers import newton
 from gelkit._solvers.criterion import Criterion, Evaluate, Minimum, Rules, Squares
 from gelkit._solvers.first_order import descend
+from gelkit._solvers.linalg import dependent_rows, diagonal, product
 from gelkit._sums.sample import static
 
 JUMP = 0.5  # squared standard errors from a neighbour's estimate
@@ -144,12 +145,35 @@ class Problems:
     optimizer: Any = static()
     allows_noiseless: bool = static()
     units: int = static()  # of a panel, if they are GEL's observations
+    redundant: Array | None = None  # (S, R, q) moments that repeat others on a group's rows; see `with_redundancy`
     ceiling: Array | None = None  # (S,) within one evaluation; see `Evaluate`
 
     def __getitem__(self, members: Members) -> "Problems":
         if isinstance(members, slice):
             return self
-        return dataclasses.replace(self, sums=self.sums[members], lower=self.lower[members], upper=self.upper[members])
+        lower, upper, redundant = take((self.lower, self.upper, self.redundant), members)
+        return dataclasses.replace(self, sums=self.sums[members], lower=lower, upper=upper, redundant=redundant)
+
+    def with_redundancy(self, theta: Array) -> "Problems":
+        """Where groups share parameters, one may lack a moment, as a dummy's is zero before its policy begins.
+
+        A moment is redundant if it repeats others both in its value at this theta (p,) and in its slopes.
+        """
+        if len(self.layout.groups) == 1:
+            return self
+        _, jacobian, outer, _ = self.sums.moments(theta + np.zeros((*self.sums.n.shape, 1)), None, outer=True)
+        xp, variances = namespace(outer), diagonal(outer)[..., None, :]
+        size = (jacobian**2 / xp.where(variances > 0, variances, np.inf)).sum(axis=-1, keepdims=True)
+        redundant = dependent_rows(outer + product(jacobian.mT, jacobian / xp.where(size > 0, size, 1.0)))
+        return dataclasses.replace(self, redundant=redundant) if is_traced(redundant) or redundant.any() else self
+
+    def filled(self, covariance: Array) -> Array:
+        """With a variance of their own for redundant moments. Its inverse is a generalised inverse of the original."""
+        if self.redundant is None:
+            return covariance
+        variances = diagonal(covariance)
+        added = self.redundant * (variances + (variances == 0))
+        return covariance + added[..., None] * np.eye(self.moments.q)
 
     @property
     def exactly_identified(self) -> bool:

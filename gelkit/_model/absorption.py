@@ -1,6 +1,7 @@
 """Fixed effects, swept out of a regression's columns."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from gelkit._arrays import Array, is_traced, namespace
 from gelkit._errors import InputError
+from gelkit._model.panel import Panel
 
 _MOST_LEVELS = 5000  # in all factors but the largest
 
@@ -26,21 +28,51 @@ class Absorption:
             raise InputError("With absorb=, the weights must be known.")
         return cls(tuple(codes), data, np.ones(len(codes[0])) if weights is None else weights)
 
-    def swept(self, rows: slice = slice(None)) -> tuple[dict[str, Array], int]:
-        """The columns, which are zero outside these rows and carry the weights' roots; and the number of effects."""
-        weights = np.zeros(len(self.weights))
-        weights[rows] = self.weights[rows]
-        sweep = _Sweep(self.codes, weights)
-        columns = {key: sweep(x.reshape(len(x), -1)).reshape(x.shape) for key, x in self.data.items()}
-        return columns, sweep.count
+    @functools.cached_property
+    def _sweep(self) -> "_Sweep":
+        return _Sweep(self.codes, self.weights)
+
+    def swept(self) -> dict[str, Array]:
+        """The columns less their effects, times the weights' roots."""
+        return {key: self._sweep(x.reshape(len(x), -1)).reshape(x.shape) for key, x in self.data.items()}
+
+    def on(self, rows: slice | np.ndarray) -> "Absorption":
+        data = {key: x[rows] for key, x in self.data.items()}
+        return Absorption(tuple(_numbered(codes[rows]) for codes in self.codes), data, self.weights[rows])
 
     @property
-    def singletons(self) -> int:
-        """Rows that are alone in a group, and so fit exactly. To leave one out may leave another alone."""
-        is_left = self.weights > 0
+    def count(self) -> int:
+        """Of the effects that are not redundant."""
+        return int(self._sweep.count)
+
+    @functools.cached_property
+    def is_singleton(self) -> np.ndarray:
+        """(T,) the rows that are alone in a group, and so fit exactly. To leave one out may leave another alone."""
+        is_left = np.ones(len(self.weights), bool)
         while (is_alone := is_left & np.any([np.bincount(one, is_left)[one] == 1 for one in self.codes], axis=0)).any():
             is_left = is_left & ~is_alone
-        return int((self.weights > 0).sum() - is_left.sum())
+        return ~is_left
+
+    def inflation(self, is_homoskedastic: bool, clusters: np.ndarray | None, panel: Panel | None) -> float:
+        """The factor on the moments' covariance that makes up for the degrees of freedom that the effects use.
+
+        An effect within one cluster shrinks the regressors as it does the residuals, so it costs nothing. A panel's
+        periods cost G / (G - 1) for G clusters, the small-sample factor that no covariance here has. So do its units,
+        if the clusters are its periods.
+        """
+        used, spare = ~self.is_singleton, max(len(self.weights) - self.count, 1)
+        if is_homoskedastic or clusters is None or not used.any():
+            return max(len(used) if is_homoskedastic else used.sum(), 1) / spare
+        across = [] if panel is None else [panel.units if _are_alike(clusters, panel.periods) else panel.periods]
+        codes = [one[used] for one in self.codes]
+        is_free = [
+            _is_within(one, clusters[used]) | any(_are_alike(one, other[used]) for other in across) for one in codes
+        ]
+        if np.all(is_free):
+            return 1.0
+        # The other levels of a factor become one, which stands for the constant.
+        free = tuple(_numbered(np.where(own, one, -1)) for one, own in zip(codes, is_free, strict=True))
+        return (used.sum() - _Sweep(free, self.weights[used]).count) / spare
 
     def check(self, swept: dict[str, Array], names: Mapping[str, Any]) -> None:
         for key in swept if not is_traced(swept) else ():
@@ -50,6 +82,21 @@ class Absorption:
                     f"{names[key][is_gone.argmax()]} does not vary within the absorbed effects, so nothing is left of "
                     "it. Take it out of the formula."
                 )
+
+
+def _is_within(groups: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """(T,) whether each row's group lies within one of the other groups."""
+    one_other = np.zeros(groups.max() + 1, int)
+    one_other[groups] = others
+    return np.bincount(groups, one_other[groups] != others)[groups] == 0
+
+
+def _are_alike(groups: np.ndarray, others: np.ndarray) -> bool:
+    return bool(_is_within(groups, others).all() and _is_within(others, groups).all())
+
+
+def _numbered(labels: np.ndarray) -> np.ndarray:
+    return np.unique(labels, return_inverse=True)[1]
 
 
 class _Sweep:

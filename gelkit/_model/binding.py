@@ -6,6 +6,7 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+import jax
 import numpy as np
 
 from gelkit._arrays import Array, is_traced
@@ -156,8 +157,23 @@ class Bound:
         recipe = self._recipe_for_rows()
         self._traced = prepare(recipe, self._parameters, self._data)
         self._sources = recipe.function.sources if isinstance(recipe.function, WithinUnits) else None
-        self._simulated_rows = recipe.function.rows if isinstance(recipe.function, Simulated) else np.inf
+        if isinstance(recipe.function, Simulated) and recipe.function.is_paired is None:
+            self._settle_pairing(recipe.function)
+            recipe = self._recipe
+        self._simulated_rows = recipe.function.shared_rows if isinstance(recipe.function, Simulated) else np.inf
         self._rows = self._traced.count_rows(self._data, self._start, indexes) if panel is None else len(panel.units)
+
+    def _settle_pairing(self, simulated: Simulated) -> None:
+        if is_traced(self._data.arrays, self._start, self._box, self._traced.constants):
+            return
+        moved = np.clip(self._start + np.where(self._start == 0, 0.5, self._start / 10), *self._box)
+        data = self._data.rebuild(widen(x, self._traced.keep_integers) for x in self._data.arrays)
+        with jax.core.eval_context():
+            thetas = [self._parameters.unflatten(jax.numpy.asarray(x)) for x in (self._start, moved)]
+            settled = simulated.settled(thetas, data)
+        self._recipe = dataclasses.replace(self._recipe, function=settled)
+        if settled.is_paired:
+            self._traced = prepare(self._recipe, self._parameters, self._data)
 
     def _with_every_row(self, given: Any, index: Any, before: "Bound | None", timing: Any) -> Contract:
         moments, indexes = self._traced.moments, indexes_of(given)
@@ -260,9 +276,9 @@ class Bound:
             data = self._for_quantile(function, data, weights)
         elif absorbed:
             absorption = Absorption.of([codes if rows is None else codes[rows] for codes in absorbed], data, weights)
-            data, effects = absorption.swept()
+            data = absorption.swept()
             absorption.check(data, self._columns)
-            every = dataclasses.replace(every, absorption=absorption, effects=effects)
+            every = dataclasses.replace(every, absorption=absorption)
         elif weights is not None:
             data = {key: (x.T * weights**0.5).T for key, x in data.items()}
         if rows is not None or weights is not None or absorbed or isinstance(function, Quantile):
@@ -297,7 +313,8 @@ class Bound:
             low, high = (f"{extreme(function.bandwidth):.4g}" for extreme in (np.min, np.max))
             setting.append(f"The {function.tau:g} quantile, with a bandwidth of {low}{f' to {high}' * (high != low)}.")
         if isinstance(function, Simulated):
-            setting.append(f"The moments are simulated on {self._simulated_rows:,} rows, whose noise is allowed for.")
+            setting.append(f"The moments are simulated on {function.rows:,} rows, whose noise is allowed for.")
+            setting += ["Each row is compared with its own simulations."] * bool(function.is_paired)
         units = 0 if panel is None else len(panel.unit_labels)
         return dataclasses.replace(
             every.labels, index=index, notes=tuple(notes), setting=" ".join(setting), units=units

@@ -48,7 +48,6 @@ class Contract:
     times: np.ndarray | None = None  # (T,) periods since the first row, unless each row is the next period
     panel: Panel | None = None  # whose rows are in the order of time
     absorption: Absorption | None = None
-    effects: int = 0  # how many were absorbed
     dynamics: Dynamics | None = None
     is_weighted: bool = False
     simulated_rows: float = np.inf

@@ -138,6 +138,15 @@ def _ordered(data: Any, keep_frames: bool = False) -> Any:
     return jax.tree.map(convert, data, is_leaf=is_leaf) if not keep_frames or not _is_number_list(data) else None
 
 
+def with_keys_of(old: Any, data: Any) -> Any:
+    """With its dicts' keys in the order of the old data's. JAX's transformations sort them."""
+    if isinstance(old, Mapping) and isinstance(data, Mapping) and set(old) == set(data):
+        return {key: with_keys_of(old[key], data[key]) for key in old}
+    if type(old) in (tuple, list) and type(data) is type(old) and len(old) == len(data):
+        return type(data)(map(with_keys_of, old, data))
+    return data
+
+
 def _is_number_list(node: Any) -> bool:
     if not isinstance(node, list) or not node:
         return False

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from gelkit._errors import InputError, takes_two_arguments
+from gelkit._errors import InputError, flag, takes_two_arguments
 from gelkit._model import linear
 from gelkit._model.binding import Bound
 from gelkit._model.contract import Contract
-from gelkit._model.data import Data, column_names, dates_of, indexes_of, is_frame, matrix, numeric
+from gelkit._model.data import Data, column_names, dates_of, indexes_of, is_frame, matrix, numeric, with_keys_of
 from gelkit._model.indexes import in_order_of
 from gelkit._model.parameters import Parameters
 from gelkit._model.quantile import Quantile
@@ -129,6 +129,7 @@ class Model(Bound):
         start: Any,
         *,
         shocks: Any,
+        paired: bool | None = None,
         bounds: Any = None,
         names: Iterable[str] | None = None,
         index: Any = None,
@@ -139,8 +140,13 @@ class Model(Bound):
 
         `simulate` returns data of the same form as `data`, of any length, or several samples stacked on a first axis.
         The shocks stay fixed. Errors and tests allow for the simulation's noise.
+
+        Args:
+            paired: Whether row t of each simulated sample goes with row t of the data, as when it is simulated around
+                observed regressors. Each row is then compared with its own simulations. By default that is found out.
         """
-        recipe = Recipe("moments", Simulated(simulate, features, shocks), leads=leads)
+        paired = None if paired is None else flag("paired", paired)
+        recipe = Recipe("moments", Simulated(simulate, features, shocks, paired), leads=leads)
         return cls.__new__(cls)._setup(recipe, data, start, bounds, names, index, options=RowOptions(missing=missing))
 
     @classmethod
@@ -328,6 +334,7 @@ class Model(Bound):
         if self._contract.dynamics is not None:
             raise InputError("A dynamic panel builds its instruments from a frame, so with_data needs one.")
         model = copy.copy(self)
+        data = with_keys_of(self._data.rebuild(self._data.arrays), data)
         model._bind(data if self._contract.labels.has_rows else numeric(data), index, self)
         return model
 

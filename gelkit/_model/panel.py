@@ -69,7 +69,7 @@ class Panel:
     def times(self) -> np.ndarray:
         return self.period_times[self.periods]
 
-    def on(self, rows: np.ndarray) -> "Panel":
+    def on(self, rows: np.ndarray | slice) -> "Panel":
         """These rows, with only their own units and periods."""
         (units, codes), (periods, ranks) = (np.unique(x[rows], return_inverse=True) for x in (self.units, self.periods))
         return Panel(codes, ranks, self.unit_labels[units], self.period_labels[periods], self.period_times[periods])
@@ -179,7 +179,8 @@ class WithinUnits:
         self.sources = np.zeros(0, int)
 
     def __call__(self, theta: Any, data: Any) -> Array:
-        parts, self._kept, shortfall = [], [], 0
+        parts: list[Array] = []
+        self._kept, shortfall = [], 0
         for spell in self._spells:
             if spell.shape[1] <= shortfall:  # too short for the function's lags
                 break

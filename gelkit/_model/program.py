@@ -23,8 +23,7 @@ from gelkit._model.row_wise import shape_of
 
 _UNSMOOTH = frozenset(
     """
-    lt le gt ge eq ne round floor ceil sign rem argmax argmin stop_gradient while custom_jvp_call custom_vjp_call
-    custom_linear_solve pure_callback
+    round floor ceil sign rem stop_gradient while custom_jvp_call custom_vjp_call custom_linear_solve pure_callback
     """.split()
 )
 # Equal programs are one object, so that its structure is worked out once and JAX compares it at a glance.
@@ -123,11 +122,15 @@ class Program:
 
     @functools.cached_property
     def may_hide_slopes(self) -> bool:
-        """Whether theta meets an operation that can hide a change from autodiff, or replace its rules."""
+        """Whether theta meets an operation that can hide a change from autodiff, or replace its rules.
+
+        Any result that is not a double is one: a comparison, a rank or a position.
+        """
         moving = factoring.depending_on_theta(self.jaxpr)
         own = [one for one in self.jaxpr.eqns if any(id(var) in moving for var in one.invars) and not is_power(one)]
         return any(
-            one.primitive.name in _UNSMOOTH or one.params.get("new_dtype", np.float64) != np.float64
+            one.primitive.name in _UNSMOOTH
+            or any(getattr(var.aval, "dtype", None) != np.float64 for var in one.outvars)
             for one in _equations(self.jaxpr.replace(eqns=own))
         )
 

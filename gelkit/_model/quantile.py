@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from gelkit._arrays import Array
-from gelkit._errors import InputError, choose, is_number, positive_number, probability
+from gelkit._errors import InputError, choose, is_number, positive_number, probability, warn
 from gelkit._solvers.linalg import basis_of
 
 _WIDTH = 1.5  # times Hall and Sheather's bandwidth; by simulation, for the coverage of intervals
 _FEWEST = 15  # rows on each side of the quantile within its share, times the root of p
+_LARGEST_MASS = 0.2  # of the rows within a bandwidth; a response that is only rounded has less at each value
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,7 +60,18 @@ class Quantile:
             if width <= np.quantile(bandwidth, 0.1) / 3:
                 break
             width /= 2
+        self._warn_of_mass(y[np.abs(y - x @ theta) < bandwidth])
         return dataclasses.replace(self, bandwidth=bandwidth), theta / scale
+
+    def _warn_of_mass(self, near: np.ndarray) -> None:
+        """`near` are the responses within a bandwidth of the quantile."""
+        values, counts = np.unique(near, return_counts=True)
+        if counts.max(initial=0) >= max(_LARGEST_MASS * len(near), 10):
+            warn(
+                f"Of the rows near the {self.tau:g} quantile, {counts.max() / len(near):.0%} have the one value "
+                f"{values[counts.argmax()]:g}. Smoothed moments need a density there, so the estimates may be off by "
+                "part of the bandwidth, and the errors wrong."
+            )
 
     def _automatic(self, residuals: np.ndarray, basis: np.ndarray, weights: np.ndarray, p: int) -> np.ndarray:
         """Half the distance between the residuals' quantiles at tau plus and minus Hall and Sheather's (1988) share."""

@@ -224,7 +224,8 @@ def _prepare(recipe: Recipe, parameters: Parameters, data: Data, keep_integers: 
             "Add moments or instruments."
         )
     most = np.bincount(equations).max() if equations else q  # 3SLS needs rows only for each equation's own
-    if rows <= most:
+    is_sur = recipe.equations is not None and not recipe.is_instrumented  # whose instruments may span every row
+    if rows <= most - is_sur:
         raise InputError(f"There are {rows} rows for {most} moments; at least {most + 1} are needed.")
     if (p + 1) * q * rows > MAX_NUMBERS:
         raise InputError(

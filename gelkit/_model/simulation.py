@@ -13,24 +13,43 @@ from gelkit._arrays import Array, is_traced
 from gelkit._errors import InputError, warn
 from gelkit._model.data import is_key, numeric
 
+_BEYOND_CHANCE = 5  # standard deviations
 
+
+@dataclasses.dataclass(eq=False)
 class Simulated:
-    """The rows of features(data), less the mean of the simulated features.
+    """The rows of features(data), less the mean of the simulated features: of all of them, or of each row's own."""
 
-    Attributes:
-        rows: After a call, the number of simulated rows in that mean.
-    """
+    simulate: Callable
+    features: Callable
+    shocks: Any
+    is_paired: bool | None  # None until it is `settled`
+    rows: int = 0  # after a call, the number of simulated rows
 
-    def __init__(self, simulate: Callable, features: Callable, shocks: Any) -> None:
-        if not (callable(simulate) and callable(features)):
+    def __post_init__(self) -> None:
+        if not (callable(self.simulate) and callable(self.features)):
             raise InputError("simulate must be a function of (theta, shocks), and features a function of the data.")
-        self._simulate, self._features, self.rows = simulate, features, 0
-        self._shocks = jax.tree.map(_fixed, shocks)
+        self.shocks = jax.tree.map(_fixed, self.shocks)
+
+    @property
+    def shared_rows(self) -> float:
+        """Those whose noise every row of the moments has. Paired rows have their own, which Omega measures."""
+        return np.inf if self.is_paired else self.rows
 
     def __call__(self, theta: Any, data: Any) -> Array:
-        observed = jnp.asarray(self._features(data))
-        simulated = self._simulate(theta, jax.tree.map(_on_jax, self._shocks))
-        features = jax.vmap(self._features) if _has_several_samples(simulated, data) else self._features
+        observed, drawn = self._features(theta, data)
+        self.rows = math.prod(drawn.shape[:2])
+        if not self.is_paired:
+            return observed - drawn.mean(axis=(0, 1))
+        if drawn.shape[1] % len(observed):
+            raise InputError(f"Paired samples need the data's {len(observed)} rows of features; got {drawn.shape[1]}.")
+        return observed - drawn.reshape(-1, *observed.shape).mean(axis=0)
+
+    def _features(self, theta: Any, data: Any) -> tuple[Array, Array]:
+        """Of the data (T, ...), and of the simulated samples (S, N, ...)."""
+        observed = jnp.asarray(self.features(data))
+        simulated = self.simulate(theta, jax.tree.map(_on_jax, self.shocks))
+        features = jax.vmap(self.features) if _has_several_samples(simulated, data) else self.features
         drawn = jnp.asarray(features(simulated))
         width, samples = observed.shape[1:], drawn.shape[: drawn.ndim - observed.ndim + 1]
         if observed.ndim not in (1, 2) or drawn.shape[len(samples) :] != width or not samples:
@@ -44,8 +63,35 @@ class Simulated:
                 f"simulate was taken to return {samples[0]} samples of {samples[1]} rows, for data with "
                 f"{len(observed)}. If its first axis is time, as from jax.lax.scan, transpose it."
             )
-        self.rows = math.prod(samples)
-        return observed - drawn.reshape(-1, *width).mean(axis=0)
+        return observed, drawn.reshape(-1, samples[-1], *width)
+
+    def settled(self, thetas: list[Any], data: Any) -> "Simulated":
+        """Paired if, at one of these thetas, the data's rows and the samples' move together more than by chance."""
+        observed, drawn = jax.eval_shape(lambda: self._features(thetas[0], data))
+        if drawn.shape[1] % len(observed):
+            return dataclasses.replace(self, is_paired=False)
+        found = (self._features(theta, jax.tree.map(_on_jax, data)) for theta in thetas)
+        return dataclasses.replace(self, is_paired=any(_move_together(*map(np.asarray, one)) for one in found))
+
+
+def _move_together(observed: np.ndarray, drawn: np.ndarray) -> bool:
+    """By the ranks of each feature's changes, which neither persistence nor heavy tails can align (Friedman, 1937)."""
+    rows = len(observed)
+    series = np.concatenate([observed.reshape(1, rows, -1), drawn.reshape(-1, rows, observed[0].size)])
+    changes = np.diff(series, axis=1)
+    ranks = np.array([[_ranks(column) for column in sample.T] for sample in changes])
+    ranks /= np.maximum(np.linalg.norm(ranks, axis=-1, keepdims=True), 1e-300)
+    with_data = np.abs((ranks[0] * ranks[1:]).sum(axis=(0, 2))) / (len(ranks) - 1) ** 0.5
+    among_all = ((ranks.sum(axis=0) ** 2).sum(axis=-1) - (ranks**2).sum(axis=(0, 2))) / 2
+    among_all /= math.comb(len(ranks), 2) ** 0.5
+    # Neighbouring changes share a row, which raises the variance of their correlation by up to a half.
+    return bool(np.maximum(with_data, among_all).max() > _BEYOND_CHANCE * (1.5 / rows) ** 0.5)
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Centred, and the same for ties."""
+    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (counts.cumsum() - counts / 2)[places] - len(values) / 2
 
 
 def _fixed(shock: Any) -> Any:

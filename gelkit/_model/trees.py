@@ -23,7 +23,12 @@ class Tree:
         leaves, structure = jax.tree.flatten(_in_written_order(start))
         is_plain = all(isinstance(leaf, int | float) or hasattr(leaf, "shape") for leaf in leaves)
         is_containers = _has_only_containers(start)
-        settings = tuple((i, leaf) for i, leaf in enumerate(leaves) if not _is_parameter(leaf, is_containers))
+        in_layers = _in_layers(_in_written_order(start))
+        settings = tuple(
+            (i, leaf)
+            for i, leaf in enumerate(leaves)
+            if not _is_parameter(leaf, is_containers) or (in_layers[i] and not hasattr(leaf, "dtype"))
+        )
         return None if len(settings) == len(leaves) or (is_containers and not is_plain) else cls(structure, settings)
 
     def blocks(self, tree: Any) -> dict[str, Any]:
@@ -47,6 +52,15 @@ def _is_parameter(leaf: Any, whole_numbers_too: bool) -> bool:
     if hasattr(leaf, "dtype"):
         return whole_numbers_too or jax.numpy.issubdtype(leaf.dtype, np.floating)
     return isinstance(leaf, float) or (whole_numbers_too and isinstance(leaf, int))
+
+
+def _in_layers(tree: Any) -> list[bool]:
+    """For each leaf, whether it is in one of equinox's own layers, whose plain numbers are rates and tolerances."""
+
+    def is_layer(node: Any) -> bool:
+        return type(node).__module__.startswith("equinox.nn")
+
+    return [is_layer(node) for node in jax.tree.leaves(tree, is_leaf=is_layer) for _ in jax.tree.leaves(node)]
 
 
 def _has_only_containers(node: Any) -> bool:

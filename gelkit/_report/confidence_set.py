@@ -115,7 +115,7 @@ class ConfidenceSet(Result):
         self._require_single()
         if len(self.grid) > 2 or min(map(len, self.grid)) < 2:
             raise InputError("A plot needs a grid of one or two parameters, each with several values. Use intervals().")
-        pvalues = {test.upper(): np.nan_to_num(self.pvalue(test), nan=1.0) for test in _TESTS}
+        pvalues = {test.upper(): self.pvalue(test) for test in _TESTS}
         return draw_sets(self.names, self.grid, pvalues, self.level, ax)
 
     def _is_batch(self) -> bool:
@@ -123,7 +123,11 @@ class ConfidenceSet(Result):
 
     def _failure_note(self) -> str:
         failed = wording.count(int(np.isnan(self._values).any(axis=-1).sum()), "point")
-        return f"{failed} of the grid could not be tested. Such points are kept in the sets."
+        others = ", or the other parameters have no estimate" * (len(self.names) < len(self._labels.parameters))
+        return (
+            f"{failed} of the grid could not be tested: there the moments are not finite, or their covariance has no "
+            f"inverse{others}. Such points are kept in the sets."
+        )
 
     def _shape(self, test: str) -> str:
         pieces = self.pieces(test)

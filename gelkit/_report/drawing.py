@@ -45,11 +45,15 @@ def draw_sets(names: tuple[str, ...], grid: tuple, pvalues: dict[str, np.ndarray
         if len(grid) == 1:
             ax.plot(grid[0], p, color=colour, linestyle=dashes, label=test)
             continue
-        ax.plot([], [], color=colour, linestyle=dashes, label=test + " (empty)" * bool(p.max() <= 1 - level))
-        if p.max() > 1 - level:
+        is_inside = p > 1 - level
+        ax.plot([], [], color=colour, linestyle=dashes, label=test + " (empty)" * (not is_inside.any()))
+        if is_inside.any():
             ax.contourf(*grid, p.T, [1 - level, 2], colors=[colour], alpha=0.15)
-        if p.min() < 1 - level < p.max():
+        if is_inside.any() and (p < 1 - level).any():
             ax.contour(*grid, p.T, [1 - level], colors=[colour], linestyles=[dashes])
+    if (is_untested := np.isnan([*pvalues.values()]).any(axis=0)).any():
+        x, *y = (axis[places] for axis, places in zip(grid, is_untested.nonzero(), strict=True))
+        ax.plot(x, y[0] if y else 0 * x, "x", color=_GREY, markersize=4, label="not tested")
     if len(grid) == 1:
         ax.axhline(1 - level, color="black", linestyle=":", label="in the set above this line")
     ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]) if len(grid) > 1 else "p-value")
@@ -150,5 +154,5 @@ def _time_axis(labels: Labels, ax: Axes, most_ticks: int) -> np.ndarray:
 
 
 def plain(text: str) -> str:
-    """Keep matplotlib from reading names as mathematics."""
-    return text.replace("$", r"\$")
+    """Keep matplotlib from reading names as mathematics, and from hiding one such as _cons in a legend."""
+    return " " * text.startswith("_") + text.replace("$", r"\$")

@@ -80,7 +80,7 @@ class Fit(Estimates):
     _noise: float = static()  # the factor by which a simulation raises variances
     _errors: str = static()  # a sentence on the standard errors, unless they are the usual ones
     _method: Method = static()
-    _fixed: int = static()
+    _fixed: int = static()  # parameters, less the moments that too few clusters leave dependent on the others
     _source: FullSample | None = transient()
 
     @property
@@ -101,7 +101,7 @@ class Fit(Estimates):
     @property
     def df(self) -> int:
         """Of the over-identification test."""
-        return len(self._labels.moments) - len(self.names) + self._fixed
+        return max(len(self._labels.moments) - len(self.names) + self._fixed, 0)
 
     @property
     @float64
@@ -349,7 +349,7 @@ def report_fit(full: FullSample, cov: Array | None = None, errors: str = "", min
         _minima=minima,
         _noise=noise,
         _errors=errors,
-        _fixed=len(problem.options.fixed),
+        _fixed=len(problem.options.fixed) - estimation.sample.dependent,
         _source=full if full.part is None else None,
         _labels=dataclasses.replace(labels, notes=labels.notes + full.notes),
         _method=problem.options.method,

@@ -78,7 +78,13 @@ class Monitor(Result):
     def update(self, data: Any, *, index: Any = None) -> "Monitor":
         """A new monitor with these rows added. `data` holds only the new rows, in the form that `with_data` takes."""
         model = self._kept(self._model, "update")._extended(data, index)
-        process = numerics.detector(_rows(model, self.fit, self._standardiser, self.horizon), self.history)
+        rows, past = (_rows(one, self.fit, self._standardiser, self.horizon) for one in (model, self._model))
+        if not is_traced(rows) and not np.allclose(rows.first(past.s.shape[-1]).s, past.s, 1e-6, 1e-6 * past.s.std()):
+            raise InputError(
+                "The new rows change the moments of earlier ones, as a column's mean or a two-sided filter does. So "
+                "the watch would rewrite its past. Use center() or scale() in a formula, or a fixed number."
+            )
+        process = numerics.detector(rows, self.history)
         return dataclasses.replace(self, process=process, _labels=contract_of(model).labels, _model=model)
 
     def to_frame(self) -> "pandas.DataFrame":
@@ -132,7 +138,7 @@ def watch(model: Model, fit: Fit, standardiser: Array, level: float, horizon: in
     return Monitor(process, fit, standardiser, boundary, level, horizon, contract_of(model).labels, _model=model)
 
 
-def _rows(model: Model, fit: Fit, standardiser: Array, horizon: int | None) -> numerics.Rows:
+def _rows(model: Model | None, fit: Fit, standardiser: Array, horizon: int | None) -> numerics.Rows:
     contract = contract_of(model)
     if horizon is not None and (watched := contract.moments.rows - fit.nobs) > horizon:
         raise InputError(

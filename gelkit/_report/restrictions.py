@@ -50,7 +50,8 @@ def wald(restriction: Restriction, theta: Array, cov: Array) -> tuple[Array, int
     system = whiten(slopes.T @ cov @ slopes)
     if not is_traced(system) and not (system.regular and np.isfinite(gap).all()):
         raise InputError(
-            "The restrictions repeat each other, are not finite, or do not involve an estimated parameter."
+            "The covariance of the restrictions has no full rank. They repeat each other, outnumber the clusters less "
+            "one, are not finite, or do not involve an estimated parameter."
         )
     return blank(system.regular, system.norm2(gap)), len(gap)
 

@@ -53,14 +53,19 @@ def between(rows: Array, root: Array) -> Array:
     return product(weighted, weighted.mT)
 
 
-def whiten(matrix: Array) -> Whitener:
+def whiten(matrix: Array, least_pivot: float = _NO_PIVOT) -> Whitener:
     if is_traced(matrix):
-        return _with_inflation(matrix, _eliminate_traced(matrix))
+        return _with_inflation(matrix, _eliminate_traced(matrix, least_pivot))
     with contextlib.suppress(np.linalg.LinAlgError):
         factor = _unguarded(matrix)
         if (inflation := _inflation(matrix, factor).max(-1)).max(initial=0) < 1e10:
             return Whitener(factor, inflation)
-    return _with_inflation(matrix, _eliminate_known(matrix, guarded=True))
+    return _with_inflation(matrix, _eliminate_known(matrix, least_pivot))
+
+
+def dependent_rows(matrix: Array) -> Array:
+    """(..., n) the rows of a semidefinite matrix that are combinations of those before them."""
+    return diagonal(whiten(matrix, least_pivot=1 / MAX_INFLATION).factor) == 0
 
 
 def _unguarded(matrix: np.ndarray) -> np.ndarray:
@@ -70,7 +75,7 @@ def _unguarded(matrix: np.ndarray) -> np.ndarray:
     if matrix.shape[-1] > _SMALL:
         return _invert_triangle(np.linalg.cholesky(matrix))
     with np.errstate(all="ignore"):
-        return _eliminate_known(matrix, guarded=False)
+        return _eliminate_known(matrix, None)
 
 
 def _invert_triangle(lower: np.ndarray) -> np.ndarray:
@@ -99,13 +104,13 @@ def inverse(matrix: Array) -> Array:
     return np.where(sound, np.linalg.inv(np.where(sound, matrix, np.eye(matrix.shape[-1]))), np.nan)
 
 
-def _reciprocal_root(pivot: Array, scale: Array) -> Array:
+def _reciprocal_root(pivot: Array, least: Array) -> Array:
     xp = namespace(pivot)
-    good = pivot > _NO_PIVOT * xp.abs(scale)
+    good = pivot > xp.abs(least)
     return good / xp.sqrt(xp.where(good, pivot, 1.0))
 
 
-def _eliminate_traced(matrix: Array) -> Array:
+def _eliminate_traced(matrix: Array, least_pivot: float) -> Array:
     """Row operations turn [matrix, identity] into [Cholesky factor', its inverse]."""
     n, scale = matrix.shape[-1], diagonal(matrix)
     position = np.arange(n)[:, None]
@@ -115,7 +120,7 @@ def _eliminate_traced(matrix: Array) -> Array:
 
     def eliminate(k: Array, work: Array) -> Array:
         row = take(work, k, -2)
-        row *= _reciprocal_root(take(row, k, -1), take(scale, k, -1))[..., None]
+        row *= _reciprocal_root(take(row, k, -1), least_pivot * take(scale, k, -1))[..., None]
         below = work - row[..., :n, None] * row[..., None, :]
         return jnp.where(position > k, below, jnp.where(position == k, row[..., None, :], work))
 
@@ -123,15 +128,17 @@ def _eliminate_traced(matrix: Array) -> Array:
     return jax.lax.fori_loop(0, n, eliminate, work)[..., n:]
 
 
-def _eliminate_known(matrix: np.ndarray, guarded: bool) -> np.ndarray:
-    """The same in place, with the batch innermost, where NumPy is fast. Unguarded, a bad pivot gives NaN."""
+def _eliminate_known(matrix: np.ndarray, least_pivot: float | None) -> np.ndarray:
+    """The same in place, with the batch innermost, where NumPy is fast. With no least pivot, a bad one gives NaN."""
     n, scale, batch = matrix.shape[-1], diagonal(matrix), range(matrix.ndim - 2)
     work = np.zeros((n, 2 * n, *matrix.shape[:-2]))
     work[:, :n] = matrix.transpose(-2, -1, *batch)
     for k in range(n):
         work[k, n + k] = 1
         live = slice(k, n + k + 1)
-        work[k, live] *= _reciprocal_root(work[k, k], scale[..., k]) if guarded else 1 / np.sqrt(work[k, k])
+        work[k, live] *= (
+            _reciprocal_root(work[k, k], least_pivot * scale[..., k]) if least_pivot else 1 / np.sqrt(work[k, k])
+        )
         work[k + 1 :, live] -= work[k, k + 1 : n, None] * work[k, live]
     return work[:, n:].transpose(*(2 + axis for axis in batch), 0, 1)
 
@@ -149,7 +156,7 @@ def orthonormalize(rows: Array, along: Array) -> tuple[Array, Array]:
         row = work[..., k, :]
         for _ in range(2 if k else 0):
             row = row - (apply(done[..., :n], row[..., :n])[..., None] * done).sum(-2)
-        length = _reciprocal_root((row[..., :n] ** 2).sum(-1), 1e-8 * (rows[..., k, :] ** 2).sum(-1))
+        length = _reciprocal_root((row[..., :n] ** 2).sum(-1), 1e-22 * (rows[..., k, :] ** 2).sum(-1))
         done = xp.concatenate([done, (row * length[..., None])[..., None, :]], axis=-2)
     return done[..., :n], done[..., n:]
 

@@ -79,13 +79,8 @@ class PanelSearch:
 
 def _within(absorption: Absorption, begin: int, end: int) -> float:
     """The sum of squares on these rows, with effects of their own."""
-    rows = slice(begin, end)
-    own = Absorption(
-        tuple(codes[rows] for codes in absorption.codes),
-        {key: x[rows] for key, x in absorption.data.items()},
-        absorption.weights[rows],
-    )
-    data = own.swept()[0]
+    own = absorption.on(slice(begin, end))
+    data = own.swept()
     scale = np.maximum(np.abs(own.data["x"]).max(axis=0), 1e-300)
     residual = data["y"] - data["x"] / scale @ np.linalg.lstsq(data["x"] / scale, data["y"], 1e-10)[0]
     return residual @ residual

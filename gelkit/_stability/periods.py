@@ -19,6 +19,7 @@ from gelkit._estimation.full_sample import FullSample
 from gelkit._estimation.inference import Estimate, levers
 from gelkit._estimation.many import fit_sets
 from gelkit._estimators.problems import Layout
+from gelkit._model.absorption import Absorption
 from gelkit._model.contract import Contract
 from gelkit._model.labels import Labels
 from gelkit._model.model import Model, contract_of
@@ -49,6 +50,14 @@ def period_labels(model: Contract, caller: str) -> Labels:
     if model.traced:
         raise InputError(f"For a panel {caller} needs known data, so it does not work under jit, vmap or grad.")
     return dataclasses.replace(model.labels, index=model.panel.period_labels)
+
+
+class Regimes(NamedTuple):
+    """How to fit the regimes between some edges."""
+
+    each: list[Estimation]  # with the degrees of freedom that its own effects leave
+    joint: Estimation  # with their average
+    is_sound: bool = True  # not if the effects leave nothing of a regressor
 
 
 class Fits(NamedTuple):
@@ -87,25 +96,38 @@ class Periods:
     def rows(self, edges: Edges | np.ndarray) -> np.ndarray:
         return np.append(0, self.panel.ends)[np.asarray(edges)]
 
-    def _on(self, edges: Edges) -> Estimation | None:
-        """Each regime gets fixed effects of its own. None if those leave nothing of a regressor."""
+    def _on(self, edges: Edges) -> Regimes:
+        """Each regime gets fixed effects of its own."""
         estimation, absorption, rows = self._for_parts, self.full.problem.model.absorption, self.rows(edges)
         if absorption is None:
-            return estimation
-        swept = [absorption.swept(slice(*pair)) for pair in itertools.pairwise(rows)]
-        columns = [sum(part[key] for part, _ in swept) for key in absorption.data]
+            return Regimes([estimation] * (len(edges) - 1), estimation)
+        regimes = {pair: absorption.on(slice(*pair)) for pair in itertools.pairwise(rows)}
+        columns, spans = [np.zeros(x.shape) for x in absorption.data.values()], []
+        for (begin, end), regime in regimes.items():
+            for column, swept in zip(columns, regime.swept().values(), strict=True):
+                column[begin:end] = swept
+            spans.append(self._inflation(regime, slice(begin, end)))
         try:
             model = contract_of((Model.ols if len(columns) == 2 else Model.iv)(*columns))
         except InputError:
-            return None
-        lost = sum(count for _, count in swept) / np.ptp(rows)
-        sample = dataclasses.replace(estimation.sample, moments=model.moments, arrays=model.arrays, lost=lost)
-        return estimation.replace(sample=sample.prepared())
+            return Regimes([estimation] * len(regimes), estimation, is_sound=False)
+        sample = dataclasses.replace(estimation.sample, moments=model.moments, arrays=model.arrays).prepared()
+        pooled = np.ptp(rows) / (np.diff(rows) / spans).sum()
+        *each, joint = (estimation.replace(sample=dataclasses.replace(sample, span=span)) for span in (*spans, pooled))
+        return Regimes(each, joint)
+
+    def _inflation(self, regime: Absorption, rows: slice) -> float:
+        sample = self.full.sample
+        if sample.window is not None:
+            return 1.0
+        clusters = None if sample.clusters is None else sample.clusters[rows]
+        return regime.inflation(sample.covariance == "homoskedastic", clusters, self.panel.on(rows))
 
     def regimes(self, edges: Edges) -> Fits:
         rows, own = self.rows(edges)[:, None], self._on(edges)
-        found = fit_sets(own or self._for_parts, Sets.of(rows[:-1], rows[1:]))
-        return Fits(found if own else found._replace(status=0 * found.status + SINGULAR), own or self._for_parts)
+        sets = Sets.of(rows[:-1], rows[1:])
+        found = join([fit_sets(one, take(sets, [i])) for i, one in enumerate(own.each)])
+        return Fits(found if own.is_sound else found._replace(status=0 * found.status + SINGULAR), own.joint)
 
     def windows(self, begins: np.ndarray, ends: np.ndarray) -> Estimate:
         if self.full.problem.model.absorption is None:
@@ -124,28 +146,24 @@ class Periods:
 
     def _scan(self, begin: int, splits: np.ndarray, end: int) -> Scanned:
         own, (first, last), middle = self._on((begin, splits[0], end)), self.rows((begin, end)), self.rows(splits)
-        estimation, p = own or self.full.for_subsamples, len(self.full.theta)
+        estimation, p = own.joint, len(self.full.theta)
         sets = Sets.of(np.column_stack([first + 0 * middle, middle]), np.column_stack([middle, last + 0 * middle]))
         if len(self.changing) < p:
             estimation = joint_estimation(estimation, self.full.problem, self.changing, 2)
-            fits = [(sets, fit_sets(estimation, sets))]
+            problems = [(estimation, sets)]
         else:
-            fits = [(side, fit_sets(estimation, side)) for side in (take(sets, np.s_[:, [r]]) for r in range(2))]
-        theta, lam = (
-            np.concatenate([getattr(found.parts, name) for _, found in fits], axis=1) for name in ("theta", "lam")
-        )
-        roots = [self._roots(estimation, own_sets, found, i, len(fits)) for i, (own_sets, found) in enumerate(fits)]
+            problems = [(one, take(sets, np.s_[:, [r]])) for r, one in enumerate(own.each)]
+        fits = [fit_sets(*problem) for problem in problems]
+        theta, lam = (np.hstack([getattr(found.parts, name) for found in fits]) for name in ("theta", "lam"))
+        roots = [self._roots(*problems[i], found, i, len(fits)) for i, found in enumerate(fits)]
         before, after = (side[:, list(self.changing)] for side in np.concatenate(roots, axis=1).swapaxes(0, 1))
         change = (theta[:, 0] - theta[:, 1])[:, list(self.changing)]
         variance = whiten((before - after) @ (before - after).mT)
         direction = variance.solve(change)
         parts = [quadratic(side @ side.mT, direction) for side in (before, after)]
-        status = np.max([found.status for _, found in fits], axis=0)
-        status = np.where(usable(status) & ~(variance.regular & (own is not None)), SINGULAR, status)
-        se = (
-            np.concatenate([np.diagonal(found.cov, 0, 1, 2)[:, estimation.layout.places] for _, found in fits], axis=1)
-            ** 0.5
-        )
+        status = np.max([found.status for found in fits], axis=0)
+        status = np.where(usable(status) & ~(variance.regular & own.is_sound), SINGULAR, status)
+        se = np.hstack([np.diagonal(found.cov, 0, 1, 2)[:, estimation.layout.places] for found in fits]) ** 0.5
         theta, se, lam, wald = (blank(usable(status), x) for x in (theta, se, lam, (direction * change).sum(axis=1)))
         return Scanned(theta, se, lam, status, parts[0] / (parts[0] + parts[1]), {"wald": wald})
 
@@ -161,13 +179,14 @@ class Periods:
         lever = levers(estimation.layout, parts.jacobian * scale, weight / scale**0.5, problems.lower < problems.upper)[
             0
         ]
-        return (lever @ problems.sums.of(_by_cluster, parts.theta)).sum(axis=1)[:, estimation.layout.places]
+        influence = (lever @ problems.sums.of(_by_cluster, parts.theta)).sum(axis=1)
+        return estimation.sample.span**0.5 * influence[:, estimation.layout.places]
 
     def flips(self, begin: int, splits: np.ndarray, end: int, theta: np.ndarray) -> Flips:
         """For the null that the parameters are `theta` throughout these periods."""
         clusters = self.panel.units if self.full.sample.clusters is None else self.full.sample.clusters
         layout = Layout.sharing(len(theta), self.changing, 2)
-        estimations = (self._on((begin, split, end)) or self.full.for_subsamples for split in splits.tolist())
+        estimations = (self._on((begin, split, end)).joint for split in splits.tolist())
         has_effects = self.full.problem.model.absorption is not None
         samples = (one.sample for one in estimations) if has_effects else self.full.sample
         return Flips.of(self.full, samples, theta, clusters, self.rows((begin, *splits, end)), layout, self.changing)

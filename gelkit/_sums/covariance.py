@@ -150,8 +150,6 @@ class Cluster:
             raise InputError(f"ids must hold one known label for each row; got shape {np.shape(ids)}.")
         self._codes = pandas.factorize(np.asarray(ids))[0].astype(np.int64)
         self._index = ids.index if isinstance(ids, pandas.Series) else None
-        if (self._codes < 0).any():
-            raise InputError(f"The cluster of row {self._codes.argmin()} is missing. Every row needs one.")
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Cluster) and np.array_equal(self._codes, other._codes)

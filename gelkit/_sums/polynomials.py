@@ -139,7 +139,7 @@ class Expansion:
         if sample.covariance == "prewhitened":
             self._lagged, window = _RunningLagged(join([g[None], slopes]), sample), None
             self.numbers_per_row *= 10
-        self._products = Running(series, series * (sample.span / 2) if window is None else series, window)
+        self._products = Running(series, series * sample.span / (2 if window is None else 1), window)
 
     def over(self, sets: Sets) -> Coefficients:
         return join([self._of_group(take(sets, np.s_[:, r])) for r in range(sets.begin.shape[1])], axis=1)
@@ -173,7 +173,7 @@ class Expansion:
             products = products[:, :-1] - mean * products[:, -1:]
             products = products[..., :-1] - products[..., -1:] * mean.mT
         if self.sample.covariance == "homoskedastic":
-            instruments = self._instruments(sets) / n / (1 - self.sample.lost)
+            instruments = self._instruments(sets) / n
             size = xp.where(direct, diagonal(instruments), diagonal(self._instruments.whole) / n[:, 0])
             magnitude = (magnitude[:, :, None] * size[:, None]).reshape(len(n), -1)
             products = products[:, :, None, :, None] * instruments[:, None, :, None, :]

@@ -39,11 +39,12 @@ class Sample:
     center: bool = static(False)
     pooled: bool = static(False)  # every set takes its covariance from the full sample
     smoother: Filter | None = None
-    span: Array = 1.0  # 2K + 1
+    span: Array = 1.0  # a factor on the covariance: 2K + 1, or what absorbed effects cost in degrees of freedom
     window: Filter | None = None  # HAC weights
     clusters: Array | None = None  # (T,) numbered from zero
     units: int = static(0)  # how many those are, if they are a panel's units and so GEL's observations
-    lost: Array = 0.0  # the share of the rows' degrees of freedom that absorbed effects have used
+    ridge: Array | None = None  # (q, q) added to Omega, where too few clusters leave it singular
+    dependent: int = static(0)  # its rank
     row_weights: Array | None = None  # (T,) ones, for derivatives in them
     centre: Array | None = None  # (q,) what a bootstrap subtracts from every row's moments
     weighs_clusters: bool = static(False)  # whether a cluster's weight says how often it is there, as a whole

@@ -156,6 +156,8 @@ class Tile:
         if sample.covariance == "prewhitened" and not sample.is_held:  # rounding must not be a regressor of the VAR
             is_rounding = estimators.noiseless((g * g).sum(axis=-1), self.rows.jacobian(self.weights), self.theta)
             g = g * ~is_rounding[..., None]
+        if sample.ridge is not None:
+            return self.covariance_of(g) + self.n[:, None, None] * sample.ridge
         return self.covariance_of(g)
 
     def covariance_of(self, series: Array) -> Array:
@@ -165,7 +167,7 @@ class Tile:
         if sample.clusters is not None:
             if self._row_weights is not None:
                 series = series * (roots if sample.weighs_clusters else weights)
-            return estimators.clustered(series, self._place.cut(sample.clusters))
+            return sample.span * estimators.clustered(series, self._place.cut(sample.clusters))
         if sample.window is not None:
             return estimators.long_run(series * roots, self.inside, sample.window, sample.covariance == "prewhitened")
         return sample.span * (series * weights) @ series.mT
@@ -198,7 +200,7 @@ class Tile:
             products = (z * self.weights[:, None]) @ z.mT
         residual = self._centred(residual)
         variance = (residual * self.weights[:, None]) @ residual.mT / self.n[:, None, None]
-        return variance * products / (1 - self.sample.lost)
+        return self.sample.span * variance * products
 
     def _centred(self, series: Array) -> Array:
         if not self.sample.center:

@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import warnings
 from typing import Any
 
 import pandas as pd
@@ -76,12 +77,22 @@ def _flat_names(columns: pd.Index) -> list[str]:
 
 
 def stata_table(content: bytes) -> pd.DataFrame:
-    frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Encountered %tC")
+        frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
     stored = pd.read_stata(io.BytesIO(content), convert_categoricals=False, convert_dates=False)
     for name in frame:
-        if frame[name].dtype != stored[name].dtype and frame[name].notna().all():
+        if frame[name].dtype == object and stored[name].dtype.kind in "if" and is_number(frame[name].dropna().max()):
+            frame[name] = _without_leap_seconds(stored[name])
+        elif frame[name].dtype != stored[name].dtype and frame[name].notna().all():
             frame[name] = _stata_periods(frame[name], stored[name].astype("int64"))
     return _placed(frame)
+
+
+def _without_leap_seconds(milliseconds: pd.Series) -> pd.Series:
+    """Stata's %tC, which pandas leaves as a count since 1960. Its 27 leap seconds go if the times are whole minutes."""
+    times = pd.Timestamp("1960") + pd.to_timedelta(milliseconds, "ms")
+    return times.dt.floor("min") if times.dt.second.max() <= 27 else times
 
 
 def _stata_periods(days: pd.Series, counts: pd.Series) -> Any:

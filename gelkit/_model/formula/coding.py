@@ -36,6 +36,12 @@ def levels_of(name: str, value: Categories, rows: Any) -> list[Any]:
     return levels
 
 
+def chosen_bases(factors: dict[str, Any]) -> list[str]:
+    """The names of the dummies of levels that Treatment() gave as a base. An interaction may still have them."""
+    bases = {name: getattr(getattr(value, "contrasts", None), "base", None) for name, value in factors.items()}
+    return [f"{name}[{base}{end}" for name, base in bases.items() if base is not None for end in ("]", ".0]")]
+
+
 def coded(name: str, value: Any, rows: Any, levels: list[Any] | None) -> Any:
     """A factor on these rows, in a form that formulaic takes."""
     if isinstance(value, Categories):

@@ -12,7 +12,7 @@ import pandas as pd
 
 from gelkit._errors import InputError, warn
 from gelkit._model.contract import Contract
-from gelkit._model.formula import coding, hints, logicals
+from gelkit._model.formula import coding, hints, logicals, pruning
 from gelkit._model.formula.evaluation import Evaluation
 from gelkit._model.formula.rows import chosen_rows
 from gelkit._model.formula.table import Table
@@ -34,8 +34,9 @@ class Design:
     levels: dict[str, list[Any]]  # of each factor that has categories
     data: dict[str, pd.DataFrame]  # y, x and perhaps z
     rows: np.ndarray  # of the frame, which those have
-    cautions: tuple[str, ...] = ()  # where R would read the formula otherwise
-    order: tuple[str, ...] = ()  # what the frame shows against the order of its rows
+    cautions: tuple[str, ...]  # where R would read the formula otherwise, and the columns that were left out
+    order: tuple[str, ...]  # what the frame shows against the order of its rows
+    redundant: dict[str, list[str]]  # the columns that x and z lack, since they were collinear in the first frame
 
     @classmethod
     def of(cls, text: Any, frame: Any, index: Any, options: RowOptions | None = None) -> "Design":
@@ -100,8 +101,10 @@ def without_constant(equation: Equation) -> Equation:
     )
 
 
-def build(equation: Equation, table: Table, first: Design | None, among: np.ndarray | None = None) -> Design:
-    """`among` are the rows to use, if a system has chosen them."""
+def build(
+    equation: Equation, table: Table, first: Design | None, among: np.ndarray | None = None, prunes: bool = True
+) -> Design:
+    """`among` are the rows to use, if a system has chosen them. It `prunes` the columns that are redundant."""
     evaluation = Evaluation(table.frame, copy.deepcopy(first.state) if first else {}, table.before)
     response = evaluation.response(equation.response)
     factors = {factor.name: evaluation.factor(factor) for factor in equation.factors}
@@ -133,11 +136,23 @@ def build(equation: Equation, table: Table, first: Design | None, among: np.ndar
         data = {key: columns.drop(columns="Intercept", errors="ignore") for key, columns in data.items()}
         if data["x"].empty:
             raise InputError("The fixed effects absorb the constant, so the formula needs another regressor.")
+    if first is not None or not prunes:
+        redundant = first.redundant if first else {"x": []}
+    else:
+        redundant = pruning.redundant(data, table.facts(rows), coding.chosen_bases(factors))
+    data = {
+        key: columns.drop(columns=redundant[key]) if redundant.get(key) else columns for key, columns in data.items()
+    }
+    left_out = pruning.notes(redundant, bool(table.absorbed))
+    if left_out and data["x"].shape[1] not in range(1, data.get("z", data["x"]).shape[1] + 1):
+        raise InputError(
+            f"{' '.join(left_out)} That leaves too few {'regressors' if data['x'].empty else 'instruments'}."
+        )
 
     kept = table.only(evaluation.used)
-    cautions = logicals.cautions(equation, logical, set(levels)) + _undefined(equation, needed, table)
+    cautions = logicals.cautions(equation, logical, set(levels)) + _undefined(equation, needed, table) + tuple(left_out)
     order = () if evaluation.lagged or table.panel else order_notes(kept.frame, lagged=False)
-    return Design(equation, kept, evaluation.used, evaluation.state, levels, data, rows, cautions, order)
+    return Design(equation, kept, evaluation.used, evaluation.state, levels, data, rows, cautions, order, redundant)
 
 
 def _undefined(equation: Equation, evaluated: dict[str, Any], table: Table) -> tuple[str, ...]:

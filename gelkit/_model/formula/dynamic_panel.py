@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import sparse
 
 from gelkit._errors import InputError, choose, flag, is_number, warn
+from gelkit._model import redundancy
 from gelkit._model.contract import Contract, Dynamics
 from gelkit._model.formula import coding
 from gelkit._model.formula.design import build, explained, with_constant, without_constant
@@ -23,7 +24,7 @@ from gelkit._model.formula.terms import Equation, parse
 from gelkit._model.panel import Panel, rows_before
 from gelkit._model.recipe import MAX_NUMBERS
 from gelkit._model.selection import RowFacts, RowOptions
-from gelkit._solvers.linalg import diagonal, whiten
+from gelkit._solvers.linalg import whiten
 
 _TITLES = {
     "difference": "First differences",
@@ -142,7 +143,7 @@ def _build(spec: _Spec, frame: Any) -> DynamicPanel:
     equation, variables = parse(spec.formula), [Expression.of_code(text) for text in spec.gmm]
     mentioned = equation.mentioned.union(*(variable.mentioned for variable in variables))
     table = Table.of(frame, None, RowOptions(panel=spec.panel), mentioned)
-    design, whole = build(_in_levels(equation, variables), table, None), table.panel
+    design, whole = build(_in_levels(equation, variables), table, None, prunes=False), table.panel
     assert whole is not None
     panel = dataclasses.replace(whole, units=whole.units[design.rows], periods=whole.periods[design.rows])
     differences = _differences(panel)
@@ -162,13 +163,9 @@ def _build(spec: _Spec, frame: Any) -> DynamicPanel:
 
     x, own = (design.data[key].drop(columns="Intercept") for key in "xz")
     effects = _effects(spec, panel, transform, has_constant=() in equation.regressors)
-    x, own = pd.concat([x, effects], axis=1), pd.concat([own, effects], axis=1)
+    x, left_out = _varying(x, effects, transform)
+    own = pd.concat([own.drop(columns=left_out, errors="ignore"), effects], axis=1)
     regressors = transform @ x.to_numpy()
-    if (is_gone := np.abs(regressors).max(axis=0) <= 1e-11 * np.abs(x.to_numpy()).max(axis=0)).any():
-        raise InputError(
-            f"{x.columns[is_gone.argmax()]} does not vary within units, so the transform removes it. Take it "
-            "out, or use transform='system'."
-        )
     evaluation = Evaluation(table.frame, {}, table.before)
     series = {
         text: evaluation.response(variable).to_numpy() for text, variable in zip(spec.gmm, variables, strict=True)
@@ -177,7 +174,8 @@ def _build(spec: _Spec, frame: Any) -> DynamicPanel:
         spec, whole, series, [(panel.units[part.rows], part.times) for part in parts], x.shape[1]
     )
     blocks["the regressors that instrument themselves"] = dict(zip(own, (transform @ own.to_numpy()).T, strict=True))
-    z, names, groups, notes = _usable(blocks)
+    z, names, groups, notes = _usable(blocks, transform)
+    gone = redundancy.note("Regressors that are collinear with the others or the fixed effects", left_out)
 
     used = np.unique(panel.units[rows])
     if len(names) > len(used):
@@ -186,7 +184,7 @@ def _build(spec: _Spec, frame: Any) -> DynamicPanel:
             "'onestep' can be computed. Use collapse=True, or fewer lags."
         )
         warn(notes[-1])
-    for caution in design.cautions:
+    for caution in (*design.cautions, *gone):
         warn(caution)
     in_levels, y, labels = transform.T @ z, design.data["y"].to_numpy()[:, 0], pd.RangeIndex(len(rows))
     units = np.searchsorted(used, panel.units[differences.rows])
@@ -213,7 +211,15 @@ def _build(spec: _Spec, frame: Any) -> DynamicPanel:
         equation = without_constant(equation)
     facts = RowFacts(panel=panel.on(rows))
     return DynamicPanel(
-        spec, table.only([]), str(equation), design.rows[rows], data, facts, dynamics, setting, design.notes + notes
+        spec,
+        table.only([]),
+        str(equation),
+        design.rows[rows],
+        data,
+        facts,
+        dynamics,
+        setting,
+        design.notes + gone + notes,
     )
 
 
@@ -227,7 +233,16 @@ def _effects(spec: _Spec, panel: Panel, transform: Any, has_constant: bool) -> p
     columns = pd.DataFrame(columns | ({"Intercept": 1.0} if has_constant else {}), pd.RangeIndex(len(dummies)))
     # Taken from the last, those that the others already span are the first period's, and any after a gap in all units.
     reversed_columns = transform @ columns.to_numpy(float)[:, ::-1]
-    return columns.loc[:, _are_independent(reversed_columns)[::-1]] if columns.shape[1] else columns
+    return columns.loc[:, redundancy.independent(reversed_columns)[::-1]] if columns.shape[1] else columns
+
+
+def _varying(x: pd.DataFrame, effects: pd.DataFrame, transform: Any) -> tuple[pd.DataFrame, list[str]]:
+    """The regressors and the effects, less the regressors that add nothing once they are transformed; and those."""
+    columns = np.hstack([effects.to_numpy(float), x.to_numpy()])
+    is_kept = redundancy.independent(transform @ columns, redundancy.rounding_after_sweep(columns))[effects.shape[1] :]
+    if not is_kept.any():
+        raise InputError("No regressor varies within units, so the transform removes them all. Use transform='system'.")
+    return pd.concat([x.loc[:, is_kept], effects], axis=1), x.columns[~is_kept].tolist()
 
 
 def _lagged_instruments(
@@ -267,18 +282,14 @@ def _lagged_instruments(
 
 
 def _usable(
-    blocks: dict[str, dict[str, np.ndarray]],
+    blocks: dict[str, dict[str, np.ndarray]], transform: Any
 ) -> tuple[np.ndarray, list[str], dict[str, tuple[int, ...]], list[str]]:
     """The instruments less those that are zero or repeat others; their names and groups; and notes on the rest."""
     owners = np.array([group for group, columns in blocks.items() for _ in columns])
     names = np.array([name for columns in blocks.values() for name in columns])
     z = np.array([column for columns in blocks.values() for column in columns.values()]).T
-    is_zero, kept = ~z.any(axis=0), _are_independent(z[:, ::-1])[::-1]
-    notes = [
-        f"Instruments that {fault} were left out: {wrong.sum()}, such as {names[wrong.argmax()]}."
-        for fault, wrong in (("are zero in every row", is_zero), ("repeat what others hold", ~kept & ~is_zero))
-        if wrong.any()
-    ]
+    kept = redundancy.independent(transform.T @ z[:, ::-1])[::-1]  # the moments are (D'Z)' times the errors in levels
+    notes = redundancy.note("Instruments that are zero or collinear with the others", names[~kept].tolist())
     groups = {group: tuple(np.flatnonzero(owners[kept] == group).tolist()) for group in blocks}
     return (
         z if kept.all() else z[:, kept],
@@ -286,16 +297,3 @@ def _usable(
         {key: own for key, own in groups.items() if own},
         notes,
     )
-
-
-def _are_independent(columns: np.ndarray) -> np.ndarray:
-    """Whether each adds to the span of those before it."""
-    products = columns.T @ columns
-    kept = np.ones(len(products), bool)
-    while True:
-        inverse_pivots = diagonal(whiten(products * np.outer(kept, kept)).factor) ** 2
-        is_sound = (inverse_pivots > 0) & (inverse_pivots * diagonal(products) < 1e10)
-        if (is_sound == kept).all():
-            return kept
-        kept[(kept & ~is_sound).argmax()] = False
-        kept &= products.any(axis=0)

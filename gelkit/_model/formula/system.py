@@ -16,8 +16,8 @@ from gelkit._model.formula.table import Table
 from gelkit._model.formula.terms import Equation, parse
 from gelkit._model.indexes import PANDAS_LOCK
 from gelkit._model.linear import Residuals
+from gelkit._model.redundancy import independent
 from gelkit._model.selection import RowFacts, RowOptions
-from gelkit._solvers.linalg import basis_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +78,7 @@ class System:
                 f"{name} is the response of {responses[name]!r} and a regressor elsewhere, so it is not exogenous. "
                 f"Give it instruments, as in [{name} ~ z]."
             )
-        return [every.loc[:, basis_of(every.to_numpy()).any(axis=1)]] * len(own)
+        return [every.loc[:, independent(every.to_numpy())]] * len(own)
 
     @property
     def data(self) -> dict[str, pd.DataFrame]:

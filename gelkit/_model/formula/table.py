@@ -15,6 +15,7 @@ from gelkit._model.data import numeric
 from gelkit._model.formula import columns
 from gelkit._model.formula.functions import Before
 from gelkit._model.formula.rows import place
+from gelkit._model.indexes import check_one_series
 from gelkit._model.labels import row_labels
 from gelkit._model.panel import Panel, in_rows, named_columns, panel_of, rows_before
 from gelkit._model.selection import RowFacts, RowOptions, check_weights
@@ -35,8 +36,12 @@ class Table:
     def of(cls, given: Any, index: Any, options: RowOptions, mentioned: set[str]) -> "Table":
         if options.panel is not None and index is not None:
             raise InputError("A panel's rows are dated by its time column, so index does not apply. Leave it out.")
-        frame = columns.as_pandas(given, index, mentioned, is_dated=options.panel is None)
         own = given.index if hasattr(given, "iloc") else None
+        # With absorbed effects nothing is tested over time, so row numbers that were shuffled or stacked do no harm.
+        is_numbered = index is None and own is not None and own.dtype.kind in "iu" and own.name is None
+        is_unsorted = is_numbered and not (given.index.is_unique and given.index.is_monotonic_increasing)
+        is_dated = options.panel is None and not (options.absorb is not None and is_unsorted)
+        frame = columns.as_pandas(given, index, mentioned, is_dated)
 
         def for_rows(what: str, option: Any) -> Any:
             if len(found := in_rows(what, option, given, own)) != len(frame):
@@ -105,6 +110,8 @@ class Table:
 
     def check_lags(self) -> None:
         if self.panel is None:
+            if self.absorbed and self.own_index is not None and isinstance(self.frame.index, pd.RangeIndex):
+                check_one_series(self.own_index)
             time_order.check_lags(self.frame, knows_gaps=self._times is not None)
 
     @property
@@ -147,7 +154,7 @@ class Table:
         if self.absorbed:
             setting = f"{setting} Fixed effects of {' and '.join(self.absorbed)} are absorbed.".strip()
         notes = list(dict.fromkeys([*notes, *self.notes(rows)]))
-        if contract.absorption is not None and (singletons := contract.absorption.singletons):
+        if contract.absorption is not None and (singletons := contract.absorption.is_singleton.sum()):
             notes.append(f"Rows that are alone in an absorbed group hold no information: {singletons:,}.")
         labels = dataclasses.replace(contract.labels, notes=tuple(notes), formula=formula, setting=setting)
         own = None if self.own_index is None else self.own_index[sources]
