@@ -174,6 +174,15 @@ def loop(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], state: Tr
     return state
 
 
+def repeat(count: int, body: Callable[[Array, Tree], Tree], state: Tree) -> Tree:
+    """body(k, state) for k from 0."""
+    if is_traced(state):
+        return jax.lax.fori_loop(np.uint32(0), np.uint32(count), body, state)  # an unsigned index needs no guard
+    for k in range(count):
+        state = body(k, state)
+    return state
+
+
 def placeholder(traced: bool, compute: Callable[[], Tree]) -> Tree | None:
     """What a loop holds until its first round computes this: None, or zeros of its shapes in a traced loop."""
     return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(compute)) if traced else None

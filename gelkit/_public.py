@@ -20,6 +20,7 @@ from gelkit._errors import ConvergenceError, GelkitWarning, InputError
 from gelkit._estimation.cointegrating import DOLS, FMOLS
 from gelkit._estimation.smoothing import Smooth
 from gelkit._estimators.divergences import CressieRead
+from gelkit._estimators.own_divergence import Divergence
 from gelkit._model.model import Model
 from gelkit._nulls.distribution import NullDistribution
 from gelkit._nulls.functionals import Exp
@@ -55,6 +56,7 @@ __all__ = [
     "CressieRead",
     "Cusum",
     "Delta",
+    "Divergence",
     "Exp",
     "Fit",
     "Fragility",

@@ -33,6 +33,20 @@ def test_simulation_around_regressors_is_least_squares_on_the_response_less_its_
     assert "its own simulations" in " ".join(fit.summary().split())
 
 
+@pytest.mark.parametrize("lengthen", [np.tile, np.repeat])
+def test_one_long_simulation_around_copies_of_the_regressors(lengthen):
+    rng = np.random.default_rng(0)
+    x, e, shocks = 3 * rng.normal(size=200), rng.normal(size=200), rng.normal(size=2000)
+    model = gk.Model.from_simulation(
+        lambda t, e: (t[0] * lengthen(x, 10) + e, lengthen(x, 10)),
+        lambda d: d[0] * d[1],
+        (x + e, x),
+        [0.0],
+        shocks=shocks,
+    )
+    assert gk.fit(model, "onestep").se[0] == pytest.approx((1.1 / (x @ x)) ** 0.5, rel=0.15)
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_independent_simulations_of_a_random_walk_are_not_taken_to_be_paired(seed):
     shocks = np.random.default_rng(seed).standard_t(2, (6, 80))

@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import stats
 
 import gelkit as gk
 from gelkit._nulls import chisquare
 from gelkit._nulls.distribution import NullDistribution, Support
-from gelkit._nulls.special import erfcx, log_scaled_i
 
 LEVELS = [0.10, 0.05, 0.01]
 FUNCTIONALS = ["sup", "ave", "exp", gk.Exp(0.5)]
@@ -75,15 +74,3 @@ def test_chi_square_matches_scipy(df):
     x = np.array([0, 1e-3, 1, 30, 300, 1200])
     assert_allclose(chisquare.sf(x, df), stats.chi2.sf(x, df), rtol=1e-7)
     assert_allclose(chisquare.isf(1e-5, df), stats.chi2.isf(1e-5, df), rtol=1e-9)
-
-
-@pytest.mark.parametrize("df", [1, 2, 3, 10, 61, 81, 83, 200])
-def test_the_bessel_function_is_scipy_s(df):
-    z = np.geomspace(0.2, 1e6, 2000)
-    expected = np.log(special.ive(df / 2 - 1, z))
-    assert_allclose(log_scaled_i(df / 2 - 1, z), expected, rtol=0, atol=1e-7)
-
-
-def test_the_scaled_error_function_is_scipy_s():
-    x = np.append(0, np.geomspace(1e-8, 1e8, 2000))
-    assert_allclose(erfcx(x), special.erfcx(x), rtol=1e-12)

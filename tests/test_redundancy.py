@@ -53,6 +53,13 @@ def test_columns_that_are_only_nearly_collinear_stay():
     assert len(fitted("y ~ time + I(time^2) + near", frame.astype({"near": "float32"}), absorb="unit").names) == 3
 
 
+def test_quadratic_trends_in_calendar_years_are_not_taken_for_redundant():
+    frame = long_frame(periods=10).assign(t=lambda d: d.time - 1990)
+    centred = fitted("y ~ x + C(unit):t + C(unit):I(t^2)", frame, absorb="unit")
+    fit = fitted("y ~ x + C(unit):time + C(unit):I(time^2)", frame, absorb="unit")
+    assert len(fit.names) == 61 and fit.theta[0] == pytest.approx(centred.theta[0])
+
+
 def test_too_few_instruments_may_be_left():
     with pytest.raises(gk.InputError, match=r"\(treated\)\. That leaves too few instruments"):
         gk.Model.from_formula("y ~ [x ~ treated]", long_frame(), absorb="unit")
@@ -73,13 +80,17 @@ def test_an_event_study_is_measured_against_its_base_year(term, base):
 def test_more_parameters_than_clusters(method, is_panel):
     frame = long_frame(units=6).assign(time=lambda d: d.time - 1990)
     cov, panel = ("robust", KEYS) if is_panel else (gk.Cluster(frame.unit), None)
-    fit = fitted("y ~ x + C(unit) + C(unit):time", frame, method, cov, panel=panel)
+    formula = "y ~ x + C(unit) + C(unit):time"
+    fit = fitted(formula, frame, method, cov, panel=panel)
     units = pd.get_dummies(frame.unit).to_numpy(float)
     columns = np.c_[frame.x, units, units * frame.time.to_numpy()[:, None]]
     lever = np.linalg.pinv(columns)
     scores = lever[0] * (frame.y - columns @ lever @ frame.y)
     assert_allclose([fit.theta[1], fit.se[1]], [lever[0] @ frame.y, np.linalg.norm(scores @ units)], 1e-7)
     assert "clusters for" in fit.summary()
+    assert_allclose(
+        gk.fit(gk.Model.from_formula(formula, frame, panel=panel), method, cov=cov, se="misspecified").se, fit.se
+    )
     with pytest.raises(gk.InputError, match="outnumber the clusters"):
         fit.test(dict.fromkeys(fit.names[:7], 0))
 
@@ -114,7 +125,7 @@ def test_a_step_dummy_may_stay_out_of_changing(method):
     model = gk.Model.from_formula("y ~ x + step", frame)
     splits = [*range(30, 115), *range(125, 170)]  # beside the step, GEL cannot reweigh its one or two rows
     scan = gk.break_scan(model, method, changing="x", at=splits)
-    assert scan.ok.all()
+    assert scan.ok.all() and "step dummy" in " ".join(scan.fit.summary().split())
     slack = 2e-4 * (method == "etel")  # whose probabilities sum to one on each side, and not only on both
     for split in (60, 150):
         before = 1.0 * (frame.index < split)
@@ -128,7 +139,7 @@ def test_a_step_dummy_may_stay_out_of_changing(method):
 
 def test_a_side_that_cannot_identify_its_own_parameter_is_still_singular():
     frame = long_frame(units=1, periods=200).assign(step=lambda d: 1.0 * (d.index >= 120))
-    with pytest.raises(gk.ConvergenceError, match="singular"):
+    with pytest.raises(gk.ConvergenceError, match=r"singular.*\(step\) is zero"):
         gk.break_scan(gk.Model.from_formula("y ~ x + step", frame), "twostep", changing=["x", "step"], at=[60, 100])
 
 

@@ -9,10 +9,9 @@ import scipy.signal
 
 import gelkit as gk
 from gelkit._estimation import affine, levels
-from gelkit._estimators import gmm
 from gelkit._model.moments import Moments, fixed_parts
-from gelkit._stability import anchors, bootstrap, end_of_sample
-from gelkit._stability.drawn_rows import orders
+from gelkit._stability import anchors, bootstrap
+from gelkit._stability.bootstrap import orders
 from gelkit._stability.drawn_scans import DrawnScans
 from gelkit._sums import sample
 from gelkit._sums.places import Windows
@@ -112,11 +111,10 @@ def test_the_levels_change_nothing_where_there_are_two_minima(monkeypatch, strid
 
 
 @pytest.mark.parametrize(("method", "options"), [("el", {}), ("iterated", {"changing": [1]})])
-def test_compiled_sums_and_compiled_steps_change_nothing(monkeypatch, method, options):
+def test_compiled_sums_change_nothing(monkeypatch, method, options):
     plain = gk.break_scan(cases.exponential(), method, **options)
     monkeypatch.setattr(sample, "_WORTH_COMPILING", 0)
     monkeypatch.setattr(sample, "_FEW", 0)
-    monkeypatch.setattr(gmm, "_PATIENCE", 3)
     assert_same(gk.break_scan(cases.exponential(), method, **options), plain, 1e-7)
 
 
@@ -178,49 +176,11 @@ def test_a_known_seed_draws_the_rows_that_jax_does(x64, rows, seed):
     np.testing.assert_array_equal(jax.jit(lambda seed: orders(rows, np.array([3]), seed, 5))(seed), in_blocks)
 
 
-def two_equations():
-    def moments(theta, data):
-        u = data["y"] - jnp.exp(theta[0] + theta[1] * data["x"])
-        return jnp.stack([u, u * data["z"][:, 1], u * data["z"][:, 2], jnp.tanh(data["x"] * theta[1]) * u], axis=1)
-
-    return gk.Model(moments, cases.exponential_data(1100), [0, 0.1])
-
-
-@pytest.mark.parametrize(
-    ("build", "method", "options"),
-    [
-        (lambda: cases.exponential(300), "et", {"smooth": 2}),
-        (lambda: cases.exponential(300), "twostep", {"changing": [1]}),
-        (lambda: cases.exponential(300), "etel", {}),
-        (two_equations, "el", {}),
-        (lambda: gk.Model.from_loglike(cases.logit_loglike, cases.logit_data(700), [0, 0]), "twostep", {}),
-    ],
-)
-def test_sums_over_blocks_of_rows_change_nothing(monkeypatch, build, method, options):
-    model, blocks = build(), []
-    monkeypatch.setattr(sample, "_WORTH_BLOCKS", np.inf)
-    plain = gk.break_scan(model, method, trim=0.3, **options)
-    monkeypatch.setattr(sample, "_WORTH_BLOCKS", 0)
-    monkeypatch.setattr(sample, "_FEW", 0)
-    monkeypatch.setattr(Sample, "block_width", property(lambda own: blocks.append(own.block) or 8))
-    assert_same(gk.break_scan(model, method, trim=0.3, **options), plain, 1e-6)
-    assert max(blocks) < model.nobs / 2
-
-
-def test_windows_summed_over_blocks_match_single_fits(monkeypatch):
-    monkeypatch.setattr(sample, "_WORTH_BLOCKS", 0)
-    data = cases.exponential_data(700)
-    windows = gk.rolling(gk.Model(cases.exponential_moments, data, [0, 0]), 300, "et")
-    for first in (0, 173, 400):
-        own = {name: values[first : first + 300] for name, values in data.items()}
-        alone = gk.fit(gk.Model(cases.exponential_moments, own, [0, 0]), "et")
-        np.testing.assert_allclose([windows.theta[first], windows.se[first]], [alone.theta, alone.se], rtol=1e-6)
-
-
 @pytest.mark.parametrize(("method", "options"), [("et", {}), ("twostep", {"cov": gk.HAC(lags=2)})])
 def test_outlined_draws_peak_where_whole_scans_of_the_same_rows_do(method, options):
     def peaks(exact):
         scan = gk.break_scan(cases.exponential(300), method, null="bootstrap", reps=19, exact=exact, **options)
+        assert scan.approximations == ("outlines",) * (not exact) and scan.exact == exact
         return np.array([scan._resampled[name][:, 0] for name in ("wald", "lm", "lr")])
 
     ratio = peaks(False) / peaks(True)
@@ -339,13 +299,13 @@ def test_a_window_that_reads_only_its_rows_matches_one_that_reads_all(monkeypatc
 
 
 @pytest.mark.parametrize("method", ["twostep", "el"])
-def test_leave_out_fits_from_a_series_match_exact_ones(monkeypatch, method):
+def test_leave_out_fits_from_a_series_match_exact_ones(method):
     data = cases.exponential_data(1600)
     data["y"][700] += 40  # so that some windows need their exact fit
     model = gk.Model(cases.exponential_moments, data, np.zeros(2))
     fast = gk.end_of_sample(model, 8, method)
-    monkeypatch.setattr(end_of_sample, "_LONG", np.inf)
-    slow = gk.end_of_sample(model, 8, method)
+    slow = gk.end_of_sample(model, 8, method, exact=True)
+    assert "exact=True" in fast.summary() and "exact=True" not in slow.summary()
     np.testing.assert_allclose(fast.path("s"), slow.path("s"), rtol=1e-4)
     assert fast.test().pvalue == slow.test().pvalue
 

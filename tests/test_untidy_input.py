@@ -95,8 +95,8 @@ def from_file(capsys, path, *options):
 
 @pytest.mark.parametrize(
     ("labels", "rows"),
-    [(["MN", "ND", "NA", "SD"], 144), (["north", "south", "NA", "west"], 108)],
-    ids=["codes", "words"],
+    [(["MN", "ND", "NA", "SD"], 144), (["low", "None", "NA", "high"], 144), (["north", "south", "n/a", ""], 72)],
+    ids=["codes", "words", "missing"],
 )
 def test_a_code_that_spells_a_missing_value_is_a_label(tmp_path, capsys, labels, rows):
     frame = long_frame(12).assign(place=lambda d: np.array(labels)[d.unit % 4])

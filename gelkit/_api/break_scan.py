@@ -10,14 +10,15 @@ from gelkit._api.failures import announce, announce_draws
 from gelkit._arrays import is_traced, namespace, place_of_peak
 from gelkit._calibration.series import Series
 from gelkit._errors import InputError, choose, flag, random_seed, repetitions, warn, whole_number
-from gelkit._estimation.full_sample import fit_all_rows, pose
+from gelkit._estimation.full_sample import FullSample, fit_all_rows, pose
 from gelkit._estimation.options import Method, parse_over_time
 from gelkit._model.labels import Labels
 from gelkit._model.model import Model, contract_of
 from gelkit._nulls.functionals import STANDARD
 from gelkit._precision import float64
 from gelkit._report.break_scan import REMEDY, BreakScan
-from gelkit._stability import bootstrap
+from gelkit._solvers.linalg import dependent_rows
+from gelkit._stability import bootstrap, outline
 from gelkit._stability import break_scan as numerics
 from gelkit._stability.periods import Periods, period_labels
 from gelkit._stability.splits import choose_splits, rows_needed
@@ -28,6 +29,9 @@ _RIVAL = (
     "At Wald's peak the criterion of one side has more than one minimum. The scan holds the lower one, found from "
     "another start, and not the one that fit finds on those rows. That is a sign of weak identification: distrust "
     "Wald and the estimates there, and go by the verdict or weak_id_scan."
+)
+_NEAR_A_STEP = (
+    "Beside its step a change may rest on a few rows, where Wald and LR are far too large. Go by the verdict."
 )
 
 
@@ -65,7 +69,7 @@ def break_scan(
         reps, seed: For the bootstrap's draws.
         block: The rows that it draws together. By default one, or more with `smooth` or HAC.
         multiplier_cov: For "lm_o": "tilted", or "plain" for the form that Guay and Lamarche print.
-        exact: Fit every split, however long the sample. By default a nonlinear scan of more than 4,000 to 6,000 rows
+        exact: Fit every split, however long the sample. By default a nonlinear scan of more than 4,000 rows
             fits a few splits and every peak exactly, and the rest to within 1e-3 (1 + the statistic); and a
             bootstrap draw is fitted where its peak may be.
         devices: JAX devices to share the work among, such as `jax.devices()`.
@@ -96,7 +100,11 @@ def break_scan(
     scan = numerics.Scan.of(full, moving, multiplier_cov, flag("exact", exact))
     with using(devices):
         found, exact = scan.run(splits.values)
-        announce(found.status, "split", REMEDY)
+        approximations = () if exact else ("series",)
+        lacking = _lacking_moment(full, splits.values)
+        announce(found.status, "split", f"{lacking} Leave its parameter out of changing=." if lacking else REMEDY)
+        if lacking and len(moving) < len(full.theta):
+            full = dataclasses.replace(full, notes=(*full.notes, f"{lacking} {_NEAR_A_STEP}"))
         if not is_traced(found) and found.overruled[place_of_peak(found.paths["wald"])]:
             warn(_RIVAL)
             full = dataclasses.replace(full, notes=(*full.notes, _RIVAL))
@@ -108,6 +116,8 @@ def break_scan(
             )
             resampled = bootstrap.draws(scan, splits, STANDARD, reps, *recipe)
             announce_draws(resampled["wald"][:, 0])
+            if bootstrap.is_outlined(scan, splits, *recipe) and len(splits) > outline.FEW:
+                approximations += ("outlines",)
     return BreakScan._of_scan(
         numerics.with_simulation_noise(found, full, splits.values),
         full,
@@ -116,12 +126,23 @@ def break_scan(
         _statistics=numerics.statistics(problem.estimation, moving),
         _splits=splits,
         _changing=moving,
-        exact=exact,
+        approximations=approximations,
         _null=null,
         _labels=labels,
         _source=scan,
         _decisions=Series(full, moving, splits.values),
     )
+
+
+def _lacking_moment(full: FullSample, splits: np.ndarray) -> str:
+    """A sentence on a moment that is zero or repeats others on one side of a split, as a step dummy's does."""
+    if is_traced(full.estimate):
+        return ""
+    for side in (full.raw[:, : splits[0]], full.raw[:, splits[-1] :]):
+        if (is_redundant := dependent_rows(side @ side.T)).any():
+            name = full.problem.model.labels.moments[is_redundant.argmax()]
+            return f"On one side of some splits, {name} is zero or repeats others, as the moment of a step dummy does."
+    return ""
 
 
 def changing_positions(labels: Labels, changing: Any) -> tuple[int, ...]:

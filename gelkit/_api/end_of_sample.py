@@ -3,7 +3,7 @@
 from typing import Any
 
 from gelkit._api.failures import announce
-from gelkit._errors import InputError, choose, warn
+from gelkit._errors import InputError, choose, flag, warn
 from gelkit._estimation import cointegrating
 from gelkit._estimation.full_sample import fit_all_rows, pose
 from gelkit._estimation.options import parse
@@ -26,6 +26,10 @@ _COINTEGRATION = (
     ("p", "P looks for a shift in the coefficients, and is the one to prefer."),
     ("r", "R looks for errors that acquire a unit root."),
 )
+_APPROXIMATE = (
+    "The windows that move the estimate most were left out and fitted exactly, and the others' statistics come from a "
+    "series, checked to four digits. exact=True fits them all."
+)
 
 
 @float64
@@ -37,6 +41,7 @@ def end_of_sample(
     begin: int | None = None,
     begin_date: Any = None,
     window_cov: str = "full",
+    exact: bool = False,
     devices: Any = None,
     **options: Any,
 ) -> WindowTests:
@@ -52,6 +57,7 @@ def end_of_sample(
         begin_date: That row's label, in place of `begin`.
         window_cov: For a model with no residual, what weighs the window's sum of moments: their covariance over the
             "full" sample (equation 3.15), over the "window" (3.14), or the "identity".
+        exact: Fit the model without each window in turn, even if a series around the full sample's fit would do.
         devices: As in `break_scan`.
         **options: As in `fit`.
     """
@@ -80,10 +86,13 @@ def end_of_sample(
     else:
         full = fit_all_rows(pose(contract, parsed))
         with using(devices):
-            found, title = of_moments(full, windows, window_cov), parsed.method.title
+            found, title = of_moments(full, windows, window_cov, flag("exact", exact)), parsed.method.title
     announce(found.status, "comparison window", REMEDY)
     meanings = _RESIDUAL if moments.kind == "residual" else _GENERAL
-    cautions = ("These tests need stationary data. For a cointegrating regression use cointegration_breakdown.",)
+    cautions: tuple[str, ...] = (
+        "These tests need stationary data. For a cointegrating regression use cointegration_breakdown.",
+    )
+    cautions += (_APPROXIMATE,) * (not found.is_exact)
     title = f"End-of-sample test (Andrews, 2003), after {title}"
     return WindowTests(found.theta, found.status, found.values, windows, title, meanings, cautions, labels)
 

@@ -45,7 +45,8 @@ def fit(
     """Estimate a model on all its rows.
 
     Args:
-        method: "onestep", "twostep", "iterated", "cue", "el", "et", "etel", "hd" or `CressieRead(gamma)`.
+        method: "onestep", "twostep", "iterated", "cue", "el", "et", "etel", "hd", `CressieRead(gamma)` or
+            `Divergence(rho)`.
         smooth: For GEL and CUE, K: each row of moments becomes the mean of the 2K + 1 around it.
             Or "auto", or `Smooth(kernel, bandwidth)`.
         cov: For GMM and CUE: "robust", "homoskedastic", `HAC(...)` or `Cluster(ids)`.
@@ -96,7 +97,10 @@ def _covariance(full: FullSample, se: str, reps: int, seed: int) -> tuple[Array 
     block = 1 if sample.clusters is not None else int(block_length(full.problem))
     cov, failed = standard_errors.bootstrap(full, reps, seed, block)
     if failed > reps / 2:
-        raise ConvergenceError(f"{failed} of {reps} bootstrap draws failed. Try 'twostep', or se='misspecified'.")
+        raise ConvergenceError(
+            f"{failed} of {reps} bootstrap draws failed, as they do where a parameter or a moment rests on a few rows "
+            "or clusters. Try a simpler method, or another kind of standard error."
+        )
     if failed:
         warn(f"{failed} of {reps} bootstrap draws failed, and are left out. The errors may be too small.")
     drawn = "clusters" if sample.clusters is not None else "rows" if block == 1 else f"blocks of {block} periods"

@@ -58,7 +58,7 @@ def scan(periods: Periods, labels: Labels, where: tuple, null: str, reps: int, s
         _statistics=tuple(Statistic(name, "bridge", len(periods.changing)) for name in found.paths),
         _splits=dataclasses.replace(splits, trim=None),  # whose limit is on these few dates
         _changing=periods.changing,
-        exact=True,
+        approximations=(),
         _null="bootstrap" if is_resampled else "grid",
         _labels=labels,
         _decisions=Panel(periods, splits.values),

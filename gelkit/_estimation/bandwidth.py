@@ -16,7 +16,7 @@ def automatic_bandwidth(hac: HAC, g: Array, times: np.ndarray | None = None) -> 
     g = g / _nonzero((g**2).mean(axis=1, keepdims=True)) ** 0.5
     if hac.prewhiten:
         g = autoregression(g, np.ones(rows, bool))[0][:, 1:]
-    kernel = KERNELS[hac.kernel]
+    kernel = KERNELS[str(hac.kernel)]
     if hac.bandwidth == "andrews":
         growth = _andrews(kernel, g) * g.shape[1]
     else:

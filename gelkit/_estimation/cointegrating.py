@@ -20,7 +20,7 @@ from gelkit._model.contract import Regression
 from gelkit._solvers.linalg import basis_of, whiten
 from gelkit._sums.batching import chunk_width, map_items
 from gelkit._sums.covariance import HAC
-from gelkit._sums.filters import KERNELS, Filter, lag_window
+from gelkit._sums.filters import Filter
 from gelkit._sums.sets import Sets
 
 _FEW_VALUES = 5
@@ -110,7 +110,7 @@ def _fully_modified(hac: HAC, y: Array, x: Array, sets: Sets) -> tuple[Array, Ar
     shocks = xp.pad(xp.diff(x.T - (x.T @ trends.T) @ trends, axis=1), ((0, 0), (1, 0))) * stochastic[:, None]
     series = xp.concatenate([fit.residual[None], shocks])[:, 1:]
     bandwidth = hac._fixed_bandwidth or automatic_bandwidth(hac, series)
-    shared = fit.regressors, fit.residual, shocks, fit.back, lag_window(KERNELS[hac.kernel], bandwidth, len(y))
+    shared = fit.regressors, fit.residual, shocks, fit.back, hac._window(bandwidth, len(y))
     width = min(chunk_width(200 * x.size), 256)
     changes = map_items(
         _modify, None, shared, join([Sets.of([0], len(y), *[(0, 0)] * len(sets.gaps)), sets]), width=width

@@ -11,7 +11,7 @@ from gelkit._estimation import robust
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.full_sample import Problem
 from gelkit._estimation.options import first_weight_kind
-from gelkit._estimators.divergences import Divergence
+from gelkit._estimators.divergences import Rho
 from gelkit._estimators.gel import GEL
 from gelkit._model.moments import Arrays, Moments, factors
 from gelkit._progress import progress
@@ -62,7 +62,7 @@ def _at_points(gridded: tuple[int, ...], estimation: Estimation, points: Array) 
 
 @dataclasses.dataclass(frozen=True)
 class _Ratios:
-    rho: Divergence
+    rho: Rho
 
     def __call__(self, tile: Tile) -> Array:
         ratios = [of(self.rho, tile).value for of in (robust.all_moments, robust.k_moments)]

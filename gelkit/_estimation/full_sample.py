@@ -150,7 +150,7 @@ def pose(model: Contract, options: Options, breaks: tuple[int, ...] = ()) -> Pro
         hac = method.cov
 
         def with_window(bandwidth: Array) -> Estimation:
-            window = filters.lag_window(filters.KERNELS[hac.kernel], bandwidth, periods).on(times)
+            window = hac._window(bandwidth, periods).on(times)
             return plain.with_sample(window=window, covariance=method.covariance)
 
         pilot = with_window(0.0) if hac.prewhiten else plain

@@ -12,7 +12,7 @@ from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.inference import Estimate, complete
 from gelkit._estimation.many import Keep, fit_batch, fit_sets
 from gelkit._estimators import etel
-from gelkit._estimators.divergences import Divergence
+from gelkit._estimators.divergences import Rho
 from gelkit._estimators.gel import GEL, ThetaSums, Tilting, in_lam
 from gelkit._estimators.problems import Start
 from gelkit._solvers import status as code
@@ -147,7 +147,6 @@ class _SaddleSums:
     held: Linear  # in lam
     total_at_reference: Callable[[], Array]  # (S, R, q)
     centring: float  # 2K + 1 if the covariance is centred, else zero
-    shares_programs = False
 
     @property
     def n(self) -> Array:
@@ -243,7 +242,7 @@ class _SaddleSeries:
         return _SaddleSums(gel, joint, held, totals, sample.span * sample.center)
 
 
-def _all_sums(rho: Divergence, rows: Rows, w: Array, lam: Array, covariance: Array) -> tuple[Concave, Totals, Tilting]:
+def _all_sums(rho: Rho, rows: Rows, w: Array, lam: Array, covariance: Array) -> tuple[Concave, Totals, Tilting]:
     """GEL's `saddle_sums` and `final_sums`, which have several in common."""
     saddle = in_lam(rho, rows, w, lam, with_theta=True)
     totals = Totals(total(rows, w), saddle.others.jacobian, covariance)
@@ -252,7 +251,7 @@ def _all_sums(rho: Divergence, rows: Rows, w: Array, lam: Array, covariance: Arr
 
 @dataclasses.dataclass(frozen=True)
 class _OnTile:
-    rho: Divergence
+    rho: Rho
 
     def __call__(self, tile: Tile, lam: Array) -> tuple[Concave, Totals, Tilting]:
         return _all_sums(self.rho, tile.rows, tile.weights, lam, tile.covariance())

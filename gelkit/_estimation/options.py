@@ -15,6 +15,7 @@ from gelkit._estimators.estimator import Estimator
 from gelkit._estimators.etel import ETEL
 from gelkit._estimators.gel import GEL
 from gelkit._estimators.gmm import GMM, ITERATED
+from gelkit._estimators.own_divergence import Divergence
 from gelkit._model.contract import Contract
 from gelkit._model.data import numeric
 from gelkit._model.indexes import in_order_of
@@ -47,7 +48,7 @@ _TITLES = {
 class Method:
     """The options that describe an estimator to a reader."""
 
-    name: str | CressieRead
+    name: str | CressieRead | Divergence
     smooth: int | str | Smooth
     cov: str | HAC | Cluster
     center: bool
@@ -55,7 +56,7 @@ class Method:
 
     @property
     def title(self) -> str:
-        return _TITLES[self.name] if isinstance(self.name, str) else f"Cressie-Read GEL (gamma {self.name.gamma:g})"
+        return _TITLES[self.name] if isinstance(self.name, str) else self.name._title
 
     @property
     def is_gmm(self) -> bool:
@@ -63,7 +64,7 @@ class Method:
 
     @property
     def estimator(self) -> Estimator:
-        if isinstance(self.name, CressieRead):
+        if not isinstance(self.name, str):
             return GEL(self.name._rho)
         return CUE() if self.name == "cue" and (self.cov != "robust" or self.center) else _ESTIMATORS[self.name]
 
@@ -108,9 +109,9 @@ def parse(
     """An estimate may exist with fewer clusters than tests of it need."""
     for option in unexpected:
         raise unknown("estimation option", option, ["smooth", "cov", "center", "weight", "optimizer"])
-    name: Any = (
-        method if isinstance(method, CressieRead) else choose("method", method, _TITLES, "gelkit.CressieRead(gamma)")
-    )
+    name: Any = method
+    if not isinstance(method, CressieRead | Divergence):
+        choose("method", method, _TITLES, "gelkit.CressieRead(gamma) or gelkit.Divergence(rho)")
     smooth = _smoothing(smooth, model)
     if isinstance(cov, Cluster):
         cov = _clusters(cov, model)
@@ -229,6 +230,8 @@ def _check_enough_rows(model: Contract, method: Method, for_tests: bool) -> None
     q, p = model.moments.q, model.moments.p
     if model.moments.rows <= q and method.name != "onestep" and method.cov != "homoskedastic":
         raise InputError(f"There are {model.moments.rows} rows for {q} moments. Use cov='homoskedastic', or 'onestep'.")
+    if len(set(model.moments.equations)) >= model.moments.rows and method.name != "onestep":
+        raise InputError("A system needs more rows than equations, for its errors' covariance. Use 'onestep'.")
     needs_inverse = method.name != "onestep" and (q > p or model.bounded)
     rank = q if needs_inverse else p if for_tests else 1
     remedy = "Use 'onestep', which needs no inverse of their covariance, or fewer moments." * needs_inverse

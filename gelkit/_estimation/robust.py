@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from gelkit._arrays import ALL, Array, Members, namespace, pick, shield, take
-from gelkit._estimators.divergences import Divergence
+from gelkit._estimators.divergences import Rho
 from gelkit._estimators.gel import Tilting, in_lam
 from gelkit._solvers import status as code
 from gelkit._solvers.implicit import root
@@ -40,7 +40,7 @@ class Ratio(NamedTuple):
     status: Array
 
 
-def ratio(rho: Divergence, tile: Tile, rows: Rows, omega: Whitener, near: Array | None, tolerance: Array) -> Ratio:
+def ratio(rho: Rho, tile: Tile, rows: Rows, omega: Whitener, near: Array | None, tolerance: Array) -> Ratio:
     """Differentiable to any order in the rows. `omega` is from the sum of their outer products."""
     weights, xp = tile.observations[1], namespace(omega)
     n, start = weights.sum(axis=1, keepdims=True), -omega.solve(total(rows, weights))  # CUE's multiplier
@@ -68,12 +68,12 @@ def ratio(rho: Divergence, tile: Tile, rows: Rows, omega: Whitener, near: Array 
     return Ratio(2 / tile.sample.span * value, rows, lam, inner.status)
 
 
-def all_moments(rho: Divergence, tile: Tile, near: Multipliers = UNKNOWN) -> Ratio:
+def all_moments(rho: Rho, tile: Tile, near: Multipliers = UNKNOWN) -> Ratio:
     rows, w = tile.observations
     return ratio(rho, tile, rows, whiten(rows.outer(w)), near.lam, TOLERANCE)
 
 
-def k_moments(rho: Divergence, tile: Tile, near: Multipliers = UNKNOWN) -> Ratio:
+def k_moments(rho: Rho, tile: Tile, near: Multipliers = UNKNOWN) -> Ratio:
     return _Projection.of(rho, tile, near, TOLERANCE).ratio
 
 
@@ -87,7 +87,7 @@ class _Projection(NamedTuple):
     omega: Whitener
 
     @classmethod
-    def of(cls, rho: Divergence, tile: Tile, near: Multipliers, tolerance: Array) -> "_Projection":
+    def of(cls, rho: Rho, tile: Tile, near: Multipliers, tolerance: Array) -> "_Projection":
         """Where all the moments have no multiplier there is no D, and the supremum of their ratio stands."""
         rows, w = tile.observations
         omega = whiten(outer := rows.outer(w))
@@ -102,7 +102,7 @@ class _Projection(NamedTuple):
 
 
 def k_with_gradient(
-    rho: Divergence, tile: Tile, near: Multipliers = UNKNOWN, tolerance: Array = TOLERANCE
+    rho: Rho, tile: Tile, near: Multipliers = UNKNOWN, tolerance: Array = TOLERANCE
 ) -> tuple[Array, Array, Multipliers]:
     """The K moments' ratio, its gradient in theta, and both multipliers.
 
@@ -130,13 +130,13 @@ def k_with_gradient(
     return value, xp.where(has_gradient[:, None], gradient, 0.0), Multipliers(lam, mu)
 
 
-def gradient_of_all(rho: Divergence, tile: Tile) -> Array:
+def gradient_of_all(rho: Rho, tile: Tile) -> Array:
     found, rows = all_moments(rho, tile), tile.rows
     tilted_jacobian = rows.jacobian(tile.weights * rho.slopes(rows.along(found.lam))[0])
     return 2 / tile.sample.span * apply(tilted_jacobian, found.lam)
 
 
-def multiplier_statistic(rho: Divergence, tile: Tile, found: Ratio, tilted: bool) -> Array:
+def multiplier_statistic(rho: Rho, tile: Tile, found: Ratio, tilted: bool) -> Array:
     """LM^R or KLM^R. Outside the hull the multiplier is infinite."""
     rows, span = found.rows, tile.sample.span
     if tilted and rho.limit is not None:

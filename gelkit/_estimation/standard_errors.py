@@ -69,6 +69,9 @@ def _with_many_moments(full: FullSample, problems: Problems, free: Array) -> Arr
 
 def misspecified(full: FullSample) -> Array:
     """From each row's influence on the estimator and its weight (Hansen and Lee, 2021; Hwang and others, 2022)."""
+    moments = full.sample.moments
+    if full.sample.clusters is not None and moments.q == moments.p and not full.estimation.bounded:
+        return full.estimate.cov  # as many moments as parameters cannot be false, and Omega may have no inverse
     estimation = full.estimation.with_sample(weighs_clusters=True)
     influence = derivatives.influence(None, estimation, full.grouped).T
     sample = dataclasses.replace(full.sample, center=False)

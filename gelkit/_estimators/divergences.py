@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, namespace
+from gelkit._arrays import Array, namespace
 from gelkit._errors import InputError, is_number
 
 
-class Divergence(abc.ABC):
+class Rho(abc.ABC):
     """A concave rho, with rho(0) = 0 and rho'(0) = rho''(0) = -1."""
 
     @property
@@ -38,7 +38,7 @@ class Divergence(abc.ABC):
 
 
 @dataclasses.dataclass(frozen=True)
-class EmpiricalLikelihood(Divergence):
+class EmpiricalLikelihood(Rho):
     limit = math.inf
 
     def value(self, v: Array) -> Array:
@@ -48,18 +48,9 @@ class EmpiricalLikelihood(Divergence):
         first = 1 / (v - 1)
         return first, -first * first
 
-    def total(self, v: Array, w: Array, tilt: Array) -> Array:
-        if is_traced(v, w) or v.shape[-1] < 100 or w.max() > 1:
-            return super().total(v, w, tilt)
-        # The weights are zero or one, and a logarithm costs as much as twenty products.
-        odd = v.shape[-1] % 8
-        products = (1 - v[..., odd:]).reshape(*v.shape[:-1], 8, -1).prod(axis=-2)
-        total = np.log(products).sum(axis=-1) + self.value(v[..., :odd]).sum(axis=-1)
-        return np.where(v.max(axis=-1) < 1, total, np.nan)
-
 
 @dataclasses.dataclass(frozen=True)
-class ExponentialTilting(Divergence):
+class ExponentialTilting(Rho):
     limit = 1.0
 
     def value(self, v: Array) -> Array:
@@ -74,7 +65,7 @@ class ExponentialTilting(Divergence):
 
 
 @dataclasses.dataclass(frozen=True)
-class Quadratic(Divergence):
+class Quadratic(Rho):
     limit = None
 
     def value(self, v: Array) -> Array:
@@ -85,7 +76,7 @@ class Quadratic(Divergence):
 
 
 @dataclasses.dataclass(frozen=True)
-class Power(Divergence):
+class Power(Rho):
     """rho(v) = (1 - (1 + gamma v)^(1 + 1 / gamma)) / (1 + gamma). For gamma > 0 a row's probability stops at zero."""
 
     gamma: float
@@ -118,8 +109,12 @@ class CressieRead:
         object.__setattr__(self, "gamma", float(self.gamma))
 
     @property
-    def _rho(self) -> Divergence:
+    def _title(self) -> str:
+        return f"Cressie-Read GEL (gamma {self.gamma:g})"
+
+    @property
+    def _rho(self) -> Rho:
         if abs(self.gamma + 1) < 1e-6:  # where the formula has no digits left, and its limit has them all
             return EmpiricalLikelihood()
-        named: dict[float, Divergence] = {0.0: ExponentialTilting(), 1.0: Quadratic()}
+        named: dict[float, Rho] = {0.0: ExponentialTilting(), 1.0: Quadratic()}
         return named.get(self.gamma) or Power(self.gamma)

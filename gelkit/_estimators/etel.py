@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gelkit._arrays import Array, namespace
-from gelkit._estimators.divergences import Divergence, ExponentialTilting
+from gelkit._estimators.divergences import ExponentialTilting, Rho
 from gelkit._estimators.estimator import Restricted, short_step
 from gelkit._estimators.gel import GEL, Tilting, not_below
 from gelkit._estimators.problems import Problems, Solution
@@ -78,7 +78,7 @@ def lagrangian_sums(tile: Tile, lam: Array) -> Concave:
 
 @dataclasses.dataclass(frozen=True)
 class ETEL(GEL):
-    rho: Divergence = dataclasses.field(default_factory=ExponentialTilting)
+    rho: Rho = dataclasses.field(default_factory=ExponentialTilting)
     cold_tolerance = 1e-8  # an error in lam turns a long step more than it does at a saddle point
 
     def ratio(self, n: Array, sum_of_v: Array, tilting: Tilting) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 
 from gelkit._arrays import Array, Members, is_traced, namespace, only, shield
 from gelkit._estimators import likelihood
-from gelkit._estimators.divergences import Divergence
+from gelkit._estimators.divergences import Rho
 from gelkit._estimators.estimator import AtEstimate, Restricted, short_step, stationary, totals_at
 from gelkit._estimators.gmm import DESCENT, after_two_steps
 from gelkit._estimators.problems import Problems, Solution, Start
@@ -25,7 +25,6 @@ from gelkit._solvers.multiplier import Concave, Multiplier, maximize
 from gelkit._sums.row_sums import Totals, totals_of
 from gelkit._sums.rows import Rows, total
 from gelkit._sums.tile import Tile
-from gelkit._sums.tiling import adds_over_rows, taken_once
 
 # The outer iteration finishes the inner problem as it goes, so that may stop at these decrements.
 _INNER_TOLERANCE, _WARM_INNER_TOLERANCE = 1e-4, 0.1
@@ -50,7 +49,7 @@ class Tilting(NamedTuple):
     spread: Array  # (q, q) of rho'(v)^2 g g'
 
     @classmethod
-    def of(cls, rho: Divergence, rows: Rows, w: Array, lam: Array, value: Array | None = None) -> "Tilting":
+    def of(cls, rho: Rho, rows: Rows, w: Array, lam: Array, value: Array | None = None) -> "Tilting":
         v = rows.along(lam)
         first = rho.slopes(v)[0]
         tilt = w * first
@@ -71,7 +70,7 @@ def not_below(v: Array, w: Array) -> Array:
     return ((w > 0) & ~(v < 0)).any(axis=-1)
 
 
-def in_lam(rho: Divergence, rows: Rows, w: Array, lam: Array, with_theta: bool = False) -> Concave:
+def in_lam(rho: Rho, rows: Rows, w: Array, lam: Array, with_theta: bool = False) -> Concave:
     """The sum of rho(v) with its derivatives in lam, and if asked those in theta."""
     v = rows.along(lam)
     first, second = rho.weighted_slopes(v, w)
@@ -91,21 +90,17 @@ def in_lam(rho: Divergence, rows: Rows, w: Array, lam: Array, with_theta: bool =
 
 @dataclasses.dataclass(frozen=True)
 class GEL:
-    rho: Divergence
+    rho: Rho
     cold_tolerance: ClassVar[float] = _INNER_TOLERANCE
 
     # Sums over the rows of a tile
 
-    @adds_over_rows
     def lam_sums(self, tile: Tile, lam: Array) -> Concave:
         return in_lam(self.rho, *tile.observations, lam)
 
-    @adds_over_rows
     def saddle_sums(self, tile: Tile, lam: Array) -> Concave:
         return in_lam(self.rho, *tile.observations, lam, with_theta=True)
 
-    @adds_over_rows
-    @taken_once
     def final_sums(self, tile: Tile, lam: Array) -> tuple[Totals, Tilting]:
         return totals_of(tile), Tilting.of(self.rho, *tile.observations, lam)
 
@@ -182,8 +177,7 @@ class GEL:
 
     def restricted(self, problems: Problems, solution: Solution, theta: Array, lam: Array) -> Restricted:
         """It solves lam again. The last step's gain is counted, which leaves an error below 1e-6."""
-        sums = self.saddle_sums if problems.sums.shares_programs else self.lam_sums
-        inner = self.multiplier(problems, sums, None, lam, 1e-4)
+        inner = self.multiplier(problems, self.lam_sums, None, lam, 1e-4)
         lam = namespace(inner.at).where((inner.status == code.CONVERGED)[..., None], inner.lam, 0.0)
         return Restricted(2 / problems.span * inner.supremum(self.rho.limit), lam)
 

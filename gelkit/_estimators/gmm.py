@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import ALL, Array, Members, is_traced, iterate, join, namespace, only, pick, take
-from gelkit._compile import kernel, on_cpu
+from gelkit._arrays import ALL, Array, Members, is_traced, iterate, namespace, only, pick, take
 from gelkit._estimators import likelihood
 from gelkit._estimators.estimator import AtEstimate, Restricted, stationary, totals_at, whiten_in
 from gelkit._estimators.problems import Problems, Solution, Start
@@ -20,15 +19,11 @@ from gelkit._solvers import implicit, qr
 from gelkit._solvers import status as code
 from gelkit._solvers.criterion import TOLERANCE, Criterion, Minimum, Rules, Squares
 from gelkit._solvers.linalg import apply, between, combine, diagonal, product, whiten
-from gelkit._sums.batching import in_parallel
 from gelkit._sums.row_sums import RowSums
 
 ITERATED = 1000  # the most steps that iterated GMM takes
 _SETTLED = 1e-15  # squared standard errors between two of them
 _FOR_A_START = 1e-5  # the tolerance of steps that another estimator only starts from
-# A set that never settles takes all those steps, each too small to repay NumPy's overhead. So a scan compiles the rest.
-_PATIENCE = 40  # steps
-_WIDTH = 4  # sets of such a batch, which waits for its slowest member
 DESCENT = Rules(iterations=100, may_diverge=True)  # from the two-step estimate to that of CUE or GEL
 Descent = Callable[[Problems, Array, Array, Array], Solution]  # from x and lam, which may be warm
 
@@ -170,27 +165,6 @@ def take_steps(problems: Problems, start: Start, steps: int, is_estimator: bool)
             return Steps(solution, none + 1, ~no, ~no)
         solution = solution._replace(weight_root=likelihood.weight_root(problems, solution.x))
         state = Steps(solution, none + 1, no, (solution.status != code.CONVERGED) | (steps == 1))
-    settings = steps, is_estimator
-    if is_traced(state) or not (isinstance(problems.sums, RowSums) and problems.sums.sample.is_scanned and on_cpu()):
-        return _advance(settings, problems, start, state)
-    state = _advance(settings, problems, start, state, _PATIENCE)
-
-    def compiled(chosen: np.ndarray) -> Steps:
-        padded = np.resize(chosen, _WIDTH)
-        return take(_to_the_end(settings, problems[padded], *take((start, state), padded)), slice(len(chosen)))
-
-    def in_batches(members: Members) -> Steps:
-        chosen = np.arange(len(none))[members]
-        return join(in_parallel(compiled, np.array_split(chosen, -(-len(chosen) // _WIDTH))))
-
-    return only(~state.finished, in_batches, state)
-
-
-def _advance(
-    settings: tuple[int, bool], problems: Problems, start: Start, state: Steps, until: float = np.inf
-) -> Steps:
-    steps, is_estimator = settings
-    xp, exact = namespace(start.first), problems.exactly_identified
     first_counts, tolerance = is_estimator and steps <= 2, TOLERANCE if is_estimator or exact else _FOR_A_START
 
     def step(members: Members, state: Steps) -> Steps:
@@ -221,10 +195,7 @@ def _advance(
         )
         return Steps(new, state.taken + 1, solves_moments, finished | (state.taken + 1 >= steps))
 
-    return iterate(step, state, lambda state: ~state.finished & (state.taken < until))
-
-
-_to_the_end = kernel(_advance)
+    return iterate(step, state, lambda state: ~state.finished)
 
 
 def after_two_steps(problems: Problems, start: Start, descent: Descent) -> Solution:

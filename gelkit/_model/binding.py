@@ -157,7 +157,7 @@ class Bound:
         recipe = self._recipe_for_rows()
         self._traced = prepare(recipe, self._parameters, self._data)
         self._sources = recipe.function.sources if isinstance(recipe.function, WithinUnits) else None
-        if isinstance(recipe.function, Simulated) and recipe.function.is_paired is None:
+        if isinstance(recipe.function, Simulated) and recipe.function.is_paired is not False and before is None:
             self._settle_pairing(recipe.function)
             recipe = self._recipe
         self._simulated_rows = recipe.function.shared_rows if isinstance(recipe.function, Simulated) else np.inf

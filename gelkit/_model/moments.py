@@ -223,24 +223,27 @@ def _values_at(moments: Moments, theta: Array, arrays: Arrays, window: Window | 
 
 @kernel
 def second_derivatives(
-    static: tuple[Moments, int | None], thetas: Array, lams: Array | None, weights: Array, firsts: Array, arrays: Arrays
+    static: tuple[Moments, int | None, bool],
+    thetas: Array,
+    lams: Array | None,
+    weights: Array,
+    firsts: Array,
+    arrays: Arrays,
 ) -> Array:
-    """(B, p, p) of the sum of w_t lam' g_t; or with no `lams`, of w_t e_t. The weights may be those of a window."""
-    moments = static[0]
+    """(B, p, p) of the sum of w_t lam' g_t; or with no `lams`, of w_t e_t. The weights may be those of a window.
+
+    The last setting asks for reverse mode. That is cheaper, but a NaN that `where` hides spoils it.
+    """
+    moments, length, is_reverse = static
 
     def one(window: Window | None, theta: Array, lam: Array | None, w: Array) -> Array:
         def total(theta: Array) -> Array:
             rows = jnp.where(w != 0, moments.varying(theta, arrays, window), 0.0)
             return (rows * w).sum() if lam is None else (rows * w).sum(axis=1) @ lam
 
-        if moments.p <= 3 or not moments.has_reverse_mode:
-            return jax.jacfwd(jax.jacfwd(total))(theta)
-        # Reverse mode is cheaper, but turns NaN in rows that are masked out into NaN everywhere. Without this term
-        # Newton's method is slower and reaches the same point.
-        result = jax.jacfwd(jax.grad(total))(theta)
-        return jnp.where(jnp.isfinite(result).all(), result, 0.0)
+        return jax.jacfwd(jax.grad(total) if is_reverse else jax.jacfwd(total))(theta)
 
-    return _over_batch(static, one, firsts, thetas, lams, weights)
+    return _over_batch((moments, length), one, firsts, thetas, lams, weights)
 
 
 @kernel

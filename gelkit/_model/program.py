@@ -14,6 +14,7 @@ import jax.extend.core as core
 import numpy as np
 
 from gelkit._arrays import Array
+from gelkit._errors import InputError
 from gelkit._model import affine, factoring
 from gelkit._model.fingerprint import fingerprint
 from gelkit._model.flattening import flattened
@@ -58,20 +59,31 @@ class Program:
     def _has_rules(self) -> bool:
         return any(name.startswith("custom_") for name in self.operations)
 
+    @functools.cached_property
+    def _inner_rules(self) -> Any:
+        return _derivative(self, 3)  # a likelihood's corrected errors go so far
+
     @property
     def shapes(self) -> list[tuple[int, ...]]:
         return [shape_of(var) for var in self.jaxpr.outvars]
 
     @functools.cached_property
+    def has_effects(self) -> bool:
+        """They may pass values in ways that nothing here follows."""
+        return any(equation.effects for equation in _equations(self.jaxpr))
+
+    @functools.cached_property
     def is_affine(self) -> bool:
         """Whether the product of the outputs is affine in theta."""
         first, *others = affine.of_outputs(self.jaxpr)
-        return first <= affine.AFFINE and not any(others)
+        return first <= affine.AFFINE and not any(others) and not self.has_effects
 
     @functools.cached_property
     def factored(self) -> "Factored | None":
         """Its two factors, if its moments are one residual times instruments that do not depend on theta."""
         jaxpr = self.jaxpr
+        if self.has_effects:
+            return None
         if len(jaxpr.outvars) == 2:
             if id(jaxpr.outvars[1]) in factoring.depending_on_theta(jaxpr):
                 return None
@@ -86,7 +98,7 @@ class Program:
     @functools.cached_property
     def index(self) -> "Index | None":
         """For a program with one column, if row t of it is f_t(x_t' theta + c_t)."""
-        if (var := single_index(self.jaxpr)) is None:
+        if self.has_effects or (var := single_index(self.jaxpr)) is None:
             return None
         line = Program(factoring.needed_for(self.jaxpr, var))
         curve = factoring.needed_for(self.jaxpr, self.jaxpr.outvars[0], given=var)
@@ -103,7 +115,7 @@ class Program:
     @functools.cached_property
     def locality(self) -> Locality | None:
         """How to compute some of its rows alone, if that saves work."""
-        found = Locality.of(self.jaxpr)
+        found = None if self.has_effects else Locality.of(self.jaxpr)
         return found if found is not None and found.saves_work else None
 
     @property
@@ -128,7 +140,7 @@ class Program:
         """
         moving = factoring.depending_on_theta(self.jaxpr)
         own = [one for one in self.jaxpr.eqns if any(id(var) in moving for var in one.invars) and not is_power(one)]
-        return any(
+        return self.has_effects or any(
             one.primitive.name in _UNSMOOTH
             or any(getattr(var.aval, "dtype", None) != np.float64 for var in one.outvars)
             for one in _equations(self.jaxpr.replace(eqns=own))
@@ -154,6 +166,11 @@ def trace(function: Callable, size: int, arrays: list[Array]) -> tuple[Program, 
     given = jax.ShapeDtypeStruct((size,), np.float64), forms
     closed = flattened(jax.make_jaxpr(function)(*given))
     jaxpr = closed.jaxpr
+    if any(equation.primitive.name == "swap" for equation in jaxpr.eqns):
+        raise InputError(
+            "The function writes to an array from jax.new_ref, whose derivatives JAX cannot batch. Write "
+            "x = x.at[i].set(value) instead."
+        )
     theta, *inputs = jaxpr.invars
     position = {id(var): i for i, var in enumerate(inputs)}
     read = [var for equation in jaxpr.eqns for var in equation.invars] + list(jaxpr.outvars)
@@ -161,15 +178,25 @@ def trace(function: Callable, size: int, arrays: list[Array]) -> tuple[Program, 
     variables = [theta, *(inputs[i] for i in used), *jaxpr.constvars]
     constants = list(closed.consts)
     program = Program(expand_powers(jaxpr.replace(constvars=[], invars=variables)))
-    program = Program(program.jaxpr, _derivative(program)) if program._has_rules else program
+    if program._has_rules:
+        program = Program(program.jaxpr, _derivative(program, 1))
+        # A rule may call a function with a rule of its own. Those are dear to read, so only a likeness leads there.
+        if (rival := _IN_USE.get(program._key)) is not None and rival._inner_rules != program._inner_rules:
+            program = Program(program.jaxpr, program._inner_rules)
     return _IN_USE.setdefault(program._key, program), used, constants
 
 
-def _derivative(program: Program) -> Any:
-    """The fingerprint of the program with its derivative rules written out."""
+def _derivative(program: Program, order: int) -> Any:
+    """The fingerprint of the program with its derivative rules written out, up to that order."""
+
+    def up_to(order: int, theta: Array, direction: Array, arrays: tuple) -> Any:
+        if order == 0:
+            return program(theta, arrays)
+        return jax.jvp(lambda theta: up_to(order - 1, theta, direction, arrays), (theta,), (direction,))
+
     theta, *arrays = (var.aval for var in program.jaxpr.invars)
     try:
-        return fingerprint(jax.make_jaxpr(jax.jacfwd(program))(theta, tuple(arrays)))
+        return fingerprint(jax.make_jaxpr(functools.partial(up_to, order))(theta, theta, tuple(arrays)))
     except (TypeError, ValueError, NotImplementedError):  # the model's checks will explain
         return object()
 

@@ -19,9 +19,10 @@ def rounding(columns: np.ndarray, weights: np.ndarray | None = None) -> np.ndarr
     return np.where(is_single, _SINGLE, _DOUBLE) * _lengths(columns, weights)
 
 
-def rounding_after_sweep(columns: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """The same, for what is left of them once fixed effects are taken out."""
-    return np.maximum(rounding(columns, weights), _SWEPT * _lengths(columns - columns.mean(axis=0), weights))
+def after_sweep(columns: np.ndarray, swept: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """What fixed effects leave of the columns, with zeros where that is only rounding."""
+    least = np.maximum(rounding(columns, weights), _SWEPT * _lengths(columns - columns.mean(axis=0), weights))
+    return swept * (_lengths(swept) > least)
 
 
 def _lengths(columns: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:

@@ -24,6 +24,7 @@ class Simulated:
     features: Callable
     shocks: Any
     is_paired: bool | None  # None until it is `settled`
+    is_by_row: bool = False  # whether one long sample has each row's draws together, as np.repeat leaves them
     rows: int = 0  # after a call, the number of simulated rows
 
     def __post_init__(self) -> None:
@@ -43,7 +44,7 @@ class Simulated:
             return observed - drawn.mean(axis=(0, 1))
         if drawn.shape[1] % len(observed):
             raise InputError(f"Paired samples need the data's {len(observed)} rows of features; got {drawn.shape[1]}.")
-        return observed - drawn.reshape(-1, *observed.shape).mean(axis=0)
+        return observed - _as_samples(drawn, observed.shape, self.is_by_row).mean(axis=0)
 
     def _features(self, theta: Any, data: Any) -> tuple[Array, Array]:
         """Of the data (T, ...), and of the simulated samples (S, N, ...)."""
@@ -70,12 +71,24 @@ class Simulated:
         observed, drawn = jax.eval_shape(lambda: self._features(thetas[0], data))
         if drawn.shape[1] % len(observed):
             return dataclasses.replace(self, is_paired=False)
-        found = (self._features(theta, jax.tree.map(_on_jax, data)) for theta in thetas)
-        return dataclasses.replace(self, is_paired=any(_move_together(*map(np.asarray, one)) for one in found))
+        found = [jax.tree.map(np.asarray, self._features(theta, jax.tree.map(_on_jax, data))) for theta in thetas]
+        evidence = {
+            is_by_row: max(_concordance(one, _as_samples(many, one.shape, is_by_row)) for one, many in found)
+            for is_by_row in (False, True)[: 1 + (drawn.shape[1] > len(observed))]
+        }
+        is_paired = bool(self.is_paired or max(evidence.values()) > _BEYOND_CHANCE)
+        return dataclasses.replace(self, is_paired=is_paired, is_by_row=max(evidence, key=evidence.__getitem__))
 
 
-def _move_together(observed: np.ndarray, drawn: np.ndarray) -> bool:
-    """By the ranks of each feature's changes, which neither persistence nor heavy tails can align (Friedman, 1937)."""
+def _as_samples(drawn: Array, shape: tuple[int, ...], is_by_row: bool) -> Array:
+    """(S, T, ...) each with the data's shape."""
+    if not is_by_row:
+        return drawn.reshape(-1, *shape)
+    return drawn.reshape(len(drawn), shape[0], -1, *shape[1:]).swapaxes(1, 2).reshape(-1, *shape)
+
+
+def _concordance(observed: np.ndarray, drawn: np.ndarray) -> float:
+    """A z for the ranks of a feature's changes, which neither persistence nor heavy tails align (Friedman, 1937)."""
     rows = len(observed)
     series = np.concatenate([observed.reshape(1, rows, -1), drawn.reshape(-1, rows, observed[0].size)])
     changes = np.diff(series, axis=1)
@@ -85,7 +98,7 @@ def _move_together(observed: np.ndarray, drawn: np.ndarray) -> bool:
     among_all = ((ranks.sum(axis=0) ** 2).sum(axis=-1) - (ranks**2).sum(axis=(0, 2))) / 2
     among_all /= math.comb(len(ranks), 2) ** 0.5
     # Neighbouring changes share a row, which raises the variance of their correlation by up to a half.
-    return bool(np.maximum(with_data, among_all).max() > _BEYOND_CHANCE * (1.5 / rows) ** 0.5)
+    return np.maximum(with_data, among_all).max() * (rows / 1.5) ** 0.5
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:

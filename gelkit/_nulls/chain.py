@@ -9,9 +9,9 @@ import functools
 import math
 
 import numpy as np
+from scipy import special
 
 from gelkit._nulls.chisquare import log_density
-from gelkit._nulls.special import log_scaled_i
 
 _FLOOR = 1e-100  # products of smaller numbers would be subnormal, and slow
 
@@ -34,7 +34,7 @@ class Chain:
         band = np.abs(np.sqrt(here**2 + variance * (self.df - 1)) - there) < 12 * math.sqrt(variance)
         a, b = here[band], there[band]
         order = self.df / 2 - 1
-        log_bessel = log_scaled_i(order, a * b / variance)
+        log_bessel = np.log(special.ive(order, a * b / variance))
         log_kernel = np.full(band.shape, -np.inf)
         log_kernel[band] = order * np.log(b / a) + np.log(b) - (a - b) ** 2 / (2 * variance) + log_bessel
         matrix = np.exp(log_kernel - log_kernel.max(axis=1, keepdims=True))

@@ -2,7 +2,9 @@
 
 import math
 
+import jax
 import numpy as np
+from scipy import special
 
 from gelkit._arrays import Array, is_traced, namespace
 
@@ -10,12 +12,8 @@ SMALLEST = 1e-300
 
 
 def sf(x: Array, df: int) -> Array:
-    if is_traced(x):
-        import jax.numpy as jnp
-        from jax.scipy.special import gammaincc
-
-        return jnp.maximum(gammaincc(df / 2, jnp.clip(x, 0, 1e300) / 2), SMALLEST)
-    return np.maximum(np.exp(log_tail(np.clip(x, SMALLEST, 1e300), df)), SMALLEST)
+    xp, gammaincc = namespace(x), jax.scipy.special.gammaincc if is_traced(x) else special.gammaincc
+    return xp.maximum(gammaincc(df / 2, xp.clip(x, 0, 1e300) / 2), SMALLEST)
 
 
 def log_density(x: np.ndarray, df: int) -> np.ndarray:
@@ -23,24 +21,14 @@ def log_density(x: np.ndarray, df: int) -> np.ndarray:
 
 
 def log_tail(x: np.ndarray, df: int) -> np.ndarray:
-    """For whole df the tail is a finite sum of densities."""
-    tail = np.full(np.shape(x), -np.inf)
+    """Where the tail underflows, its ratio to the density is nearly 2 x / (x - df + 2)."""
+    tail = sf(x, df)
     with np.errstate(divide="ignore", invalid="ignore"):
-        if df % 2:
-            near = np.log(np.vectorize(math.erfc, otypes=[float])(np.sqrt(x / 2)))
-            tail = np.where(x < 1000, near, log_density(x, 1) + np.log(2 * (x + 2) / (x + 3)))
-        for k in range(df, 1, -2):
-            tail = np.logaddexp(tail, math.log(2) + log_density(x, k))
-    return np.minimum(tail, 0.0)
+        return np.where(tail > SMALLEST, np.log(tail), log_density(x, df) + np.log(2 * x / (x - df + 2)))
 
 
 def isf(p: float, df: int) -> float:
-    low, high = 0.0, 10.0 * df + 3000
-    for _ in range(8):
-        x = np.linspace(low, high, 65)
-        i = int((log_tail(x[1:], df) > math.log(p)).sum())
-        low, high = x[i], x[min(i + 1, 64)]
-    return float((low + high) / 2)
+    return float(special.chdtri(df, p))
 
 
 def conditional_lr_sf(x: Array, strength: Array, df: int, spare: int) -> Array:

@@ -47,7 +47,10 @@ _UNCALIBRATED = (
     "too short. For the calibrated one, scan outside JAX's transformations."
 )
 _AT_THE_TRIM = " The date is at the end of those scanned, so the break may lie beyond it: try a smaller trim."
-_APPROXIMATE = "Peaks are exact, and other dates within 0.001 (1 + the statistic); exact=True fits them all. "
+_APPROXIMATIONS = {
+    "series": "Peaks are exact, and other dates within 0.001 (1 + the statistic); exact=True fits them all. ",
+    "outlines": "The bootstrap's draws are fitted only where their peaks may be; exact=True fits them at every date. ",
+}
 
 
 @pytree
@@ -60,7 +63,8 @@ class BreakScan(Judged, PathReport):
         se_before, se_after: (S, p) their standard errors.
         lam_before, lam_after: (S, q) multipliers.
         status: (S,) codes of `Status`. A failed split holds NaN.
-        exact: Whether every split was fitted. If not, statistics away from the peaks are within 1e-3 (1 + their value).
+        approximations: "series" if statistics away from the peaks are only within 1e-3 (1 + their value); "outlines"
+            if the bootstrap's draws were fitted only where their peaks may be.
     """
 
     _TITLES: ClassVar = {"wald": "Wald", "lm": "LM", "lr": "LR", "o": "O", "o_gel": "O-GEL", "lm_o": "LM^O"}
@@ -80,7 +84,7 @@ class BreakScan(Judged, PathReport):
     _statistics: tuple[Statistic, ...] = static()
     _splits: Splits = static()
     _changing: tuple[int, ...] = static()
-    exact: bool = static()
+    approximations: tuple[str, ...] = static()
     _null: str = static()
     _labels: Labels = static()
     _source: Scan | None = transient()
@@ -102,6 +106,11 @@ class BreakScan(Judged, PathReport):
         for k, name in enumerate(self.fit.names):
             columns |= {f"{name} before": self.before[:, k], f"{name} after": self.after[:, k]}
         return pandas.DataFrame(columns, index=pandas.Index(self.dates, name="date"))
+
+    @property
+    def exact(self) -> bool:
+        """Whether no approximation was used."""
+        return not self.approximations
 
     @property
     def _is_searched(self) -> bool:
@@ -236,7 +245,8 @@ class BreakScan(Judged, PathReport):
             instead or self._finding(self._interval_in_words()),
             self._estimates(np.nanargmax(self._paths["wald"]) if instead else self._verdict_place),
             title,
-            f"{self.fit._setting()} {self._dates_searched()} {'' if self.exact else _APPROXIMATE}{classical}",
+            f"{self.fit._setting()} {self._dates_searched()} "
+            f"{''.join(_APPROXIMATIONS[name] for name in self.approximations)}{classical}",
             self._classical_table(unreliable),
             verdicts.warning({self._TITLES[name]: rate for name, rate in unreliable.items()}),
             self.fit._overidentification() if self.fit.df else "",

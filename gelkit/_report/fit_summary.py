@@ -63,6 +63,8 @@ def notes(fit: "Fit") -> list[str]:
         found.append(
             f"The starts led to {len(fit._minima.criterion)} different minima. This is the lowest; see `minima`."
         )
+    if fit._method.name != "onestep" and 0 < fit.nobs <= len(fit._labels.moments):
+        found.append("The moments outnumber the rows, so their weight is noisy, and the standard errors are too small.")
     if fit._labels.units and (fit._method.by_unit or fit.bandwidth is not None):
         what = "units" if fit._method.by_unit else "periods"
         if (count := fit._labels.units if fit._method.by_unit else len(fit._labels.index.unique())) < 30:

@@ -72,7 +72,8 @@ def covariance(method: Method, half_width: float, bandwidth: float | None, label
         rule = f" by the {str(cov.bandwidth).title()} rule" if cov._fixed_bandwidth is None else ""
         rule += ", prewhitened" * cov.prewhiten
         name = "Driscoll-Kraay" if labels.units else "HAC"
-        return f"{name} covariance: {cov.kernel} kernel, bandwidth {bandwidth:.4g}{rule}{centred}."
+        kernel = "your own" if callable(cov.kernel) else cov.kernel
+        return f"{name} covariance: {kernel} kernel, bandwidth {bandwidth:.4g}{rule}{centred}."
     if isinstance(cov, Cluster):
         return f"Covariance clustered in {cov._codes.max() + 1:,} groups{centred}."
     if isinstance(method.smooth, Smooth):

@@ -1,23 +1,17 @@
-"""Small symmetric systems.
-
-The elimination is plain array code: it fuses with its neighbours, batches and lowers everywhere, and its verdict on
-singularity does not depend on units.
-"""
+"""Small symmetric systems, in batches. The verdict on their singularity does not depend on units."""
 
 import contextlib
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, namespace
+from gelkit._arrays import Array, is_traced, namespace, repeat
 
 # Past this variance inflation, fewer than four digits of an inverse are right.
 MAX_INFLATION = 1e12
 _NO_PIVOT = 1e-14
-_SMALL = 9  # rows of a matrix, up to which elimination along the batch beats LAPACK
 _FEW = 50  # matrices, up to which NumPy's cost is in its calls and not in their arithmetic
 
 
@@ -54,13 +48,15 @@ def between(rows: Array, root: Array) -> Array:
 
 
 def whiten(matrix: Array, least_pivot: float = _NO_PIVOT) -> Whitener:
-    if is_traced(matrix):
-        return _with_inflation(matrix, _eliminate_traced(matrix, least_pivot))
-    with contextlib.suppress(np.linalg.LinAlgError):
-        factor = _unguarded(matrix)
-        if (inflation := _inflation(matrix, factor).max(-1)).max(initial=0) < 1e10:
-            return Whitener(factor, inflation)
-    return _with_inflation(matrix, _eliminate_known(matrix, least_pivot))
+    """By LAPACK if every matrix is known and well conditioned; else by an elimination that skips small pivots."""
+    if not is_traced(matrix):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            factor = np.linalg.inv(np.linalg.cholesky(matrix).mT).mT  # an upper triangle needs no pivoting
+            if (inflation := _inflation(matrix, factor).max(-1)).max(initial=0) < 1e10:
+                return Whitener(factor, inflation)
+    factor = _eliminate(matrix, least_pivot)
+    inflation = namespace(matrix).where(diagonal(factor) > 0, _inflation(matrix, factor), np.inf)
+    return Whitener(factor, inflation.max(-1))
 
 
 def dependent_rows(matrix: Array) -> Array:
@@ -68,32 +64,8 @@ def dependent_rows(matrix: Array) -> Array:
     return diagonal(whiten(matrix, least_pivot=1 / MAX_INFLATION).factor) == 0
 
 
-def _unguarded(matrix: np.ndarray) -> np.ndarray:
-    """The factor by the quickest way, which fails or gives NaN unless every matrix is positive definite."""
-    if matrix.size <= _FEW * matrix.shape[-1] ** 2:  # LAPACK takes a few in one call
-        return np.linalg.inv(np.linalg.cholesky(matrix).mT).mT  # an upper triangle needs no pivoting
-    if matrix.shape[-1] > _SMALL:
-        return _invert_triangle(np.linalg.cholesky(matrix))
-    with np.errstate(all="ignore"):
-        return _eliminate_known(matrix, None)
-
-
-def _invert_triangle(lower: np.ndarray) -> np.ndarray:
-    """By forward substitution."""
-    inverse, reciprocals = np.zeros(lower.shape), 1 / diagonal(lower)
-    for k in range(lower.shape[-1]):
-        inverse[..., k, k] = reciprocals[..., k]
-        inverse[..., k, :k] = (lower[..., k, None, :k] @ inverse[..., :k, :k])[..., 0, :] * -reciprocals[..., k, None]
-    return inverse
-
-
 def _inflation(matrix: Array, factor: Array) -> Array:
     return (factor * factor).sum(-2) * diagonal(matrix)
-
-
-def _with_inflation(matrix: Array, factor: Array) -> Whitener:
-    inflation = namespace(matrix).where(diagonal(factor) > 0, _inflation(matrix, factor), np.inf)
-    return Whitener(factor, inflation.max(-1))
 
 
 def inverse(matrix: Array) -> Array:
@@ -110,37 +82,18 @@ def _reciprocal_root(pivot: Array, least: Array) -> Array:
     return good / xp.sqrt(xp.where(good, pivot, 1.0))
 
 
-def _eliminate_traced(matrix: Array, least_pivot: float) -> Array:
+def _eliminate(matrix: Array, least_pivot: float) -> Array:
     """Row operations turn [matrix, identity] into [Cholesky factor', its inverse]."""
-    n, scale = matrix.shape[-1], diagonal(matrix)
+    xp, n, scale = namespace(matrix), matrix.shape[-1], diagonal(matrix)
     position = np.arange(n)[:, None]
 
-    def take(x: Array, k: Array, axis: int) -> Array:
-        return jax.lax.dynamic_index_in_dim(x, k, x.ndim + axis, keepdims=False, allow_negative_indices=False)
-
     def eliminate(k: Array, work: Array) -> Array:
-        row = take(work, k, -2)
-        row *= _reciprocal_root(take(row, k, -1), least_pivot * take(scale, k, -1))[..., None]
+        row = work[..., k, :] * _reciprocal_root(work[..., k, k], least_pivot * scale[..., k])[..., None]
         below = work - row[..., :n, None] * row[..., None, :]
-        return jnp.where(position > k, below, jnp.where(position == k, row[..., None, :], work))
+        return xp.where(position > k, below, xp.where(position == k, row[..., None, :], work))
 
-    work = jnp.concatenate([matrix, jnp.broadcast_to(np.eye(n), matrix.shape)], axis=-1)
-    return jax.lax.fori_loop(0, n, eliminate, work)[..., n:]
-
-
-def _eliminate_known(matrix: np.ndarray, least_pivot: float | None) -> np.ndarray:
-    """The same in place, with the batch innermost, where NumPy is fast. With no least pivot, a bad one gives NaN."""
-    n, scale, batch = matrix.shape[-1], diagonal(matrix), range(matrix.ndim - 2)
-    work = np.zeros((n, 2 * n, *matrix.shape[:-2]))
-    work[:, :n] = matrix.transpose(-2, -1, *batch)
-    for k in range(n):
-        work[k, n + k] = 1
-        live = slice(k, n + k + 1)
-        work[k, live] *= (
-            _reciprocal_root(work[k, k], least_pivot * scale[..., k]) if least_pivot else 1 / np.sqrt(work[k, k])
-        )
-        work[k + 1 :, live] -= work[k, k + 1 : n, None] * work[k, live]
-    return work[:, n:].transpose(*(2 + axis for axis in batch), 0, 1)
+    work = xp.concatenate([matrix, xp.broadcast_to(np.eye(n), matrix.shape)], axis=-1)
+    return repeat(n, eliminate, work)[..., n:]
 
 
 def orthonormalize(rows: Array, along: Array) -> tuple[Array, Array]:

@@ -77,6 +77,7 @@ def minimize(
     def step(members: Members, search: Search) -> Search:
         found, box = search.found, (search.lower, search.upper)
         first, new = found.iterations == 0, evaluate(members, found.x, found.multiplier, found.value + 1)
+        new = _with_second_derivatives(new, xp.isfinite(new.hessian).all(axis=(1, 2)))  # which only save steps
         old = new if search.best is None else search.best
         trial = _judge(search, old, new, rules)
         if rules.sum_of_squares:
@@ -139,7 +140,7 @@ def _with_second_derivatives(criterion: Criterion, wanted: Array) -> Criterion:
     """Elsewhere the step is that of Gauss and Newton."""
     squares = criterion.squares
     if squares is not None:
-        squares = squares._replace(second=wanted[:, None, None] * squares.second)
+        squares = squares._replace(second=namespace(wanted).where(wanted[:, None, None], squares.second, 0.0))
     return criterion._replace(hessian=pick(wanted, criterion.hessian, criterion.gauss_newton), squares=squares)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, namespace, only
+from gelkit._arrays import Array, is_traced, namespace, only, repeat
 from gelkit._solvers.linalg import apply, combine, product, whiten
 
 WELL_CONDITIONED = 1e6  # up to this variance inflation, normal equations keep ten digits
@@ -59,12 +59,7 @@ def pivoted(rows: Array, free: Array) -> QR:
         work = ~chosen[..., None] * (work - apply(work[..., :m], row[..., :m])[..., None] * row[..., None, :])
         return work, done + (np.arange(p) == k)[:, None] * row[..., None, :]
 
-    state = work, xp.zeros_like(work)
-    if is_traced(work):
-        state = jax.lax.fori_loop(0, p, next_row, state)
-    else:
-        for k in range(p):
-            state = next_row(k, state)
+    state = repeat(p, next_row, (work, xp.zeros_like(work)))
     orthonormal, basis = state[1][..., :m], state[1][..., m:]
     return QR(basis, orthonormal, (orthonormal != 0).any(axis=-1).sum(axis=-1) == free.sum(axis=-1))
 

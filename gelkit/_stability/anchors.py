@@ -18,6 +18,7 @@ from gelkit._solvers.status import CONVERGED
 _TOLERANCE = 4e-4  # times one plus the statistic; well inside what is promised
 _ESTIMATE_TOLERANCE = 0.02  # standard errors
 _AFFORDABLE = 3e8  # splits times rows: an exact scan of about a minute
+_ROUGH = 0.25  # of the splits; where so many need a fit, single rows upset the series between its checks too
 _TOO_SHORT = 16  # splits; such a stretch is fitted exactly
 _COMPARED = 13  # splits of a stretch, which include its halves, thirds and quarters
 
@@ -49,13 +50,12 @@ class Scanner(Protocol):
         """Each split by the series of its owner, and the guesses that this gives."""
 
 
-def pays(splits: np.ndarray, rows: int, in_blocks: bool) -> bool:
-    """Exact sums are cheaper if they can be taken block by block."""
-    return rows >= 3000 and len(splits) >= 1000 and len(splits) * rows >= (2.5e7 if in_blocks else 1e7)
+def pays(splits: np.ndarray, rows: int) -> bool:
+    return rows >= 3000 and len(splits) >= 1000 and len(splits) * rows >= 1e7
 
 
 def approximate(splits: np.ndarray, rows: int, scanner: Scanner) -> Scanned | None:
-    """None means that the criterion has several minima, among which only an exact scan can choose."""
+    """None if only an exact scan will do: the moments are too rough for a series, or there are several minima."""
     shorter = np.minimum(splits, rows - splits)[1:]
     pace = np.append(0, np.diff(splits) / (shorter * np.clip(shorter / 20_000, 0.1, 0.3))).cumsum()
     points = np.union1d(np.unique(pace.astype(int), return_index=True)[1], len(splits) - 1)
@@ -68,6 +68,8 @@ def approximate(splits: np.ndarray, rows: int, scanner: Scanner) -> Scanned | No
             agreed += sound
         else:
             stretches, agreed = scan.fill(agreed), []
+        if scan.share_to_fit > _ROUGH:
+            return None
     rivals = scan.finish()
     if rivals and len(splits) * rows <= _AFFORDABLE:
         return None
@@ -86,6 +88,10 @@ class _Approximation:
         self._fits, self._series = _ByPlace(), _ByPlace()
         self.result: Any = None
         self._anchor(points, None)
+
+    @property
+    def share_to_fit(self) -> float:
+        return (self._is_exact | self._left_over).mean()
 
     def compare(self, stretches: list[Stretch]) -> tuple[list[Stretch], list[Stretch]]:
         """The stretches that need more anchors, cut at those; and the ones on which both anchors agree."""

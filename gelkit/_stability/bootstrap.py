@@ -12,14 +12,13 @@ import jax
 import numpy as np
 
 from gelkit._arrays import Array, Members, is_traced, join, namespace, only, pieces, take
-from gelkit._compile import on_cpu
+from gelkit._compile import kernel, on_cpu
 from gelkit._estimation import affine
 from gelkit._estimation.full_sample import Fitted, Problem, single
 from gelkit._estimation.many import fit_sets
 from gelkit._nulls.functionals import Functional, reduce_path
 from gelkit._progress import progress
 from gelkit._stability.break_scan import Scan
-from gelkit._stability.drawn_rows import orders
 from gelkit._stability.drawn_scans import DrawnScans
 from gelkit._stability.splits import Splits
 from gelkit._sums.batching import chunk_width, map_items
@@ -39,11 +38,37 @@ def block_length(problem: Problem) -> Array:
     return xp.ceil(xp.clip(2 * reach, rows ** (1 / 3), max(rows / 8, rows ** (1 / 3)))).astype(int)
 
 
+def orders(rows: int, numbers: Array, seed: Array, block: Array) -> Array:
+    """(D, T) the rows of the draws with these numbers (D,), in circular blocks."""
+    t, firsts = np.arange(rows), _random_rows(rows, numbers, seed)
+    return (namespace(firsts, block).asarray(firsts)[:, t // block] + t % block) % rows
+
+
+@kernel
+def _random_rows(rows: int, numbers: Array, seed: Array) -> Array:
+    """From JAX's generator, so that a seed gives the same draws under `jit` as outside it."""
+
+    def one(number: Array) -> Array:
+        key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), number)
+        return jax.random.randint(key, (rows,), 0, rows)
+
+    with jax.threefry_partitionable(True):
+        return jax.vmap(one)(numbers)
+
+
 class _Settings(NamedTuple):
     splits: Splits
     changing: tuple[int, ...]
     multiplier_cov: str
     functionals: tuple[Functional, ...]
+
+
+def is_outlined(scan: Scan, splits: Splits, seed: Array, block: Array) -> bool:
+    """Whether the draws are fitted only where their peaks may be. For affine moments every split costs little."""
+    estimation = scan.estimation
+    if scan.every_split or is_traced(estimation, seed, block) or estimation.optimizer is not None:
+        return False
+    return not affine.applies(estimation, scan.families[0].sets(splits.values, splits.rows))
 
 
 def draws(
@@ -52,13 +77,9 @@ def draws(
     """(reps, functionals) for each test; NaN where a draw failed."""
     settings = _Settings(splits, scan.changing, scan.multiplier_cov, functionals)
     estimation, numbers = scan.estimation, np.arange(reps)
-    if is_traced(estimation, seed, block) or not on_cpu() or current_mesh() or estimation.optimizer is not None:
-        return _one_by_one(scan, settings, numbers, seed, block, compiled=True)
-    if affine.applies(estimation, scan.families[0].sets(splits.values, splits.rows)):  # every split costs little
-        return _one_by_one(scan, settings, numbers, seed, block, compiled=reps > 10 * _WORTH_COMPILING)
-
-    if scan.every_split:
-        return _one_by_one(scan, settings, numbers, seed, block, compiled=reps > _WORTH_COMPILING)
+    if not is_outlined(scan, splits, seed, block):
+        is_quick = affine.applies(estimation, scan.families[0].sets(splits.values, splits.rows))
+        return _one_by_one(scan, settings, numbers, seed, block, reps > _WORTH_COMPILING * (10 if is_quick else 1))
 
     def exactly(chosen: Members) -> dict:
         hard = dataclasses.replace(scan, estimation=estimation.replace(is_hard=True))
@@ -97,7 +118,7 @@ def _one_by_one(
     full, splits = scan.full, settings.splits
     shared = full.for_subsamples, scan.estimation, full.raw.mean(axis=1, keepdims=True), seed, block
     shared = jax.lax.stop_gradient(shared) if is_traced(shared) else shared
-    if not compiled:
+    if not (compiled or is_traced(shared) or scan.estimation.optimizer or current_mesh()) and on_cpu():
         each = progress(numbers, len(numbers), "Bootstrap")
         return join([take(_draw(settings, shared, number), None) for number in each])
     width = 1 if on_cpu() else min(chunk_width(8 * len(splits) * full.raw.size * len(full.theta) ** 2), 64)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, blank, is_traced, join, namespace, shield, take
+from gelkit._arrays import Array, blank, is_traced, join, namespace, pick, shield, take
 from gelkit._estimation import affine, nearby
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.full_sample import Fitted, FullSample, Problem
@@ -19,6 +19,7 @@ from gelkit._solvers.status import usable
 from gelkit._stability import anchors
 from gelkit._stability.anchors import Scanned
 from gelkit._stability.outcome import Statistic
+from gelkit._stability.splits import DEFAULT_TRIM
 from gelkit._sums.batching import one_blas_thread
 from gelkit._sums.sets import Sets
 
@@ -115,7 +116,8 @@ class Scan:
     def run(self, splits: np.ndarray) -> tuple[Scanned, bool]:
         """The scan, and whether it is exact."""
         found = None if self.every_split else self._approximate(splits)
-        full, found, exact = self.full, found or self.exact(splits), found is None
+        full, exact = self.full, found is None
+        found = found or self._with_neighbours(splits, self.exact(splits))
         if self.estimation.steps != 1:
             parts, weights = shield(full.ok, full.estimate.parts), np.ones(self.estimation.moments.rows)
             lm = score_path(parts, full.rows, weights, splits, self.changing)
@@ -133,11 +135,23 @@ class Scan:
     def exact(self, splits: np.ndarray) -> Scanned:
         return self.combine(self.fit(splits, self.families[0].sides))
 
+    def _with_neighbours(self, splits: np.ndarray, found: Scanned) -> Scanned:
+        """Splits that were listed far apart and failed get the starts that a whole scan would have offered them."""
+        rows, estimation = self.estimation.moments.rows, self.estimation
+        is_closed_form = estimation.moments.is_affine and estimation.steps is not None
+        if is_traced(found) or is_closed_form or usable(found.status).all() or len(splits) > np.ptp(splits) > 0:
+            return found
+        trimmed = max(int(DEFAULT_TRIM * rows), estimation.moments.q + 1)
+        rungs = [min(splits[0], trimmed)]
+        while (split := rungs[-1]) < max(splits[-1], rows - trimmed):
+            rungs.append(split + max(min(split, rows - split) // 100, 1))  # near enough to count as neighbours
+        ladder = np.union1d(splits, rungs)
+        return pick(usable(found.status), found, take(self.exact(ladder), np.searchsorted(ladder, splits)))
+
     @one_blas_thread
     def _approximate(self, splits: np.ndarray) -> Scanned | None:
         estimation, rows = self.estimation, self.estimation.moments.rows
-        in_blocks = estimation.sample.adds_over_blocks
-        if is_traced(estimation) or not (anchors.pays(splits, rows, in_blocks) and nearby.applies(estimation)):
+        if is_traced(estimation) or not (anchors.pays(splits, rows) and nearby.applies(estimation)):
             return None
         if affine.applies(estimation, self.families[0].sets(splits, rows)):  # exact, and as fast
             return None

@@ -9,9 +9,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import erfcx
 
 from gelkit._nulls.distribution import NullDistribution, Support
-from gelkit._nulls.special import erfcx
 
 CLIPPED = "A break date's interval reaches past the sample, and was cut off there. That break is poorly located."
 

@@ -32,6 +32,7 @@ class Compared(NamedTuple):
     theta: Array  # (p,) from the full sample
     values: dict[str, Array]  # (W + 1,) the comparison windows, then the one under test
     status: Array  # (W,)
+    is_exact: bool = True
 
 
 def of_regression(regression: Regression, windows: Windows) -> Compared:
@@ -52,7 +53,7 @@ def of_regression(regression: Regression, windows: Windows) -> Compared:
     return Compared(fit.theta, values, np.full(len(changes) - 1, code.CONVERGED))
 
 
-def of_moments(full: FullSample, windows: Windows, window_cov: str) -> Compared:
+def of_moments(full: FullSample, windows: Windows, window_cov: str, exact: bool) -> Compared:
     theta, moments = shield(full.ok, full.theta), full.sample.moments
     estimation = full.for_subsamples.replace(start=theta)
     # GMM and CUE keep the full sample's weight matrix; GEL solves its own problem on the rows kept.
@@ -82,7 +83,7 @@ def of_moments(full: FullSample, windows: Windows, window_cov: str) -> Compared:
         values = in_windows(np.append(windows.starts[chosen], windows.begin), thetas, None)
         return {name: blank(ok, x) for name, x in values.items()}, status
 
-    if not _expansion_pays(estimation, sets):
+    if exact or not _expansion_pays(estimation, sets):
         return Compared(blank(full.ok, full.theta), *exactly(ALL))
     whole = Sets.of([[0]], moments.rows, (windows.begin, windows.begin + windows.m), (0, 0))
     with one_blas_thread:
@@ -91,7 +92,9 @@ def of_moments(full: FullSample, windows: Windows, window_cov: str) -> Compared:
     omegas = _plain_covariances(estimation.sample, theta, thetas)
     distances = quadratic(full.estimate.parts.information, thetas[:-1] - theta)
     distances[found.status != code.CONVERGED] = np.inf
-    return Compared(theta, *_checked(in_windows(windows.all_starts, thetas, omegas), distances, exactly))
+    return Compared(
+        theta, *_checked(in_windows(windows.all_starts, thetas, omegas), distances, exactly), is_exact=False
+    )
 
 
 def _expansion_pays(estimation: Estimation, sets: Sets) -> bool:

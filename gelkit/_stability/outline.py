@@ -9,7 +9,7 @@ import numpy as np
 from gelkit._arrays import Array
 
 _FIRST = 9  # splits, for every draw
-_FEW = 20  # splits, which are all fitted
+FEW = 20  # splits, which are all fitted
 _ROOM = 1.0  # standard deviations of the gap
 _WILD = 2.0  # the gap's standard deviation over a unit of log odds, beyond which the stand-in says nothing
 
@@ -28,7 +28,7 @@ class Outline:
         """(S,)."""
         odds = self._odds
         nearest = np.abs(odds - np.linspace(odds[0], odds[-1], _FIRST)[:, None]).argmin(axis=1)
-        return np.isin(np.arange(len(odds)), nearest) | (len(odds) <= _FEW)
+        return np.isin(np.arange(len(odds)), nearest) | (len(odds) <= FEW)
 
     def add(self, where: Array, values: Array) -> Array:
         """Take the exact values (K, N) at these places (D, S). The places that are wanted next."""

@@ -19,7 +19,6 @@ from gelkit._solvers.linalg import whiten
 from gelkit._solvers.newton import AddsNothing, minimize
 from gelkit._solvers.secant import Memory, with_secant_hessian
 from gelkit._sums.tile import Tile
-from gelkit._sums.tiling import solves_within
 
 _ROUGH = 1e-2  # the decrement at which a multiplier is good enough for a descent that has far to go
 _SHORT = 1e-3  # the size of a step after which the last multipliers are a better start than CUE's
@@ -51,7 +50,6 @@ class RobustCriterion(abc.ABC):
     @abc.abstractmethod
     def descend(self, problems: Problems, start: Array, adds_nothing: AddsNothing) -> End: ...
 
-    @solves_within
     def statistics(self, tile: Tile, near: Multipliers) -> tuple[Array, Array]:
         """The ratio, and LM^R or KLM^R."""
         found = self.ratio(tile, near)
@@ -111,7 +109,6 @@ class KGEL(RobustCriterion):
         lam = np.nan + problems.no_multipliers()
         return Multipliers(lam, lam[..., : problems.moments.p])
 
-    @solves_within
     def _sums(self, tile: Tile, near: Multipliers, tolerance: Array) -> tuple[Any, ...]:
         """With the sums of g g' and of G', which measure the steps."""
         found = robust.k_with_gradient(self.gel.rho, tile, near, tolerance)
@@ -124,7 +121,7 @@ class KGEL(RobustCriterion):
             xp, near = namespace(moved), Multipliers(*(blank(moved[:, 0] < _SHORT, one) for one in last))
             # After a long step the next gains are large too, and the multipliers need few digits.
             tolerance = xp.clip(1e-5 * moved**2, robust.TOLERANCE, _ROUGH) + np.zeros(2)
-            sums = problems[members].sums.of(self._sums, layout.thetas(x), near, tolerance)
+            sums = problems[members].sums.of(self._sums, layout.thetas(x), near, tolerance, iterates=True)
             value, gradient, multipliers, outer, jacobian = sums
             information, status = whiten(outer).sandwich(jacobian), np.full(value.shape, code.CONVERGED)
             sides = Criterion(value, gradient, information, information, information, short_step(value), status)

@@ -79,7 +79,8 @@ def scan(estimation: Estimation, gel: GEL, splits: np.ndarray, points: int, tilt
 
 
 def _statistics(problems: Problems, criterion: RobustCriterion, x: Array, near: Multipliers) -> list[Array]:
-    return [side.sum(axis=1) for side in problems.sums.of(criterion.statistics, problems.layout.thetas(x), near)]
+    sides = problems.sums.of(criterion.statistics, problems.layout.thetas(x), near, iterates=True)
+    return [side.sum(axis=1) for side in sides]
 
 
 def _differentiable(criterion: RobustCriterion, estimation: Estimation, item: tuple[Sets, Array]) -> tuple[Array, ...]:

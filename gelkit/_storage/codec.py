@@ -21,6 +21,7 @@ from gelkit._estimation.options import Method
 from gelkit._estimation.smoothing import Smooth
 from gelkit._estimation.starts import Minima
 from gelkit._estimators.divergences import CressieRead
+from gelkit._estimators.own_divergence import Divergence
 from gelkit._model.labels import Labels
 from gelkit._model.parameters import Parameters
 from gelkit._model.trees import Tree
@@ -38,7 +39,7 @@ from gelkit._sums.covariance import HAC, Cluster
 
 _PARTS: tuple[type, ...] = (
     *(Labels, Parameters, Method, HAC, Smooth, CressieRead, Exp, Splits, Statistic, Windows, Evidence, Verdict, Draws),
-    *(Dates, Rank, FirstStage, Minima, cusum.Sums, score_tests.Scores, regression_scan.Design),
+    *(Divergence, Dates, Rank, FirstStage, Minima, cusum.Sums, score_tests.Scores, regression_scan.Design),
 )
 
 
@@ -103,7 +104,13 @@ class Encoder:
             value._asdict() if hasattr(value, "_asdict") else value.__getstate__(),
             _names(type(value)),
         )
-        fields = {name.lstrip("_"): self(state[name]) for name in (*required, *lazy) if name in state}
+        fields = {
+            name.lstrip("_"): {"type": "function"}
+            if name in ("rho", "kernel") and callable(state[name])
+            else self(state[name])
+            for name in (*required, *lazy)
+            if name in state
+        }
         return {"type": "record", "class": type(value).__name__, "fields": fields}
 
     def _tree(self, tree: Tree) -> Any:
@@ -139,6 +146,8 @@ def decode(root: Any, format: int, read_array: Callable[[str], np.ndarray]) -> A
                 if format == 1 and kind == "Verdict":
                     return fields
                 return _built(_records()[kind], migrations.from_format_1(kind, fields) if format == 1 else fields)
+            case "function":
+                return _not_saved
             case "clusters":
                 return Cluster(inner(node["ids"]))
             case "tree":
@@ -153,6 +162,10 @@ def decode(root: Any, format: int, read_array: Callable[[str], np.ndarray]) -> A
         return labels.decode(node, inner)
 
     return inner(root)
+
+
+def _not_saved(*_: Any) -> Any:
+    raise InputError("A function of your own, such as a kernel or a rho, is not saved with a result.")
 
 
 def _built(cls: Any, fields: dict[str, Any]) -> Any:

@@ -10,6 +10,8 @@ from gelkit._nulls import boundaries
 
 def from_format_1(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
     """The fields of a record, whose parts are already today's. A verdict waits for the scan that holds it."""
+    if kind in ("BreakScan", "PanelScan"):
+        fields = fields | {"approximations": () if fields["exact"] else ("series",)}
     if kind in ("BreakScan", "PanelScan") and "verdict" in fields:
         return fields | {"verdict": _verdict(fields["verdict"], fields["splits"].values, fields["paths"]["wald"])}
     if kind in ("MultipleBreaks", "PanelBreaks"):  # "sequential" was Bai and Perron's rule

@@ -23,7 +23,6 @@ from gelkit._sums.devices import AXIS, current_mesh, place, using
 
 _CPU_CHUNK_BYTES = 2**22  # what stays in a core's cache
 _ACCELERATOR_CHUNK_BYTES = 2**31
-_LARGE_BLOCK_BYTES = 32_000_000
 _worker = threading.local()
 
 
@@ -131,8 +130,6 @@ class _OneBlasThread(contextlib.ContextDecorator):
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                # Until it has freed one large block, glibc returns each tile's memory and faults it in again.
-                np.empty(_LARGE_BLOCK_BYTES, np.uint8)
                 self._limit = self._libraries.limit(limits=1, user_api="blas")
             self._users += 1
 

@@ -4,6 +4,7 @@ Each returns n Omega, the covariance of the moments' sum, from rows (..., q, T) 
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from gelkit._arrays import Array, is_traced, join, namespace
 from gelkit._errors import InputError, choose, flag, is_number, positive_number, whole_number
 from gelkit._solvers.linalg import apply, inverse, product, whiten
-from gelkit._sums.filters import KERNELS, Filter
+from gelkit._sums.filters import KERNELS, Filter, lag_window
 
 RULES = ("newey-west", "andrews")
 
@@ -23,20 +24,23 @@ class HAC:
     """A covariance that allows for serial correlation: lag j has the weight k(j / bandwidth), as in R's sandwich.
 
     Args:
-        kernel: "bartlett", "parzen" or "quadratic-spectral".
+        kernel: "bartlett", "parzen" or "quadratic-spectral"; or the function k itself, with a number for `bandwidth`.
         bandwidth: A number, "newey-west" (1994) or "andrews" (1991). A rule is applied once, to the full sample.
         lags: The last lag with any weight, in place of `bandwidth`, which is then `lags + 1`.
         prewhiten: Filter the moments by a VAR(1) first (Andrews and Monahan, 1992).
     """
 
-    kernel: str = "bartlett"
+    kernel: str | Callable[[Any], Any] = "bartlett"
     _: dataclasses.KW_ONLY
     bandwidth: float | str = "newey-west"
     lags: int | None = None
     prewhiten: bool = False
 
     def __post_init__(self) -> None:
-        choose("HAC kernel", self.kernel, KERNELS)
+        if not callable(self.kernel):
+            choose("HAC kernel", self.kernel, KERNELS, "a function of lag over bandwidth")
+        elif not is_number(self.bandwidth) or self.lags is not None:
+            raise InputError("A kernel of your own needs a number for bandwidth, since the rules need its constants.")
         flag("prewhiten", self.prewhiten)
         if is_number(self.bandwidth):
             object.__setattr__(self, "bandwidth", positive_number("bandwidth", self.bandwidth))
@@ -46,8 +50,21 @@ class HAC:
             object.__setattr__(self, "lags", whole_number("lags", self.lags))
             if self.bandwidth != RULES[0]:
                 raise InputError("Give HAC either lags or bandwidth, not both.")
-            if KERNELS[self.kernel].endless:
+            if KERNELS[str(self.kernel)].endless:
                 raise InputError(f"The {self.kernel} kernel weighs every lag, so lags does not apply. Use bandwidth.")
+
+    def _window(self, bandwidth: Array, periods: int) -> Filter:
+        if isinstance(self.kernel, str):
+            return lag_window(KERNELS[self.kernel], bandwidth, periods)
+        x = np.arange(periods) / max(bandwidth, 1e-10)
+        with jax.core.eval_context():
+            try:
+                taps = np.array(self.kernel(x), float)
+            except (TypeError, ValueError):  # it takes one number at a time
+                taps = np.array([float(self.kernel(one)) for one in x])
+        if taps.shape != x.shape or not np.isfinite(taps).all() or abs(taps[0] - 1) > 1e-9:
+            raise InputError("A kernel must give one finite weight for each lag over bandwidth, and 1 at zero.")
+        return Filter(taps, endless=bool(np.count_nonzero(taps) > max(bandwidth + 1, periods / 2)))
 
     @property
     def _fixed_bandwidth(self) -> float | None:

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gelkit._errors import InputError
+from gelkit._model.data import is_key
 
 AXIS = "items"
 _MESH: contextvars.ContextVar[Mesh | None] = contextvars.ContextVar("mesh", default=None)
@@ -39,5 +40,11 @@ def _mesh_of(devices: Any) -> Mesh:
 def place(mesh: Mesh, tree: Any, split: bool) -> Any:
     """Every process holds all of `tree`. Its arrays are copied to each device, or split along their first axis."""
     sharding = NamedSharding(mesh, PartitionSpec(AXIS) if split else PartitionSpec())
-    arrays = jax.tree.map(np.asarray, tree)
-    return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), arrays)
+
+    def placed(x: Any) -> jax.Array:
+        if is_key(x):
+            return jax.random.wrap_key_data(placed(jax.random.key_data(x)), impl=jax.random.key_impl(x))
+        x = np.asarray(x)
+        return jax.make_array_from_callback(x.shape, sharding, x.__getitem__)
+
+    return jax.tree.map(placed, tree)

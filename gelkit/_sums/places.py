@@ -49,31 +49,12 @@ class Span(NamedTuple):
         return np.pad(w, ((0, 0), padding)) if any(padding) else w
 
 
-class Block(NamedTuple):
-    """Some rows of a row-local model, which computes no others."""
+class Windows(NamedTuple):
+    """A window of rows for each set of a row-local model, which computes no others."""
 
-    first: Array
+    first: Array  # (S,)
     length: int
-    run: int = 1  # see `Windows`
-
-    def contain(self, sets: Sets) -> Array:
-        return _contain(sets.edges(lambda edge: edge - self.first), np.arange(self.length), self.length)
-
-    def cut(self, series: Array) -> Array:
-        return jax.lax.dynamic_slice_in_dim(series, self.first, self.length, -1)
-
-    def cut_fixed(self, series: Array) -> Array:
-        return self.cut(series)
-
-    def cut_values(self, values: Any) -> Any:
-        return values
-
-    def for_model(self, w: Array) -> Array:
-        return w
-
-
-class Windows(Block):
-    """The same, where each set has its own `first` (S,). A `run` of so many neighbours has the same."""
+    run: int = 1  # of neighbouring sets that have the same window
 
     @classmethod
     def of(cls, sets: Sets, length: int, rows: int, is_known: bool) -> "Windows":
@@ -86,16 +67,25 @@ class Windows(Block):
                     return cls(first, length, longer)
         return cls(begin, length)
 
-    def cut_fixed(self, series: Array) -> Array:
-        return Windows(self.first[:: self.run], self.length).cut(series)
+    def contain(self, sets: Sets) -> Array:
+        return _contain(sets.edges(lambda edge: edge - self.first), np.arange(self.length), self.length)
 
     def cut(self, series: Array) -> Array:
         if is_traced(series, self.first):
-            return jax.vmap(lambda first: Block(first, self.length).cut(series))(self.first)
+            return jax.vmap(lambda first: jax.lax.dynamic_slice_in_dim(series, first, self.length, -1))(self.first)
         return np.moveaxis(np.lib.stride_tricks.sliding_window_view(series, self.length, -1), -2, 0)[self.first]
 
+    def cut_fixed(self, series: Array) -> Array:
+        return Windows(self.first[:: self.run], self.length).cut(series)
 
-Place = Span | Block
+    def cut_values(self, values: Any) -> Any:
+        return values
+
+    def for_model(self, w: Array) -> Array:
+        return w
+
+
+Place = Span | Windows
 
 
 def place_of(sets: Sets, sample: "Sample", is_known: bool) -> Place:

@@ -10,7 +10,7 @@ import numpy as np
 
 from gelkit._arrays import Array, Members, join, namespace, take
 from gelkit._model.moments import factors
-from gelkit._solvers.linalg import apply, combine, diagonal, product, whiten
+from gelkit._solvers.linalg import apply, combine, diagonal, inverse, product, whiten
 from gelkit._sums.covariance import prewhitened_from_sums, uncorrelated
 from gelkit._sums.row_sums import CovarianceSlopes, MomentSums, Totals
 from gelkit._sums.running import Running, WithinClusters
@@ -92,14 +92,22 @@ class Polynomials:
 
     def keeps_digits(self, theta: Array, covariance: Array) -> Array:
         """Whether cancellation in the polynomial leaves the covariance's inverse six digits or as many as it had."""
-        if self.coefficients.lagged is not None:  # recolouring would hide the loss
-            covariance = self._at(theta, self.coefficients.products)
-        bound = combine(abs(self._powers(theta)), self.coefficients.magnitude) ** 2
-        mild = (bound <= 100 * diagonal(covariance)).all(axis=-1)
-        if namespace(mild) is np and mild.all():
-            return mild
-        whitener = whiten(covariance)
-        return mild | (whitener.regular & ((whitener.factor**2).sum(axis=-2) * bound < 1e9).all(axis=-1))
+        bound = combine(abs(self._powers(theta)), self.coefficients.magnitude)
+        if (lagged := self.coefficients.lagged) is not None:
+            # The VAR is fitted to the moments that the full sample makes uncorrelated, and recolouring hides any loss.
+            white = inverse(lagged.back)
+            covariance = product(product(white, self._at(theta, self.coefficients.products)), white.mT)
+            return _has_digits(covariance, apply(abs(white), bound))
+        is_mild = (bound**2 <= 100 * diagonal(covariance)).all(axis=-1)
+        if namespace(is_mild) is np and is_mild.all():
+            return is_mild
+        return is_mild | _has_digits(covariance, bound)
+
+
+def _has_digits(covariance: Array, bound: Array) -> Array:
+    """For a covariance that is what was left of products of numbers up to `bound` (q,)."""
+    whitener = whiten(covariance)
+    return whitener.regular & ((whitener.factor**2).sum(axis=-2) * bound**2 < 1e9).all(axis=-1)
 
 
 class _RunningLagged:

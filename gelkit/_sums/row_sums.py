@@ -4,22 +4,20 @@ A batch is S problems with R sets of rows each, so every array here has (S, R) a
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, Members, is_traced, join, only, take
+from gelkit._arrays import Array, Members, is_traced, only, take
 from gelkit._solvers.linalg import apply, quadratic
-from gelkit._sums.linear import LinearSums
 from gelkit._sums.rows import total
-from gelkit._sums.running import Running, blocks
+from gelkit._sums.running import Running
 from gelkit._sums.sample import Sample
 from gelkit._sums.sets import Sets
 from gelkit._sums.tile import Tile
-from gelkit._sums.tiling import adds_over_rows, over_sets
+from gelkit._sums.tiling import over_sets
 
 
 class MomentSums(NamedTuple):
@@ -94,21 +92,23 @@ class RowSums:
     def __getitem__(self, members: Members) -> "RowSums":
         return dataclasses.replace(self, sets=take(self.sets, members), references=take(self.references, members))
 
-    @property
-    def shares_programs(self) -> bool:
-        """Whether a function that is compiled for `of` serves `at_reference` too, and is so the one to ask for."""
-        return self.sample.block is not None and self.reference_rows is None
-
     def in_numpy(self) -> "RowSums":
         """For steps that only a few of a scan's sets take, which would not repay programs of their own."""
-        return dataclasses.replace(self, sample=dataclasses.replace(self.sample, block=None, is_compiled=False))
+        return dataclasses.replace(self, sample=dataclasses.replace(self.sample, is_compiled=False))
 
-    def of(self, function: Callable[..., Any], theta: Array, *arguments: Array, autodiff: bool = False) -> Any:
+    def of(
+        self,
+        function: Callable[..., Any],
+        theta: Array,
+        *arguments: Array,
+        autodiff: bool = False,
+        iterates: bool = False,
+    ) -> Any:
         """function(tile, *arguments) for every set. It is hashable, and with `autodiff` it runs only under JAX."""
         count, groups = self.sets.begin.shape
         # Neighbours within a group have nearly the same rows, so they should share a tile.
         batch = jax.tree.map(_by_group, (self.sets, theta, arguments))
-        found = over_sets(function, self.sample, batch, compiled=autodiff or self.sample.is_compiled)
+        found = over_sets(function, self.sample, batch, autodiff or self.sample.is_compiled, iterates)
         return jax.tree.map(lambda x: x.reshape(groups, count, *x.shape[1:]).swapaxes(0, 1), found)
 
     def at_reference(self, function: Callable[..., Any], *arguments: Array) -> Any:
@@ -117,18 +117,8 @@ class RowSums:
             return self.of(function, self.references, *arguments)
         return RowSums(self.reference_rows, self.sets).of(function, self.sets.begin, *arguments)
 
-    @functools.cached_property
-    def _linear(self) -> LinearSums | None:
-        return LinearSums.of(self.sample, self.sets)
-
     def moments(self, theta: Array, weight: Array | None, outer: bool) -> MomentSums:
-        if self._linear is not None and weight is None and not is_traced(theta):
-            return MomentSums(*self._linear.at(theta, outer), None)
-        function = _moments_and_outer if outer else _moments
-        if weight is None or self.sample.block is None:
-            return self.of(function, theta, weight)
-        sums = self.of(function, theta, None)  # no block knows the whole sum
-        return sums._replace(second=self.of(_second, theta, apply(weight, sums.total)))
+        return self.of(_moments_and_outer if outer else _moments, theta, weight)
 
     def likelihood(self, theta: Array) -> LikelihoodSums:
         if not self.sample.prefers_reverse_mode or self.sets.order is not None or is_traced(self, theta):
@@ -160,39 +150,19 @@ class RowSums:
 
     def first_products(self) -> Array:
         assert self.first_rows is not None
-        if self._linear is not None and not self.first_rows.is_traced:
-            return self._linear.outer_of(self.first_rows)
-        if self._can_run(self.first_rows):
-            return _running_products(self.first_rows, self.sets)
         return RowSums(self.first_rows, self.sets).of(_outer, self.sets.begin)
 
     def covariance_at_reference(self) -> Array:
-        rows = self.reference_rows
-        if rows is not None and rows.is_plain and self._can_run(rows):
-            return rows.span * _running_products(rows, self.sets)
         return self.at_reference(Tile.covariance)
 
     def total_at_reference(self) -> Array:
-        rows = self.reference_rows
-        return running_totals(rows, self.sets) if rows and self._can_run(rows) else self.at_reference(_total)
-
-    def _can_run(self, held: Sample) -> bool:
-        """Whether running sums of a held sample's rows give those of these sets, with no digits lost."""
-        is_whole = held.is_scanned and held.row_weights is None and self.sets.counts is None and self.sets.order is None
-        return is_whole and not is_traced(self) and self.sets.reach_an_end(held.moments.rows).all()
+        return self.at_reference(_total)
 
 
 def running_totals(held: Sample, sets: Sets) -> Array:
     """(S, R, q) the sums of a held sample's rows, for known sets."""
     assert held.fixed is not None
     return Running(held.fixed.z, np.ones((1, held.moments.rows))).by_group(sets)[..., 0]
-
-
-def _running_products(held: Sample, sets: Sets) -> Array:
-    """(S, R, q, q) the same for their outer products."""
-    assert held.fixed is not None
-    running = Running(held.fixed.z, held.fixed.z)
-    return join([running.by_group(take(sets, run)) for run in blocks(sets, held.moments.q**2)])
 
 
 def _by_group(x: Array) -> Array:
@@ -207,17 +177,10 @@ def _outer(tile: Tile) -> Array:
     return tile.raw.outer(tile.weights)
 
 
-@adds_over_rows
 def _covariance(tile: Tile) -> Array:
     return tile.covariance()
 
 
-@adds_over_rows
-def _second(tile: Tile, m: Array) -> Array:
-    return tile.rows.second_derivatives(m, tile.weights)
-
-
-@adds_over_rows
 def _moments(tile: Tile, weight: Array | None) -> MomentSums:
     rows, w = tile.rows, tile.weights
     sum_of_g = total(rows, w)
@@ -225,12 +188,10 @@ def _moments(tile: Tile, weight: Array | None) -> MomentSums:
     return MomentSums(sum_of_g, rows.jacobian(w), None, second)
 
 
-@adds_over_rows
 def _moments_and_outer(tile: Tile, weight: Array | None) -> MomentSums:
     return _moments(tile, weight)._replace(outer=_outer(tile))
 
 
-@adds_over_rows
 def _likelihood(tile: Tile) -> LikelihoodSums:
     return LikelihoodSums(tile.loglike(), _total(tile), tile.rows.jacobian(tile.weights), _outer(tile))
 
@@ -240,7 +201,6 @@ def _likelihood_in_reverse(tile: Tile) -> LikelihoodSums:
     return LikelihoodSums(loglike, total(scores, tile.weights), hessian, scores.outer(tile.weights))
 
 
-@adds_over_rows
 def totals_of(tile: Tile) -> Totals:
     return Totals(_total(tile), tile.rows.jacobian(tile.weights), tile.covariance())
 

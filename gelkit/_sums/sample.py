@@ -21,7 +21,6 @@ Covariance = Literal["robust", "homoskedastic", "hac", "prewhitened", "cluster"]
 _TILE_NUMBERS = 2**19  # in the rows and slopes of the sets that NumPy takes together, which should stay in a cache
 _MOST_PRODUCTS = 2**23
 _FEW = 200  # sets, whose sums are never worth compiling
-_WORTH_BLOCKS = 1.2e7  # numbers in the sets' own rows
 _WORTH_COMPILING = 3e7  # numbers in all the rows, for all the sets
 
 
@@ -54,8 +53,6 @@ class Sample:
     is_held: bool = static(False)
     is_scanned: bool = static(False)  # whether many sets of it are being fitted
     is_compiled: bool = static(False)  # whether their sums are, on a CPU
-    block: int | None = static(None)  # if those that add over rows are compiled for so many rows at a time
-    is_vast: bool = static(False)  # whether those that are taken once are too
 
     @functools.cached_property
     def on_device(self) -> "Sample":
@@ -108,10 +105,6 @@ class Sample:
         moments, sizes = self.moments, sets.sizes
         if moments.calls_host or len(sizes) <= _FEW:
             return self
-        if self.adds_over_blocks and sets.order is None and (own := sizes.sum() * self._series) > _WORTH_BLOCKS:
-            length = np.clip(moments.rows / 32, 128 if moments.index else 512, max(sizes.max() / 2, 128))
-            block = min(2 ** int(np.log2(length)), moments.rows)
-            return dataclasses.replace(self, block=block, is_vast=bool(own > 2 * _WORTH_BLOCKS))
         work = sizes.size * self.numbers * (2 if moments.has_recursion else 1)
         # An index model's sums are matrix products, and for whole rows NumPy is the faster at those.
         return dataclasses.replace(self, is_compiled=work > _WORTH_COMPILING and not moments.index)
@@ -121,12 +114,6 @@ class Sample:
         """For a likelihood's Hessian. It is one more program, which a large scan of several parameters repays."""
         moments, is_raw = self.moments, self.centre is None and self.smoother is None
         return self.is_compiled and is_raw and moments.p > 3 and not moments.index and moments.has_reverse_mode
-
-    @property
-    def adds_over_blocks(self) -> bool:
-        """Whether a set's sums are those of its blocks of rows, which the model can compute apart."""
-        is_by_row = self.covariance == "robust" and not (self.center or self.pooled or self.units)
-        return is_by_row and self.times is None and self.moments.is_row_local and not self.is_traced
 
     def _with_products(self) -> "Sample":
         if self.fixed is None or not self.is_scanned:
@@ -179,12 +166,6 @@ class Sample:
         """The sets in one call of the model. It depends on the model alone, so that every method shares one program."""
         enough = 64 if self.moments.rows < 400 else 128
         return self.most_in_a_tile if self.stretch is not None else min(self.most_in_a_tile, enough)
-
-    @property
-    def block_width(self) -> float:
-        """About how many sets share a block of rows. More of them pay where the sums are matrix products."""
-        assert self.block is not None
-        return max(4096 / self.block, 8) if self.products.zz is not None else 2**14 / (self._series * self.block)
 
     def on(self, sets: Sets, theta: Array) -> "Tile":
         return Tile(self, sets, theta)

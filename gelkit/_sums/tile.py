@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, join, namespace, pieces, take
+from gelkit._arrays import ALL, Array, Members, is_traced, join, namespace, only, pieces, take
 from gelkit._model import moments as model
 from gelkit._sums import covariance as estimators
 from gelkit._sums.drawn import Recentred, Reordered, gathered_back
-from gelkit._sums.places import Block, Place, Windows, place_of
+from gelkit._sums.places import Place, Windows, place_of
 from gelkit._sums.rows import ByUnit, Factored, General, Indexed, Products, Rows, Smoothed
 from gelkit._sums.sets import Sets
 
@@ -22,13 +22,13 @@ if TYPE_CHECKING:
 _ONE_BY_ONE = 8  # calls, which cost about as much as a full tile
 
 
-def _call(program: Any, sample: "Sample", *batch: Array) -> Any:
+def _call(program: Any, sample: "Sample", *batch: Array, settings: tuple = ()) -> Any:
     """One of the model's programs. A known batch has one of two sizes, so that it needs one of two compilations."""
-    count, static = len(batch[0]), (sample.moments, sample.stretch)
+    count, static = len(batch[0]), (sample.moments, sample.stretch, *settings)
     if count in (1, sample.width) or sample.is_traced or is_traced(batch):
         return program(static, *batch, sample.arrays)
     if count > sample.width:
-        return join([_call(program, sample, *part) for part in pieces(batch, sample.width)])
+        return join([_call(program, sample, *part, settings=settings) for part in pieces(batch, sample.width)])
     if count * 8 <= sample.width and (count <= _ONE_BY_ONE or sample.moments.has_recursion):
         return join([program(static, *take(batch, [i]), sample.arrays) for i in range(count)])
     padded = take(batch, np.minimum(np.arange(sample.width), count - 1))
@@ -43,7 +43,17 @@ def _second_derivatives(
         return np.zeros((len(w), moments.p, moments.p))
     if by_row is not None:
         return (by_row @ w[:, None, :, None])[..., 0]
-    return _call(model.second_derivatives, sample, theta, lam, place.for_model(w), place.first)
+    batch = theta, lam, place.for_model(w), place.first
+
+    def by_mode(is_reverse: bool, members: Members = ALL) -> Array:
+        return _call(model.second_derivatives, sample, *take(batch, members), settings=(is_reverse,))
+
+    if moments.p <= 3 or not moments.has_reverse_mode:
+        return by_mode(False)
+    found = by_mode(True)
+    xp = namespace(found)
+    is_spoilt = ~xp.isfinite(found).all(axis=(1, 2)) & xp.isfinite(w.sum(axis=1) + theta.sum(axis=1))
+    return only(is_spoilt, functools.partial(by_mode, False), found)
 
 
 class Tile:
@@ -52,11 +62,11 @@ class Tile:
     Rows outside a set are replaced by zeros, never multiplied by them: the model may not be finite there.
     """
 
-    def __init__(self, sample: "Sample", sets: Sets, theta: Array, block: Block | None = None) -> None:
+    def __init__(self, sample: "Sample", sets: Sets, theta: Array) -> None:
         self.sample, self.sets, self.theta = sample, sets, theta
         self._xp = jnp if sample.is_traced else namespace(sets, theta)
         self._near = sets if sample.smoother is None else sets.widened(sample.smoother.reach)
-        self._place = block or place_of(self._near, sample, is_known=self._xp is np)
+        self._place = place_of(self._near, sample, is_known=self._xp is np)
         self.inside = self._place.contain(sets)
         self.weights = self.inside.astype(float)
         self.n, self._row_weights = sets.sizes, None

@@ -14,7 +14,7 @@ from gelkit._cli.files.wanted import Wanted
 from gelkit._errors import InputError, warn
 
 _MISSING_CODES = (-99.99, -99.0, -99.9, -999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0)
-_CODE = re.compile("[A-Z]{2}")
+_LABEL = re.compile("N[AD]|Na|[Nn]one|NONE")
 _TRUTH = {"true": 1.0, "false": 0.0}
 _NUMBER_IN_TEXT = re.compile(r"^\W{0,2}\d|\d[.,]\d")
 _Readings = dict[str, pd.Series]  # a column under each decimal mark that explains all its cells
@@ -33,7 +33,7 @@ def convert(
         if values is None:
             if needed and (wanted.formula is not None or name not in time):
                 _check_text(column, wanted, decimal)
-            columns[name] = column.astype(object).mask(missing_labels(column), None)
+            columns[name] = column.astype(object).mask(missing_labels(column, wanted.may_use(name)), None)
             continue
         if wanted.may_use(name) and name not in time:
             _note_marks(column, needed)
@@ -50,14 +50,16 @@ def _where(column: pd.Series, test: Callable[[Any], bool]) -> pd.Series:
     return pd.Series([test(cell) for cell in column], column.index, bool)
 
 
-def missing_labels(column: pd.Series) -> pd.Series:
-    """Among codes of two capitals, NA is Namibia and ND is North Dakota."""
-    missing, is_code = _where(column, cells.is_missing), _where(column, lambda cell: bool(_CODE.fullmatch(str(cell))))
-    if not is_code[~missing].all() or not (missing & is_code).any():
-        return missing
-    if (column == "NA").any():
-        warn(f"In the column {column.name!r}, NA was read as a label. If it is missing, leave those cells empty.")
-    return missing & ~is_code
+def missing_labels(column: pd.Series, is_used: bool = True) -> pd.Series:
+    """In a column of labels, NA may be Namibia or North America, ND North Dakota, and None a level like any other."""
+    is_label = _where(column, lambda cell: bool(_LABEL.fullmatch(str(cell))) and isinstance(cell, str))
+    missing = _where(column, cells.is_missing)
+    if is_used and len(doubtful := column[missing & is_label & (column != "ND")].unique()):
+        warn(
+            f"In the column {column.name!r}, {cells.listed(doubtful)} was read as a label. If it is missing, leave "
+            "those cells empty."
+        )
+    return missing & ~is_label
 
 
 def _readings(column: pd.Series, decimal: str | None) -> _Readings:

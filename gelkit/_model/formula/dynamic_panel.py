@@ -239,7 +239,8 @@ def _effects(spec: _Spec, panel: Panel, transform: Any, has_constant: bool) -> p
 def _varying(x: pd.DataFrame, effects: pd.DataFrame, transform: Any) -> tuple[pd.DataFrame, list[str]]:
     """The regressors and the effects, less the regressors that add nothing once they are transformed; and those."""
     columns = np.hstack([effects.to_numpy(float), x.to_numpy()])
-    is_kept = redundancy.independent(transform @ columns, redundancy.rounding_after_sweep(columns))[effects.shape[1] :]
+    left = redundancy.after_sweep(columns, transform @ columns)
+    is_kept = redundancy.independent(left, redundancy.rounding(columns))[effects.shape[1] :]
     if not is_kept.any():
         raise InputError("No regressor varies within units, so the transform removes them all. Use transform='system'.")
     return pd.concat([x.loc[:, is_kept], effects], axis=1), x.columns[~is_kept].tolist()

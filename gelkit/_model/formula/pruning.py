@@ -20,10 +20,10 @@ def redundant(data: dict[str, pd.DataFrame], facts: RowFacts, bases: list[str]) 
     swept = Absorption(facts.absorbed, given, weights).swept() if facts.absorbed and weights.any() else None
     found = {}
     for key, columns in given.items():
-        if swept is None:
-            left, noise = weights[:, None] ** 0.5 * columns, redundancy.rounding(columns, weights)
-        else:
-            left, noise = swept[key], redundancy.rounding_after_sweep(columns, weights)
+        noise = redundancy.rounding(columns, weights)
+        left = (
+            weights[:, None] ** 0.5 * columns if swept is None else redundancy.after_sweep(columns, swept[key], weights)
+        )
         names = data[key].columns
         order = np.lexsort([[any(base in name for base in bases) for name in names], ~names.isin(exogenous)])
         is_kept = redundancy.independent(left[:, order], noise[order])
