@@ -34,14 +34,14 @@ def _along_leading_axes(ok: Array, x: Array) -> Array:
     return ok.reshape(ok.shape + (1,) * (x.ndim - ok.ndim))
 
 
-def blank(ok: Array, x: Array) -> Array:
+def nan_unless(ok: Array, x: Array) -> Array:
     """NaN where `ok`, which spans the leading axes, is false."""
     if type(x) is np.ndarray and x.size > 10_000 and x.dtype == float and not is_traced(ok) and ok.all():
         return x
     return namespace(ok, x).where(_along_leading_axes(ok, x), x, np.nan)
 
 
-def shield(ok: Array, tree: Tree) -> Tree:
+def differentiable_where(ok: Array, tree: Tree) -> Tree:
     """The same values, with no derivative where `ok` is false: a failure's NaN must not reach other gradients."""
 
     def guard(x: Array) -> Array:

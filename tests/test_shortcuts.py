@@ -8,7 +8,7 @@ import pytest
 import scipy.signal
 
 import gelkit as gk
-from gelkit._estimation import affine, levels
+from gelkit._estimation import levels, running
 from gelkit._model.moments import Moments, fixed_parts
 from gelkit._stability import anchors, bootstrap
 from gelkit._stability.bootstrap import orders
@@ -67,7 +67,7 @@ def trending(origin=0, seed=0):
 @pytest.mark.filterwarnings("ignore:.*splits failed")
 def test_running_sums_match_the_solver(monkeypatch, build, method, options):
     fast = gk.break_scan(build(), method, trim=0.25, **options)
-    monkeypatch.setattr(affine, "applies", lambda *_: False)
+    monkeypatch.setattr(running, "basis_for", lambda *_: None)
     assert_same(fast, gk.break_scan(build(), method, trim=0.25, **options), 1e-5)
 
 
@@ -293,7 +293,7 @@ def test_a_window_that_reads_only_its_rows_matches_one_that_reads_all(monkeypatc
     monkeypatch.setattr(Windows, "cut_fixed", lambda own, series: runs.add(own.run) or cut(own, series))
     fast = gk.rolling(model, 160, method, **options)
     assert max(runs) >= run
-    monkeypatch.setattr(Sample, "_stretch", lambda *_: None)
+    monkeypatch.setattr(Sample, "_window_length", lambda *_: None)
     slow = gk.rolling(model, 160, method, **options)
     np.testing.assert_allclose([fast.theta, fast.se], [slow.theta, slow.se], rtol=1e-6)
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from gelkit._api.break_scan import changing_positions
-from gelkit._arrays import blank
+from gelkit._arrays import nan_unless
 from gelkit._errors import InputError
 from gelkit._estimation.full_sample import fit_all_rows, pose
 from gelkit._estimation.options import parse_over_time
@@ -29,5 +29,5 @@ def parameter_path(model: Model, method: Any = "twostep", *, changing: Any = Non
         raise InputError(f"A parameter path needs {numerics.FEWEST_ROWS} rows; there are {contract.moments.rows}.")
     full = fit_all_rows(pose(contract, parsed))
     found = numerics.estimate(full, moving, contract.noise())
-    theta, se, weights, qll = (blank(full.ok, x) for x in found)
+    theta, se, weights, qll = (nan_unless(full.ok, x) for x in found)
     return ParameterPath(theta, se, weights, qll, report_fit(full), moving)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gelkit._api.failures import announce
-from gelkit._arrays import blank, is_traced, namespace, take
+from gelkit._arrays import is_traced, namespace, nan_unless, take
 from gelkit._errors import InputError, warn, whole_number
 from gelkit._estimation.full_sample import fit_all_rows, pose
 from gelkit._estimation.inference import Estimate
@@ -80,5 +80,5 @@ def rolling(
     announce(status, "window", REMEDY)
     if not is_traced(has_rival) and has_rival.any():
         warn(_RIVALS.format(wording.count(has_rival.sum(), "window"), labels.place(ends[::-1][has_rival][0] - 1)))
-    theta, se, criterion = (blank(usable(status), x) for x in values)
+    theta, se, criterion = (nan_unless(usable(status), x) for x in values)
     return Rolling(theta, se, criterion, status, report_fit(full), range(size, rows + 1, step), window is None, labels)

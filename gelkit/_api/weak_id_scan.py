@@ -6,7 +6,7 @@ import numpy as np
 
 from gelkit._api.break_scan import check_multiplier_cov
 from gelkit._api.failures import announce
-from gelkit._arrays import blank, is_traced, namespace
+from gelkit._arrays import is_traced, namespace, nan_unless
 from gelkit._errors import ConvergenceError, InputError, repetitions, warn
 from gelkit._estimation.full_sample import pose, try_all_rows
 from gelkit._estimation.options import parse
@@ -81,7 +81,9 @@ def weak_id_scan(
         raise ConvergenceError(
             f"The full-sample fit failed ({fit.status}), so it gives no box to search. Give the model finite bounds."
         )
-    estimation = problem.estimation.replace(lower=box[0], upper=box[1], bounded=True, start=blank(full.ok, full.theta))
+    estimation = problem.estimation.replace(
+        lower=box[0], upper=box[1], bounded=True, start=nan_unless(full.ok, full.theta)
+    )
     with using(devices):
         found = numerics.scan(estimation, gel, splits.values, points, multiplier_cov == "tilted")
     announce(found.status, "split", REMEDY)

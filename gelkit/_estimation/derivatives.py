@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, shield, take
+from gelkit._arrays import Array, differentiable_where, take
 from gelkit._compile import kernel
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.inference import Estimate, conclude
@@ -13,7 +13,7 @@ from gelkit._sums.sets import Sets
 
 def differentiable(estimation: Estimation, sets: Sets, found: Estimate) -> Estimate:
     """For one problem, whose sets are (R,)."""
-    estimation, estimator = shield(usable(found.status), estimation).prepared(), estimation.estimator
+    estimation, estimator = differentiable_where(usable(found.status), estimation).prepared(), estimation.estimator
     sets, found = take((sets, found), None)
     problems, restricted = estimation.problems(sets).with_redundancy(estimation.start), found.restricted
     solution = estimator.differentiable(problems, found.solution)

@@ -6,7 +6,7 @@ import functools
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, shield, take
+from gelkit._arrays import Array, differentiable_where, is_traced, take
 from gelkit._errors import ConvergenceError, InputError, warn
 from gelkit._estimation.bandwidth import automatic_bandwidth, automatic_half_width
 from gelkit._estimation.derivative_check import hidden_slopes
@@ -93,7 +93,7 @@ class Fitted:
     @functools.cached_property
     def compared(self) -> Estimation:
         """For fits on subsamples, which start from this one and are compared with it."""
-        own = shield(self.ok, self.estimation.replace(reference=self.theta, allows_noiseless=False))
+        own = differentiable_where(self.ok, self.estimation.replace(reference=self.theta, allows_noiseless=False))
         return own.replace(start=self.estimate.solution.first)
 
     @property

@@ -1,5 +1,6 @@
 """From a batch of problems to their estimates: the solution, its covariance, and each group's part in the tests."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,7 @@ class Estimate(NamedTuple):
 
 def estimate(estimation: Estimation, problems: Problems, start: Start, restricted_lam: Array) -> Estimate:
     """`restricted_lam` (S, R, q) is a guess at the multiplier at the reference."""
-    solution = estimation.estimator.solve(problems, start)
+    solution = estimation.estimator.solve(dataclasses.replace(problems, patience=start.patience), start)
     compared = None if estimation.reports_reference else ~start.warm
     return complete(estimation, problems, solution, restricted_lam, compared)
 
@@ -127,11 +128,11 @@ def _covariance(
 
 def sandwich(layout: Layout, jacobian: Array, root: Array, covariance: Array, free: Array) -> tuple[Array, Array]:
     """(G'WG)^-1 G'W Omega WG (G'WG)^-1 for W = L'L, and whether G has full rank. It needs no inverse of Omega."""
-    lever, regular = levers(layout, jacobian, root, free)
-    return product(product(lever, covariance), lever.mT).sum(axis=1), regular
+    left, regular = bread(layout, jacobian, root, free)
+    return product(product(left, covariance), left.mT).sum(axis=1), regular
 
 
-def levers(layout: Layout, jacobian: Array, root: Array, free: Array) -> tuple[Array, Array]:
+def bread(layout: Layout, jacobian: Array, root: Array, free: Array) -> tuple[Array, Array]:
     """(S, R, P, q) (G'WG)^-1 G'W, by which each group's sum of moments moves the unknowns; and whether it exists."""
     factored = qr.factor(layout.side_by_side(product(jacobian, root.mT)), free)
     count, groups, q = root.shape[:3]

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, join, pieces, take
+from gelkit._arrays import Array, is_traced, join, only, pieces, take
 from gelkit._compile import on_cpu
-from gelkit._estimation import affine
+from gelkit._estimation import running
 from gelkit._estimation.derivatives import differentiable
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.inference import Estimate, estimate
@@ -21,6 +21,7 @@ from gelkit._sums.sets import Sets
 
 _AT_ONCE = 16_384  # sets whose whole estimates are held together
 _WORK_AT_ONCE = 2e8  # numbers in the rows of one batch: a few seconds, so that a progress bar moves
+_SUMS_AT_ONCE = 2**22  # numbers in the running sums of one batch
 _TRACED_WIDTH = 32  # on a CPU, where a traced batch waits for its slowest member
 
 Keep = Callable[[Estimate], Any]
@@ -62,22 +63,32 @@ def _fit(estimation: Estimation, sets: Sets, keep: Keep) -> Any:
 
 @one_blas_thread
 def _fit_many(estimation: Estimation, sets: Sets, keep: Keep) -> Any:
-    count = len(sets.begin)
-    if not affine.applies(estimation, sets):
-        sample = estimation.sample.for_scan(sets).compiled_for(sets) if count > 4 else estimation.sample
+    basis = running.basis_for(estimation, sets)
+    if basis is None:
+        sample = estimation.sample.for_scan(sets).compiled_for(sets) if len(sets.begin) > 4 else estimation.sample
         prepared = estimation.replace(sample=sample).prepared()
         return join([_copied(keep(_from_rows(prepared, part))) for part in pieces(sets, _AT_ONCE)])
 
-    running, prepare = affine.Affine(estimation), functools.cache(estimation.prepared)
+    sums, prepare = running.RunningSums(estimation, basis), functools.cache(estimation.prepared)
 
-    def from_sums(part: Sets) -> Any:
-        found, trusted = running.estimate(part)
+    def from_sums_or_rows(part: Sets, start: Start, restricted_lam: Array) -> Estimate:
+        found, trusted = sums.estimate(part, start, restricted_lam)
+        return only(~trusted, lambda own: fit_batch(prepare(), *take((part, start, restricted_lam), own)), found)
+
+    def by_levels(part: Sets) -> Any:
+        return _copied(keep(fit_by_levels(prepare(), part, from_sums_or_rows, _SUMS_AT_ONCE // sums.numbers + 1)))
+
+    def all_cold(part: Sets) -> Any:
+        cold = estimation.cold_start(len(part.begin))
+        found, trusted = sums.estimate(part, cold, cold.lam)
         if is_traced(found) or estimation.steps is None or not trusted.all():
             found = _from_rows(prepare(), part, (found, trusted))
         return _copied(keep(found))
 
-    blocks = running.blocks(sets)
-    return join([*map(from_sums, blocks)] if is_traced(estimation) else in_parallel(from_sums, blocks, "Fitting"))
+    if not estimation.moments.is_affine:
+        return join([*map(by_levels, pieces(sets, _AT_ONCE))])
+    blocks = sums.blocks(sets)  # GMM's steps have a closed form, so a neighbour's start would save little
+    return join([*map(all_cold, blocks)] if is_traced(estimation) else in_parallel(all_cold, blocks, "Fitting"))
 
 
 def _copied(kept: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gelkit._arrays import Array, Members, join, only, take
-from gelkit._estimation import affine
+from gelkit._estimation import running
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.inference import Estimate, complete
 from gelkit._estimation.many import Keep, fit_batch, fit_sets
@@ -18,6 +18,7 @@ from gelkit._estimators.problems import Start
 from gelkit._solvers import status as code
 from gelkit._solvers.linalg import combine, diagonal, whiten
 from gelkit._solvers.multiplier import Concave
+from gelkit._sums.basis import Tangent
 from gelkit._sums.batching import in_parallel
 from gelkit._sums.nearby import Curved, Linear, Pieces, cubic, runs, slopes_of
 from gelkit._sums.polynomials import Expansion, Polynomials
@@ -33,7 +34,7 @@ _NUMBERS_AT_ONCE = 2**19  # in the sums of the sets that are solved together
 
 def applies(estimation: Estimation) -> bool:
     is_gel = isinstance(estimation.estimator, GEL) and estimation.optimizer is None and not estimation.sample.units
-    return is_gel or affine.as_polynomial(estimation) is not None
+    return is_gel or running.as_polynomial(estimation) is not None
 
 
 class Guess(NamedTuple):
@@ -107,7 +108,7 @@ class _MomentSeries:
     def __init__(self, estimation: Estimation) -> None:
         self._estimation, rows = estimation, estimation.rows_for_first_weight()
         self._first = None if rows is None else Running(rows, rows)
-        self._at_reference = Expansion(estimation.sample, estimation.reference)
+        self._at_reference = Expansion(estimation.sample, Tangent(estimation.reference))
 
     def _points(self, start: Start) -> list[Array]:
         """The estimate, and the first step's if that differs."""
@@ -124,17 +125,17 @@ class _MomentSeries:
 
         def around(points: Array, curvature: Array) -> tuple[Polynomials, Array]:
             def of_anchor(anchor: int, run: slice) -> Any:
-                groups = [Expansion(estimation.sample, theta) for theta in points[anchor]]
+                groups = [Expansion(estimation.sample, Tangent(theta)) for theta in points[anchor]]
                 return join([one.over(take(sets, np.s_[run, r, None])) for r, one in enumerate(groups)], axis=1)
 
-            polynomials = Polynomials(join([of_anchor(*run) for run in runs(owners)]), None, points[owners])
+            polynomials = Polynomials(join([of_anchor(*run) for run in runs(owners)]), None, Tangent(points[owners]))
             return polynomials, curvature[owners] * sets.sizes[..., None, None, None]
 
         def by_anchor(over: Callable[[Sets], Any]) -> Any:  # running sums are for sets that lie close together
             return join([over(take(sets, run)) for _, run in runs(owners)])
 
         first = self._first and by_anchor(self._first.by_group)
-        at_reference = Polynomials(by_anchor(self._at_reference.over), first, estimation.reference)
+        at_reference = Polynomials(by_anchor(self._at_reference.over), first, Tangent(estimation.reference))
         return Curved([*map(around, self._points(series.estimate.start), series.derivatives)], at_reference)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gelkit._arrays import ALL, Array, Members, namespace, pick, shield, take
+from gelkit._arrays import ALL, Array, Members, differentiable_where, namespace, pick, take
 from gelkit._estimators.divergences import Rho
 from gelkit._estimators.gel import Tilting, in_lam
 from gelkit._solvers import status as code
@@ -62,7 +62,7 @@ def ratio(rho: Rho, tile: Tile, rows: Rows, omega: Whitener, near: Array | None,
         def implicit(g: Array, w: Array, start: Array) -> Array:
             return root(lambda lam: g @ (w * rho.slopes(lam @ g)[0]), start)
 
-        rows = General(shield(solved, rows.g))
+        rows = General(differentiable_where(solved, rows.g))
         lam = jax.vmap(implicit)(rows.g, weights, lam)
         value = xp.where(solved, (weights * rho.value(rows.along(lam))).sum(axis=1), value)
     return Ratio(2 / tile.sample.span * value, rows, lam, inner.status)

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, Members, is_traced, namespace, only, shield
+from gelkit._arrays import Array, Members, differentiable_where, is_traced, namespace, only
 from gelkit._estimators import likelihood
 from gelkit._estimators.divergences import Rho
 from gelkit._estimators.estimator import AtEstimate, Restricted, short_step, stationary, totals_at
@@ -216,6 +216,6 @@ class GEL:
         self, problems: Problems, solution: Solution, theta: Array, found: Restricted
     ) -> Restricted:
         attained = (found.lam != 0).any(axis=-1)  # a supremum that is not does not move with the data
-        sums = dataclasses.replace(problems.sums, sample=shield(attained.any(), problems.sums.sample))
-        value = self.value(dataclasses.replace(problems, sums=sums), shield(attained, theta), found.lam)
+        sums = dataclasses.replace(problems.sums, sample=differentiable_where(attained.any(), problems.sums.sample))
+        value = self.value(dataclasses.replace(problems, sums=sums), differentiable_where(attained, theta), found.lam)
         return Restricted(jnp.where(attained, value, found.criterion), found.lam)

@@ -105,6 +105,7 @@ class Start(NamedTuple):
     first: Array  # (S, P) for the first GMM step
     lam: Array  # (S, R, q)
     warm: Array  # (S,) whether these come from a neighbouring problem; a cold fit takes all its steps from `first`
+    patience: Array | None = None  # (S,) the most Newton steps for each descent, if the start is only worth a try
 
 
 class Solution(NamedTuple):
@@ -146,13 +147,14 @@ class Problems:
     allows_noiseless: bool = static()
     units: int = static()  # of a panel, if they are GEL's observations
     redundant: Array | None = None  # (S, R, q) moments that repeat others on a group's rows; see `with_redundancy`
+    patience: Array | None = None  # (S,); see `Start`
     ceiling: Array | None = None  # (S,) within one evaluation; see `Evaluate`
 
     def __getitem__(self, members: Members) -> "Problems":
         if isinstance(members, slice):
             return self
-        lower, upper, redundant = take((self.lower, self.upper, self.redundant), members)
-        return dataclasses.replace(self, sums=self.sums[members], lower=lower, upper=upper, redundant=redundant)
+        own = take({name: getattr(self, name) for name in ("lower", "upper", "redundant", "patience")}, members)
+        return dataclasses.replace(self, sums=self.sums[members], **own)
 
     def with_redundancy(self, theta: Array) -> "Problems":
         """Where groups share parameters, one may lack a moment, as a dummy's is zero before its policy begins.
@@ -209,4 +211,6 @@ class Problems:
             return descend(
                 self.optimizer, self.sums.n.sum(), evaluate, x, multiplier, self.lower, self.upper, rules, warm
             )
+        if self.patience is not None:
+            rules = rules._replace(iterations=namespace(self.patience).minimum(rules.iterations, self.patience))
         return newton.minimize(evaluate, x, multiplier, self.lower, self.upper, rules, warm)

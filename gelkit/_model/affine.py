@@ -11,7 +11,7 @@ _LINEAR = frozenset(
     tile reduce_sum cumsum
     """.split()
 )
-_PRODUCTS = frozenset({"mul", "dot_general", "conv_general_dilated"})
+PRODUCTS = frozenset({"mul", "dot_general", "conv_general_dilated"})
 # The arguments that must not depend on theta.
 _LINEAR_GIVEN = {
     "div": slice(1, None),
@@ -42,13 +42,17 @@ def of_outputs(jaxpr: core.Jaxpr, of_inputs: list[int] | None = None) -> list[in
     return [known.get(id(var), CONSTANT) for var in jaxpr.outvars]
 
 
+def linear_operands(equation: core.JaxprEqn) -> list[int]:
+    """The positions of those in which it is linear together, while the others stay as they are."""
+    name, positions = equation.primitive.name, range(len(equation.invars))
+    if name in _LINEAR or (name == "convert_element_type" and equation.params["new_dtype"] == np.float64):
+        return list(positions)
+    return [k for k in positions if k not in positions[_LINEAR_GIVEN[name]]] if name in _LINEAR_GIVEN else []
+
+
 def _degree(equation: core.JaxprEqn, given: list[int]) -> int:
-    name, highest = equation.primitive.name, max(given, default=CONSTANT)
-    if name in _PRODUCTS:
+    if equation.primitive.name in PRODUCTS:
         return min(sum(given), OTHER)
-    linear = (
-        name in _LINEAR
-        or (name in _LINEAR_GIVEN and not any(given[_LINEAR_GIVEN[name]]))
-        or (name == "convert_element_type" and equation.params["new_dtype"] == np.float64)
-    )
-    return highest if linear or highest == CONSTANT else OTHER
+    linear = linear_operands(equation)
+    is_linear = all(degree == CONSTANT or k in linear for k, degree in enumerate(given))
+    return max(given, default=CONSTANT) if is_linear else OTHER

@@ -57,6 +57,11 @@ class Moments:
         return self.kind != "loglike" and self.program.is_affine
 
     @property
+    def is_separable(self) -> bool:
+        """Whether g_t = A_t0 + sum_k A_tk b_k(theta), for a few functions b_k."""
+        return self.kind != "loglike" and not self.resampled and self.program.separation is not None
+
+    @property
     def _residual(self) -> Program | None:
         factored = None if self.kind in ("loglike", "system") or self.resampled else self.program.factored
         return factored and factored.residual
@@ -349,3 +354,28 @@ def factors(moments: Moments, theta: Array, arrays: Arrays) -> tuple[Array, Arra
     """The residual (T,), its derivatives (p, T) and the instruments (q, T), of a model that was given as those."""
     (residual, instruments), (slopes, _) = with_slopes(functools.partial(moments.factors, arrays=arrays), theta)
     return residual, slopes, instruments
+
+
+@kernel
+def coefficients(moments: Moments, arrays: Arrays) -> Array:
+    """(K, q, T) the A_tk of separable moments."""
+    assert moments.program.separation is not None
+    found = moments.program.separation.coefficients(arrays).mT
+    return found if moments.columns is None else found[:, np.array(moments.columns)]
+
+
+@kernel
+def functions_of_theta(moments: Moments, points: Array, count: Array, arrays: Arrays) -> Array:
+    """(B, 3, K) their b_k at theta, its slope along u, and the slope of that along v.
+
+    Each of the first `count` points (B, 3, p) is (theta, u, v). One program, and the smallest, serves any batch.
+    """
+    assert moments.program.separation is not None
+    functions = functools.partial(moments.program.separation.functions, arrays=arrays)
+
+    def fill(i: Array, found: Array) -> Array:
+        theta, u, v = points[i]
+        (value, slope), (_, second) = jax.jvp(lambda theta: jax.jvp(functions, (theta,), (u,)), (theta,), (v,))
+        return found.at[i].set(jnp.stack([value, slope, second]))
+
+    return jax.lax.fori_loop(0, count, fill, jnp.zeros((len(points), 3, len(moments.program.separation.monomials))))

@@ -21,6 +21,7 @@ from gelkit._model.flattening import flattened
 from gelkit._model.locality import Locality, single_index
 from gelkit._model.powers import expand_powers, is_power
 from gelkit._model.row_wise import shape_of
+from gelkit._model.separation import Separation
 
 _UNSMOOTH = frozenset(
     """
@@ -77,6 +78,11 @@ class Program:
         """Whether the product of the outputs is affine in theta."""
         first, *others = affine.of_outputs(self.jaxpr)
         return first <= affine.AFFINE and not any(others) and not self.has_effects
+
+    @functools.cached_property
+    def separation(self) -> Separation | None:
+        """If its moments are linear in a few functions of theta."""
+        return None if self.has_effects or "pure_callback" in self.operations else Separation.of(self.jaxpr)
 
     @functools.cached_property
     def factored(self) -> "Factored | None":

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, blank, is_traced, namespace, take
+from gelkit._arrays import Array, is_traced, namespace, nan_unless, take
 from gelkit._errors import ConvergenceError, InputError, choose, probability, warn, whole_number
 from gelkit._estimation import derivatives
 from gelkit._estimation.diagnostics import arellano_bond, implied_probabilities
@@ -283,7 +283,7 @@ class Fit(Estimates):
         """(T, p) derivatives of the estimates in each row's weight. Without a row they would be lower by about this."""
         full = self._kept(self._source, "influence")
         full.problem.model.check_has_rows("influence")
-        return blank(full.ok, derivatives.influence(None, full.estimation, full.grouped))
+        return nan_unless(full.ok, derivatives.influence(None, full.estimation, full.grouped))
 
     @float64
     def sensitivity(self) -> Array:
@@ -294,7 +294,7 @@ class Fit(Estimates):
         (p, q), xp = self._jacobian.shape[-2:], namespace(self.cov)
         free, root = (self._se > 0) | xp.isnan(self._se), self._weight_root
         factored = qr.factor((self._jacobian @ root.mT).reshape(-1, p, q), free.reshape(-1, p))
-        return blank(self._usable, -factored.pseudo_inverse.reshape(self._jacobian.shape) @ root)
+        return nan_unless(self._usable, -factored.pseudo_inverse.reshape(self._jacobian.shape) @ root)
 
     @float64
     def delta(self, function: Callable[[Any], Any]) -> Delta:
@@ -330,13 +330,13 @@ def report_fit(full: FullSample, cov: Array | None = None, errors: str = "", min
     labels = problem.model.labels if full.part is None else problem.model.labels.part(full.part)
     noise, has_rows = problem.model.noise(n), labels.has_rows
     return Fit(
-        _theta=blank(ok, parts.theta),
-        cov=blank(ok, noise * (estimate.cov if cov is None else cov)),
-        lam=blank(ok, parts.lam if has_rows else parts.lam * n**0.5),
-        probabilities=blank(ok, implied_probabilities(full) if has_rows else np.zeros(0)),
-        criterion=blank(ok, parts.criterion / noise),
+        _theta=nan_unless(ok, parts.theta),
+        cov=nan_unless(ok, noise * (estimate.cov if cov is None else cov)),
+        lam=nan_unless(ok, parts.lam if has_rows else parts.lam * n**0.5),
+        probabilities=nan_unless(ok, implied_probabilities(full) if has_rows else np.zeros(0)),
+        criterion=nan_unless(ok, parts.criterion / noise),
         bandwidth=problem.bandwidth,
-        moments=blank(ok, full.raw.T if has_rows else full.raw.sum(axis=1)[None] / n**0.5),
+        moments=nan_unless(ok, full.raw.T if has_rows else full.raw.sum(axis=1)[None] / n**0.5),
         iterations=estimate.solution.iterations,
         _half_width=namespace(problem.half_width).asarray(problem.half_width, dtype=float),
         _on_bound=(lower < upper) & ((parts.theta <= lower) | (parts.theta >= upper)),

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, blank, is_traced, namespace
+from gelkit._arrays import Array, is_traced, namespace, nan_unless
 from gelkit._errors import InputError, is_number, unknown
 from gelkit._estimation.restrictions import Restriction
 from gelkit._model.data import numeric
@@ -53,7 +53,7 @@ def wald(restriction: Restriction, theta: Array, cov: Array) -> tuple[Array, int
             "The covariance of the restrictions has no full rank. They repeat each other, outnumber the clusters less "
             "one, are not finite, or do not involve an estimated parameter."
         )
-    return blank(system.regular, system.norm2(gap)), len(gap)
+    return nan_unless(system.regular, system.norm2(gap)), len(gap)
 
 
 def moment_positions(labels: Labels, chosen: Any, spare: int) -> tuple[int, ...]:

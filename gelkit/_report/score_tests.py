@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from gelkit._arrays import Array, blank, namespace
+from gelkit._arrays import Array, namespace, nan_unless
 from gelkit._calibration.series import Series
 from gelkit._model.labels import Labels
 from gelkit._nulls.distribution import WHOLE, NullDistribution
@@ -88,7 +88,7 @@ class ScoreTests(Judged, PathReport):
         path, df = self._paths[name], len(self._changing)
         xp = namespace(path)
         missing = xp.isnan(path)
-        statistic = blank(~missing.all(axis=-1), xp.where(missing, 0.0, path).mean(axis=-1))
+        statistic = nan_unless(~missing.all(axis=-1), xp.where(missing, 0.0, path).mean(axis=-1))
         limit = (
             NullDistribution("nyblom", None, df, WHOLE)
             if name == "l_c"

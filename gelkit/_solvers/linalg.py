@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg.lapack import dtrtri
 
 from gelkit._arrays import Array, is_traced, namespace, repeat
 
@@ -13,6 +14,7 @@ from gelkit._arrays import Array, is_traced, namespace, repeat
 MAX_INFLATION = 1e12
 _NO_PIVOT = 1e-14
 _FEW = 50  # matrices, up to which NumPy's cost is in its calls and not in their arithmetic
+_SMALL = 16  # rows of a matrix, up to which LAPACK's cost is in its calls too
 
 
 class Whitener(NamedTuple):
@@ -48,15 +50,21 @@ def between(rows: Array, root: Array) -> Array:
 
 
 def whiten(matrix: Array, least_pivot: float = _NO_PIVOT) -> Whitener:
-    """By LAPACK if every matrix is known and well conditioned; else by an elimination that skips small pivots."""
-    if not is_traced(matrix):
+    """By an elimination that skips small pivots. LAPACK is quicker for few or large matrices, if it need skip none."""
+    xp, n = namespace(matrix), matrix.shape[-1]
+    if xp is np and (matrix.size <= _FEW * n * n or n > _SMALL):
         with contextlib.suppress(np.linalg.LinAlgError):
-            factor = np.linalg.inv(np.linalg.cholesky(matrix).mT).mT  # an upper triangle needs no pivoting
+            factor = _inverse_triangle(np.linalg.cholesky(matrix))
             if (inflation := _inflation(matrix, factor).max(-1)).max(initial=0) < 1e10:
                 return Whitener(factor, inflation)
-    factor = _eliminate(matrix, least_pivot)
-    inflation = namespace(matrix).where(diagonal(factor) > 0, _inflation(matrix, factor), np.inf)
+    factor = (_eliminate if xp is np else _eliminate_traced)(matrix, least_pivot)
+    inflation = xp.where(diagonal(factor) > 0, _inflation(matrix, factor), np.inf)
     return Whitener(factor, inflation.max(-1))
+
+
+def _inverse_triangle(lower: np.ndarray) -> np.ndarray:
+    inverses = [dtrtri(one.T)[0].T for one in lower.reshape(-1, *lower.shape[-2:])]
+    return np.array(inverses).reshape(lower.shape)
 
 
 def dependent_rows(matrix: Array) -> Array:
@@ -82,17 +90,32 @@ def _reciprocal_root(pivot: Array, least: Array) -> Array:
     return good / xp.sqrt(xp.where(good, pivot, 1.0))
 
 
-def _eliminate(matrix: Array, least_pivot: float) -> Array:
-    """Row operations turn [matrix, identity] into [Cholesky factor', its inverse]."""
-    xp, n, scale = namespace(matrix), matrix.shape[-1], diagonal(matrix)
+def _eliminate(matrix: np.ndarray, least_pivot: float) -> np.ndarray:
+    """Row operations turn [matrix, identity] into [Cholesky factor', its inverse]. The batch is the innermost axis."""
+    n, every = matrix.shape[-1], np.arange(matrix.shape[-1])
+    work = np.zeros((n, 2 * n, matrix.size // n**2))
+    work[:, :n] = matrix.reshape(-1, n, n).transpose(1, 2, 0)
+    work[every, n + every] = 1
+    least = least_pivot * work[every, every]
+    for k in range(n):
+        in_play = slice(k + 1, n + k + 1)
+        row = work[k, in_play]
+        row *= _reciprocal_root(work[k, k], least[k])
+        work[k + 1 :, in_play] -= row[: n - k - 1, None] * row
+    return np.ascontiguousarray(work[:, n:].transpose(2, 0, 1)).reshape(matrix.shape)
+
+
+def _eliminate_traced(matrix: Array, least_pivot: float) -> Array:
+    """The same as a loop whose shapes do not change."""
+    n, scale = matrix.shape[-1], diagonal(matrix)
     position = np.arange(n)[:, None]
 
     def eliminate(k: Array, work: Array) -> Array:
         row = work[..., k, :] * _reciprocal_root(work[..., k, k], least_pivot * scale[..., k])[..., None]
         below = work - row[..., :n, None] * row[..., None, :]
-        return xp.where(position > k, below, xp.where(position == k, row[..., None, :], work))
+        return jnp.where(position > k, below, jnp.where(position == k, row[..., None, :], work))
 
-    work = xp.concatenate([matrix, xp.broadcast_to(np.eye(n), matrix.shape)], axis=-1)
+    work = jnp.concatenate([matrix, jnp.broadcast_to(np.eye(n), matrix.shape)], axis=-1)
     return repeat(n, eliminate, work)[..., n:]
 
 

@@ -72,6 +72,7 @@ def minimize(
     best = placeholder(xp is not np, lambda: evaluate(ALL, start, multiplier, zero))
     found = Minimum(start, multiplier, zero + np.inf, none + code.RUNNING, none, zero, zero)
     information = best and best.information
+    allowed = none + rules.iterations
     begun = Search(found, start, best, information, zero + np.inf, zero, zero, zero, none, start, lower, upper, warm)
 
     def step(members: Members, search: Search) -> Search:
@@ -95,7 +96,9 @@ def minimize(
         information = pick(first, new.information, search.first_information)
         travelled = quadratic(information, following - search.start)
         size, tolerance = _size(here, proposal, rules), _tolerance(search, trial, proposal, rules)
-        status = _status(found.iterations + 1, trial, size, tolerance, proposal, travelled, rules)
+        status = _status(first, found.iterations + 1 >= allowed[members], trial, size, tolerance, proposal)
+        if rules.may_diverge:
+            status = _with_divergence(status, xp.where(first, 0.0, travelled))
         if adds_nothing is not None:
             is_idle = (status == code.RUNNING) & adds_nothing(members, following, best.value)
             status = xp.where(is_idle, code.STALLED, status)
@@ -167,18 +170,20 @@ def _tolerance(search: Search, trial: _Trial, proposal: Proposal, rules: Rules) 
     return xp.where(is_curved, enough, TOLERANCE)
 
 
-def _status(
-    iterations: Array, trial: _Trial, size: Array, tolerance: Array, proposal: Proposal, travelled: Array, rules: Rules
-) -> Array:
+def _status(first: Array, spent: Array, trial: _Trial, size: Array, tolerance: Array, proposal: Proposal) -> Array:
     xp, valid = namespace(size), trial.fault == code.CONVERGED
     stuck = ~trial.tolerated & ((size < xp.where(proposal.convex, 1e-24, TOLERANCE**1.5)) | ~proposal.found)
-    spent = iterations >= rules.iterations
     reason = xp.where(valid, xp.where(proposal.convex, code.STALLED, code.SINGULAR), trial.fault)
     status = xp.where(stuck, reason, xp.where(spent, code.OUT_OF_ITERATIONS, code.RUNNING))
-    if rules.may_diverge:
-        status = xp.where(travelled > xp.where(stuck | spent, _RUNAWAY**0.5, _RUNAWAY), code.DIVERGED, status)
     converged = ~trial.tolerated & proposal.found & (proposal.shift == 0) & (size < tolerance)
-    return xp.where((iterations == 1) & ~valid, trial.fault, xp.where(converged, code.CONVERGED, status)).astype(int)
+    return xp.where(first & ~valid, trial.fault, xp.where(converged, code.CONVERGED, status)).astype(int)
+
+
+def _with_divergence(status: Array, travelled: Array) -> Array:
+    """A descent that has failed far from its start was on its way to infinity, and so is one that is very far."""
+    xp = namespace(status, travelled)
+    is_far = travelled > xp.where(status == code.RUNNING, _RUNAWAY, _RUNAWAY**0.5)
+    return xp.where(is_far & (status != code.CONVERGED), code.DIVERGED, status)
 
 
 def _multiplier_after(criterion: Criterion, step: Array) -> Array | None:

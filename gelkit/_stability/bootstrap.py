@@ -13,7 +13,7 @@ import numpy as np
 
 from gelkit._arrays import Array, Members, is_traced, join, namespace, only, pieces, take
 from gelkit._compile import kernel, on_cpu
-from gelkit._estimation import affine
+from gelkit._estimation import running
 from gelkit._estimation.full_sample import Fitted, Problem, single
 from gelkit._estimation.many import fit_sets
 from gelkit._nulls.functionals import Functional, reduce_path
@@ -68,7 +68,7 @@ def is_outlined(scan: Scan, splits: Splits, seed: Array, block: Array) -> bool:
     estimation = scan.estimation
     if scan.every_split or is_traced(estimation, seed, block) or estimation.optimizer is not None:
         return False
-    return not affine.applies(estimation, scan.families[0].sets(splits.values, splits.rows))
+    return not running.applies(estimation, scan.families[0].sets(splits.values, splits.rows))
 
 
 def draws(
@@ -78,7 +78,7 @@ def draws(
     settings = _Settings(splits, scan.changing, scan.multiplier_cov, functionals)
     estimation, numbers = scan.estimation, np.arange(reps)
     if not is_outlined(scan, splits, seed, block):
-        is_quick = affine.applies(estimation, scan.families[0].sets(splits.values, splits.rows))
+        is_quick = running.applies(estimation, scan.families[0].sets(splits.values, splits.rows))
         return _one_by_one(scan, settings, numbers, seed, block, reps > _WORTH_COMPILING * (10 if is_quick else 1))
 
     def exactly(chosen: Members) -> dict:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, blank, is_traced, join, namespace, pick, shield, take
-from gelkit._estimation import affine, nearby
+from gelkit._arrays import Array, differentiable_where, is_traced, join, namespace, nan_unless, pick, take
+from gelkit._estimation import nearby, running
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.full_sample import Fitted, FullSample, Problem
 from gelkit._estimation.inference import Estimate, Part
@@ -119,9 +119,9 @@ class Scan:
         full, exact = self.full, found is None
         found = found or self._with_neighbours(splits, self.exact(splits))
         if self.estimation.steps != 1:
-            parts, weights = shield(full.ok, full.estimate.parts), np.ones(self.estimation.moments.rows)
+            parts, weights = differentiable_where(full.ok, full.estimate.parts), np.ones(self.estimation.moments.rows)
             lm = score_path(parts, full.rows, weights, splits, self.changing)
-            found.paths["lm"] = blank(usable(found.status), lm)
+            found.paths["lm"] = nan_unless(usable(found.status), lm)
         return found, exact
 
     def fit(self, splits: np.ndarray, keep: Keep) -> list:
@@ -153,7 +153,7 @@ class Scan:
         estimation, rows = self.estimation, self.estimation.moments.rows
         if is_traced(estimation) or not (anchors.pays(splits, rows) and nearby.applies(estimation)):
             return None
-        if affine.applies(estimation, self.families[0].sets(splits, rows)):  # exact, and as fast
+        if running.applies(estimation, self.families[0].sets(splits, rows)):  # exact, and as fast
             return None
         return anchors.approximate(splits, rows, _Scanner(self))
 
@@ -163,12 +163,12 @@ class Scan:
         xp = namespace(sides)
         status = xp.where(full.ok, sides.status.max(axis=1), full.estimate.status)
         ok = usable(status)
-        sides = shield(ok, sides)
+        sides = differentiable_where(ok, sides)
         paths = paths_of(self.estimation, sides, self.changing, self.multiplier_cov)
         se = xp.sqrt(xp.diagonal(sides.cov, axis1=-2, axis2=-1))
         names = [one.name for one in statistics(self.estimation, self.changing) if one.name in paths]
-        wanted = {name: blank(ok, paths[name]) for name in names}
-        theta, se, lam = (blank(ok, x) for x in (sides.theta, se, sides.lam))
+        wanted = {name: nan_unless(ok, paths[name]) for name in names}
+        theta, se, lam = (nan_unless(ok, x) for x in (sides.theta, se, sides.lam))
         return Scanned(theta, se, lam, status, paths["share"], wanted, sides.overruled.any(axis=1))
 
 

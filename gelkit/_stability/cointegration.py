@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gelkit._arrays import Array, blank, namespace
+from gelkit._arrays import Array, namespace, nan_unless
 from gelkit._estimation.cointegrating import estimate
 from gelkit._model.contract import Regression
 from gelkit._solvers import status as code
@@ -30,4 +30,4 @@ def compare(regression: Regression, windows: Windows, estimator: Any) -> Compare
     ok = xp.isfinite(changes).all(axis=1)
     values = in_blocks(block, (windows.all_starts, changes), 8 * windows.m * len(theta))
     status = xp.where(ok[:-1], code.CONVERGED, code.NON_FINITE)
-    return Compared(theta, {name: blank(ok, x) for name, x in values.items()}, status)
+    return Compared(theta, {name: nan_unless(ok, x) for name, x in values.items()}, status)

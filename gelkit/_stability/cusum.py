@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gelkit._arrays import Array, blank, is_traced, join, namespace, prefix_sums
+from gelkit._arrays import Array, is_traced, join, namespace, nan_unless, prefix_sums
 from gelkit._estimation.full_sample import FullSample
 from gelkit._estimation.least_squares import least_squares, outer_products
 from gelkit._model.contract import Regression
@@ -37,8 +37,8 @@ def of_residuals(regression: Regression) -> Sums:
     error = residual - (whitener.solve(before[..., p]) * basis.T).sum(axis=1)
     recursive, count = xp.where(known, error / xp.sqrt(1 + whitener.norm2(basis.T)), 0.0), known.sum()
     variance = (recursive @ recursive - recursive.sum() ** 2 / count) / (count - 1)
-    motion = blank(known, xp.cumsum(recursive) / xp.sqrt(variance * count))
-    bridge = blank(has_constant(regression), bridge) if is_traced(bridge) else bridge
+    motion = nan_unless(known, xp.cumsum(recursive) / xp.sqrt(variance * count))
+    bridge = nan_unless(has_constant(regression), bridge) if is_traced(bridge) else bridge
     return Sums(bridge[:, None], motion[:, None], xp.cumsum(known) / count)
 
 
@@ -56,7 +56,7 @@ def standardiser(full: FullSample) -> Array:
 
 def of_scores(full: FullSample) -> Sums:
     """Zeileis and Hornik (2007). The recursive form compares each row's scores with the mean of those before."""
-    scores = blank(full.ok, standardiser(full) @ full.rows).T
+    scores = nan_unless(full.ok, standardiser(full) @ full.rows).T
     xp, n = namespace(scores), len(scores)
     sums, t = xp.cumsum(scores, axis=0), np.arange(1.0, n + 1)[:, None]
     surprises = (scores[1:] - sums[:-1] / t[:-1]) * np.sqrt(t[:-1] / t[1:] * n / (n - 1))

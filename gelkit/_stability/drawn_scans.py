@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gelkit._arrays import Array, blank, join, pieces, take
+from gelkit._arrays import Array, join, nan_unless, pieces, take
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.inference import Estimate
 from gelkit._estimation.many import fit_batch
@@ -81,7 +81,7 @@ class DrawnScans:
         paths = {one.name: path for one, path in zip(tests, outline.paths, strict=True)}
         if scan.estimation.steps != 1:
             lm = score_path(take(full.parts, np.s_[:, 0]), rows, np.ones(self._rows), splits, scan.changing)
-            paths["lm"] = blank(usable(full.status), lm)
+            paths["lm"] = nan_unless(usable(full.status), lm)
         return paths, outline.is_wild
 
     def _drawn(self, sets: Sets, order: Array) -> Sets:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import ALL, Array, Members, Tree, blank, is_traced, namespace, shield, take
-from gelkit._estimation import affine, nearby
+from gelkit._arrays import ALL, Array, Members, Tree, differentiable_where, is_traced, namespace, nan_unless, take
+from gelkit._estimation import nearby, running
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.full_sample import FullSample
 from gelkit._estimation.least_squares import least_squares, leave_out
@@ -54,11 +54,11 @@ def of_regression(regression: Regression, windows: Windows) -> Compared:
 
 
 def of_moments(full: FullSample, windows: Windows, window_cov: str, exact: bool) -> Compared:
-    theta, moments = shield(full.ok, full.theta), full.sample.moments
+    theta, moments = differentiable_where(full.ok, full.theta), full.sample.moments
     estimation = full.for_subsamples.replace(start=theta)
     # GMM and CUE keep the full sample's weight matrix; GEL solves its own problem on the rows kept.
     if estimation.steps and moments.kind != "loglike":
-        weight = shield(full.ok, full.estimate.solution.weight[0])
+        weight = differentiable_where(full.ok, full.estimate.solution.weight[0])
         estimation = estimation.replace(estimator=GMM(1), first_weight="given", weight=weight).with_sample(pooled=True)
     elif full.problem.options.method.name == "cue":
         estimation = estimation.replace(estimator=CUE()).with_sample(pooled=True)
@@ -81,10 +81,10 @@ def of_moments(full: FullSample, windows: Windows, window_cov: str, exact: bool)
         ok = xp.append(code.usable(status), full.ok)
         thetas = xp.where(ok[:, None], xp.concatenate([thetas, full.theta[None]]), theta)
         values = in_windows(np.append(windows.starts[chosen], windows.begin), thetas, None)
-        return {name: blank(ok, x) for name, x in values.items()}, status
+        return {name: nan_unless(ok, x) for name, x in values.items()}, status
 
     if exact or not _expansion_pays(estimation, sets):
-        return Compared(blank(full.ok, full.theta), *exactly(ALL))
+        return Compared(nan_unless(full.ok, full.theta), *exactly(ALL))
     whole = Sets.of([[0]], moments.rows, (windows.begin, windows.begin + windows.m), (0, 0))
     with one_blas_thread:
         found = nearby.leave_out(estimation.replace(reference=theta), sets, whole)
@@ -98,9 +98,11 @@ def of_moments(full: FullSample, windows: Windows, window_cov: str, exact: bool)
 
 
 def _expansion_pays(estimation: Estimation, sets: Sets) -> bool:
-    if is_traced(estimation) or len(sets.begin) < _LONG or affine.applies(estimation, sets):
+    if is_traced(estimation) or len(sets.begin) < _LONG:
         return False
-    return nearby.applies(estimation) and affine.has_running_sums(estimation, sets)
+    if estimation.moments.is_affine and running.applies(estimation, sets):  # exact, and as fast
+        return False
+    return nearby.applies(estimation) and running.has_running_sums(estimation, sets)
 
 
 def _plain_covariances(sample: Sample, point: Array, thetas: Array) -> Array:
@@ -137,7 +139,7 @@ def _whiten_errors(residual: Array, windows: Windows) -> Array:
         return (errors.T @ errors)[None]
 
     whitener = whiten(in_blocks(block, starts, 8 * windows.m).sum(axis=0) / len(starts))
-    return blank(whitener.regular, whitener.factor)
+    return nan_unless(whitener.regular, whitener.factor)
 
 
 def _projections(errors: Array, instruments: Array, fixed: Array, white: Array) -> dict[str, Array]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gelkit._arrays import Array, Members, blank, is_traced, join, loop, namespace, only, pick, take
+from gelkit._arrays import Array, Members, is_traced, join, loop, namespace, nan_unless, only, pick, take
 from gelkit._compile import on_cpu
 from gelkit._estimators.problems import Problems
 from gelkit._solvers.linalg import quadratic
@@ -57,7 +57,7 @@ def search(problems: Problems, criterion: RobustCriterion, starts: Array, inform
         tried = waiting & (waiting.cumsum(axis=1) <= xp.where(is_first, 1, at_once)[:, None])
         tried &= (tried.any(axis=1).cumsum() <= width)[:, None]
         chosen = splits, xp.argsort(~tried, axis=1, stable=True)[:, :at_once].ravel()
-        start = blank(tried[chosen], candidates[chosen])
+        start = nan_unless(tried[chosen], candidates[chosen])
 
         def descend(members: Members) -> End:
             own = splits[members]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gelkit._arrays import blank, join, largest, place_of_peak, take
+from gelkit._arrays import join, largest, nan_unless, place_of_peak, take
 from gelkit._estimation.full_sample import FullSample, fit_all_rows, pose
 from gelkit._estimation.inference import Estimate
 from gelkit._estimation.least_squares import is_rounding
@@ -203,7 +203,7 @@ class Search:
         walds = over_regimes(np.where(contradicts, np.inf, quadratic(information, gaps)))
         failed = over_regimes(~usable(status)) > 0
         self.failed += int(failed.sum())
-        return blank(~failed, walds)
+        return nan_unless(~failed, walds)
 
     def _splits_between(self, begin: int, end: int) -> np.ndarray:
         return np.arange(begin + self.shortest, end - self.shortest + 1)
@@ -226,7 +226,7 @@ class Search:
         self.failed += int((~ok).sum())
         sizes = np.stack([splits - begin, end - splits], axis=1)
         path, share = wald(theta, cov / self._expected_share(sizes)[..., None, None])
-        return blank(ok, theta), blank(ok, path), share
+        return nan_unless(ok, theta), nan_unless(ok, path), share
 
     def _evidence(self, sides: Estimate, begin: int, split: int, end: int) -> dating.Evidence:
         splits, unknown = self._splits_between(begin, end), np.full(2, np.nan)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, namespace, shield
+from gelkit._arrays import Array, differentiable_where, is_traced, namespace
 from gelkit._estimation.full_sample import Fitted
 from gelkit._solvers.linalg import whiten
 
@@ -34,7 +34,7 @@ def qll_weights() -> np.ndarray:
 
 def estimate(full: Fitted, changing: tuple[int, ...], noise: float) -> Path:
     """`noise` is a simulation's factor on the variance of the full-sample estimate."""
-    parts, cov, chosen = *shield(full.ok, (full.estimate.parts, full.estimate.cov)), np.array(changing)
+    parts, cov, chosen = *differentiable_where(full.ok, (full.estimate.parts, full.estimate.cov)), np.array(changing)
     xp, rows = namespace(parts, full.raw), full.raw.shape[1]
     weighted = parts.jacobian[chosen] @ whiten(parts.omega).inverse
     white = whiten(weighted @ parts.jacobian[chosen].T).factor

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from gelkit._arrays import Array, blank, take
+from gelkit._arrays import Array, nan_unless, take
 from gelkit._estimation.full_sample import FullSample
 from gelkit._estimation.inference import Estimate
 from gelkit._estimation.many import fit_sets
@@ -144,8 +144,8 @@ class PartialSearch(Search):
         self.failed += int((~ok).sum())
         wald = (direction * change).sum(axis=1)
         return (
-            blank(ok, joint.parts.theta),
-            blank(ok, wald),
+            nan_unless(ok, joint.parts.theta),
+            nan_unless(ok, wald),
             np.clip(quadratic(cov[:, :r, :r], direction[:, :r]) / wald, 0, 1),
         )
 

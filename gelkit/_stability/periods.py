@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gelkit._arrays import blank, join, take
+from gelkit._arrays import join, nan_unless, take
 from gelkit._calibration.unit_flips import Flips
 from gelkit._errors import InputError
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.full_sample import FullSample
-from gelkit._estimation.inference import Estimate, levers
+from gelkit._estimation.inference import Estimate, bread
 from gelkit._estimation.many import fit_sets
 from gelkit._estimators.problems import Layout
 from gelkit._model.absorption import Absorption
@@ -164,7 +164,9 @@ class Periods:
         status = np.max([found.status for found in fits], axis=0)
         status = np.where(usable(status) & ~(variance.regular & own.is_sound), SINGULAR, status)
         se = np.hstack([np.diagonal(found.cov, 0, 1, 2)[:, estimation.layout.places] for found in fits]) ** 0.5
-        theta, se, lam, wald = (blank(usable(status), x) for x in (theta, se, lam, (direction * change).sum(axis=1)))
+        theta, se, lam, wald = (
+            nan_unless(usable(status), x) for x in (theta, se, lam, (direction * change).sum(axis=1))
+        )
         return Scanned(theta, se, lam, status, parts[0] / (parts[0] + parts[1]), {"wald": wald})
 
     def _roots(self, estimation: Estimation, sets: Sets, found: Estimate, place: int, count: int) -> np.ndarray:
@@ -176,7 +178,7 @@ class Periods:
         parts, problems = found.parts, estimation.problems(sets)
         weight = found.solution.weight_root if estimation.steps == 1 else whiten(parts.omega).factor
         scale = parts.n[..., None, None]
-        lever = levers(estimation.layout, parts.jacobian * scale, weight / scale**0.5, problems.lower < problems.upper)[
+        lever = bread(estimation.layout, parts.jacobian * scale, weight / scale**0.5, problems.lower < problems.upper)[
             0
         ]
         influence = (lever @ problems.sums.of(_by_cluster, parts.theta)).sum(axis=1)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array, blank, namespace, prefix_sums
+from gelkit._arrays import Array, namespace, nan_unless, prefix_sums
 from gelkit._estimation.least_squares import least_squares, outer_products, suffix_sums
 from gelkit._model.contract import Regression
 from gelkit._nulls.functionals import Functional, reduce_path
@@ -64,7 +64,7 @@ def scan(regression: Regression, splits: np.ndarray, changing: tuple[int, ...]) 
     fitted = changes[best] @ basis
     broken = fit.residual - xp.where(np.arange(basis.shape[1]) < xp.asarray(splits)[best], fitted[0], fitted[1])
     restore = np.argsort(order)
-    sides = blank(design.ok, (fit.theta + changes @ fit.back)[..., restore])
+    sides = nan_unless(design.ok, (fit.theta + changes @ fit.back)[..., restore])
     status = xp.where(design.ok, code.CONVERGED, code.SINGULAR)
     return Scanned(design, f, nyblom, fit.theta[restore], sides, broken, status)
 
@@ -78,7 +78,7 @@ def _statistics(design: Design, residual: Array) -> tuple[Array, Array, Array]:
     total = residual @ residual
     gain = sum(sum(design.factor[i, j] * sums[j] for j in range(i + 1)) ** 2 for i in range(r))
     f = gain / xp.maximum(total - gain, 1e-16 * total) * (n - m - r)
-    return blank(design.ok, f), (running**2).sum(axis=0) / total * (n - m), sums
+    return nan_unless(design.ok, f), (running**2).sum(axis=0) / total * (n - m), sums
 
 
 def bootstrap(design: Design, scale: Array, functionals: tuple[Functional, ...], reps: int, seed: Array) -> Array:

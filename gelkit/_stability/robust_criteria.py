@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, Members, blank, namespace, pick
+from gelkit._arrays import Array, Members, namespace, nan_unless, pick
 from gelkit._estimation import robust
 from gelkit._estimation.robust import Multipliers
 from gelkit._estimators.estimator import short_step
@@ -118,7 +118,7 @@ class KGEL(RobustCriterion):
         box, layout = _box(problems), problems.layout
 
         def evaluate(members: Members, x: Array, last: Multipliers, moved: Array) -> Criterion:
-            xp, near = namespace(moved), Multipliers(*(blank(moved[:, 0] < _SHORT, one) for one in last))
+            xp, near = namespace(moved), Multipliers(*(nan_unless(moved[:, 0] < _SHORT, one) for one in last))
             # After a long step the next gains are large too, and the multipliers need few digits.
             tolerance = xp.clip(1e-5 * moved**2, robust.TOLERANCE, _ROUGH) + np.zeros(2)
             sums = problems[members].sums.of(self._sums, layout.thetas(x), near, tolerance, iterates=True)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gelkit._arrays import Array, blank, namespace, prefix_sums, shield
+from gelkit._arrays import Array, differentiable_where, namespace, nan_unless, prefix_sums
 from gelkit._errors import InputError
 from gelkit._estimation.full_sample import FullSample
 from gelkit._estimation.least_squares import outer_products, suffix_sums
@@ -37,7 +37,7 @@ def score_loading(full: FullSample) -> Array:
     likelihood its own scores, as in the paper's Appendix A.
     """
     sample, theta = full.compared.sample, full.compared.reference
-    moments, estimate = sample.moments, shield(full.ok, full.estimate)
+    moments, estimate = sample.moments, differentiable_where(full.ok, full.estimate)
     weight = estimate.solution.weight[0] if full.estimation.steps else whiten(estimate.parts.omega).inverse
     if moments.kind == "residual":
         instruments = factors(moments, theta, sample.arrays)[2]
@@ -47,7 +47,7 @@ def score_loading(full: FullSample) -> Array:
 
 def scores_of(full: FullSample) -> Scores:
     sample, theta, loading = full.compared.sample, full.compared.reference, score_loading(full)
-    values = blank(full.ok, loading @ full.rows)
+    values = nan_unless(full.ok, loading @ full.rows)
     g = full.rows - full.rows.mean(axis=1, keepdims=True) if sample.center else full.rows
     if sample.covariance == "homoskedastic" and sample.moments.kind == "system":
         raise InputError(
@@ -60,7 +60,7 @@ def scores_of(full: FullSample) -> Scores:
         innovations, recolour = prewhitened(g, np.ones(sample.moments.rows, bool), sample.times)
         rows = loading @ recolour @ innovations
     else:
-        rows = blank(full.ok, loading @ g)
+        rows = nan_unless(full.ok, loading @ g)
     if sample.clusters is not None:
         running = prefix_sums(rows.T).T
         first = namespace(sample.clusters).searchsorted(sample.clusters, sample.clusters)
@@ -82,4 +82,4 @@ def fluctuation(scores: Scores, changing: tuple[int, ...]) -> Fluctuation:
     # The scores of GMM sum to zero. Those of GEL, or of an estimate on a bound, are tied down here.
     bridge = (sums - apply(before, sums[-1]))[:, :r]
     whitener = bridge_whitener(before, after, r)
-    return Fluctuation(blank(whitener.regular, whitener.norm2(bridge)), (bridge**2).sum(axis=1), bridge)
+    return Fluctuation(nan_unless(whitener.regular, whitener.norm2(bridge)), (bridge**2).sum(axis=1), bridge)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, blank, is_traced, join, namespace, shield, take
+from gelkit._arrays import Array, differentiable_where, is_traced, join, namespace, nan_unless, take
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.robust import UNKNOWN, Multipliers
 from gelkit._estimators.estimator import stationary
@@ -75,7 +75,9 @@ def scan(estimation: Estimation, gel: GEL, splits: np.ndarray, points: int, tilt
     status = xp.where(xp.isnan(gelr + kgel), code.SINGULAR, xp.where(on_bound, code.AT_BOUND, code.CONVERGED))
     ok = code.usable(status)
     paths = {"gelr": gelr, "lm_r": lm_r, "kgel": kgel, "klm_r": klm_r}
-    return Searched(blank(ok, xp.stack([theta, k_theta], axis=1)), status, {k: blank(ok, x) for k, x in paths.items()})
+    return Searched(
+        nan_unless(ok, xp.stack([theta, k_theta], axis=1)), status, {k: nan_unless(ok, x) for k, x in paths.items()}
+    )
 
 
 def _statistics(problems: Problems, criterion: RobustCriterion, x: Array, near: Multipliers) -> list[Array]:
@@ -85,6 +87,6 @@ def _statistics(problems: Problems, criterion: RobustCriterion, x: Array, near: 
 
 def _differentiable(criterion: RobustCriterion, estimation: Estimation, item: tuple[Sets, Array]) -> tuple[Array, ...]:
     sets, x = take(item, None)
-    problems = shield(jax.numpy.isfinite(x).all(), estimation).problems(sets)
+    problems = differentiable_where(jax.numpy.isfinite(x).all(), estimation).problems(sets)
     x = stationary(problems, lambda theta: problems.sums.of(criterion.gradient, theta), x)
     return take((x, *_statistics(problems, criterion, x, UNKNOWN)), 0)

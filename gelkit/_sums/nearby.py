@@ -156,14 +156,14 @@ class Curved:
 
     def _nearest(self, theta: Array) -> tuple[Polynomials, Array]:
         """The first step's estimate, the last one's and the reference each have their own expansion."""
-        if (theta == self.at_reference.point).all():
+        if (theta == self.at_reference.basis.point).all():
             return self.at_reference, 0 * self.around[0][1]
-        scale = np.abs(self.around[0][0].point - self.around[-1][0].point) + 1e-300
-        return min(self.around, key=lambda one: np.nanmedian(np.abs(theta - one[0].point) / scale))
+        scale = np.abs(self.around[0][0].basis.point - self.around[-1][0].basis.point) + 1e-300
+        return min(self.around, key=lambda one: np.nanmedian(np.abs(theta - one[0].basis.point) / scale))
 
     def moments(self, theta: Array, weight: Array | None, outer: bool) -> MomentSums:
         sums, curvature = self._nearest(theta)
-        found, step = sums.moments(theta, None, outer), theta - sums.point
+        found, step = sums.moments(theta, None, outer), theta - sums.basis.point
         change = apply(curvature, step[..., None, :])
         total = found.total + combine(step, change) / 2
         second = None if weight is None else combine(apply(weight, total)[..., None, :], curvature)
@@ -173,7 +173,7 @@ class Curved:
         """Its level is left out, since only differences matter."""
         sums, moved = self._nearest(theta)[0], self.moments(theta, None, outer=True)
         linear = sums.coefficients.linear
-        value = cubic(0.0, linear[..., 0, :], linear[..., 1:, :], moved.jacobian, theta - sums.point)[0]
+        value = cubic(0.0, linear[..., 0, :], linear[..., 1:, :], moved.jacobian, theta - sums.basis.point)[0]
         return LikelihoodSums(value, *moved[:3])
 
     def covariance(self, theta: Array) -> Array:
@@ -191,7 +191,7 @@ class Curved:
         return self.at_reference.first_products()
 
     def covariance_at_reference(self) -> Array:
-        return self.at_reference.covariance(self.at_reference.point + np.zeros((*self.n.shape, 1)))
+        return self.at_reference.covariance(self.at_reference.basis.point + np.zeros((*self.n.shape, 1)))
 
     def total_at_reference(self) -> Array:
         return self.at_reference.total_at_reference()

@@ -90,8 +90,8 @@ Place = Span | Windows
 
 def place_of(sets: Sets, sample: "Sample", is_known: bool) -> Place:
     rows = sample.moments.rows
-    if sample.stretch is not None:
-        return Windows.of(sets, sample.stretch, rows, is_known)
+    if sample.window_length is not None:
+        return Windows.of(sets, sample.window_length, rows, is_known)
     if is_known and sample.times is None and sets.order is None:
         return Span(slice(max(sets.begin.min(), 0), min(sets.end.max(), rows)), rows)
     return Span(slice(0, rows), rows)

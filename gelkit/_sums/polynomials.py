@@ -1,6 +1,6 @@
-"""The moments' sum and covariance on many sets of rows, as polynomials in theta around one point.
+"""The moments' sum and covariance on many sets of rows, as polynomials in a `Basis` of functions of theta.
 
-They are exact for affine moments, and give the estimators their sums without reading a row.
+They are exact for moments that are linear in that basis, and give the estimators their sums without reading a row.
 """
 
 import dataclasses
@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gelkit._arrays import Array, Members, join, namespace, take
+from gelkit._arrays import Array, Members, is_traced, join, namespace, take
 from gelkit._model.moments import factors
-from gelkit._solvers.linalg import apply, combine, diagonal, inverse, product, whiten
+from gelkit._solvers.linalg import apply, diagonal, inverse, product, whiten
+from gelkit._sums.basis import Basis, Weights
 from gelkit._sums.covariance import prewhitened_from_sums, uncorrelated
 from gelkit._sums.row_sums import CovarianceSlopes, MomentSums, Totals
 from gelkit._sums.running import Running, WithinClusters
@@ -23,17 +24,17 @@ class Lagged(NamedTuple):
 
     plain: Array
     with_lags: Array  # under the HAC weights
-    centre: Array  # (1 + p, q) of their mean, or zero if they are not centred
+    centre: Array  # (k, q) of their mean, or zero if they are not centred
     back: Array  # (q, q) to the moments themselves
 
 
 class Coefficients(NamedTuple):
-    """Of the powers (1, theta - point), for sets (S, R)."""
+    """Of the k terms of each moment, for sets (S, R). The first is the moment itself at the basis's point."""
 
     n: Array
-    linear: Array  # (1 + p, q) of the sum
-    products: Array  # (1 + p, q, 1 + p, q) of a matrix that gives n Omega when its transpose is added
-    magnitude: Array  # (1 + p, q) of the numbers that were added and subtracted on the way
+    linear: Array  # (k, q) of the sum
+    products: Array  # (k, q, k, q) of a matrix that gives n Omega when its transpose is added
+    magnitude: Array  # (k, q) of the numbers that were added and subtracted on the way
     lagged: Lagged | None = None
 
 
@@ -41,48 +42,49 @@ class Coefficients(NamedTuple):
 class Polynomials:
     coefficients: Coefficients
     first: Array | None  # (S, R, q, q) for `first_products`
-    point: Array  # (p,), which is the reference if there is one; or each set's own (S, R, p)
+    basis: Basis  # whose point is the reference, if there is one
 
     @property
     def n(self) -> Array:
         return self.coefficients.n
 
     def __getitem__(self, members: Members) -> "Polynomials":
-        point = self.point if self.point.ndim == 1 else self.point[members]
-        return Polynomials(*take((self.coefficients, self.first), members), point)
-
-    def _powers(self, theta: Array) -> Array:
-        return join([np.ones((*theta.shape[:-1], 1)), theta - self.point], axis=-1)
+        return Polynomials(*take((self.coefficients, self.first), members), self.basis[members])
 
     def moments(self, theta: Array, weight: Array | None, outer: bool) -> MomentSums:
-        linear = self.coefficients.linear
-        total = combine(self._powers(theta), linear)
-        return MomentSums(total, linear[..., 1:, :], self.covariance(theta) if outer else None, None)
+        terms, linear = self.basis(theta), self.coefficients.linear
+        total = _over_terms(terms.values, linear)
+        second = None if weight is None else terms.curvature(linear * apply(weight, total)[..., None, :])
+        return MomentSums(total, terms.jacobian(linear), self._covariance(terms) if outer else None, second)
 
     def covariance(self, theta: Array) -> Array:
-        if (lagged := self.coefficients.lagged) is None:
-            return self._at(theta, self.coefficients.products)
-        centre = combine(self._powers(theta), join([lagged.centre] * 2, axis=-1))[..., None]
-        centring = join([np.eye(centre.shape[-2]) + 0 * centre, -centre], axis=-1)
-        plain, with_lags = (product(product(centring, self._at(theta, one)), centring.mT) for one in lagged[:2])
-        return prewhitened_from_sums(plain, with_lags, lagged.back)
+        return self._covariance(self.basis(theta))
 
-    def _at(self, theta: Array, products: Array) -> Array:
-        powers, (*batch, k, q) = self._powers(theta), products.shape[:-2]
-        half = combine(powers, products.reshape(*batch, k, -1)).reshape(*batch, q, k, q)
-        half = combine(powers[..., None, :], half)
-        return half + half.mT
+    def _covariance(self, terms: Weights) -> Array:
+        if (lagged := self.coefficients.lagged) is None:
+            return _quadratic_form(terms.values, self.coefficients.products)
+        centre = _over_terms(terms.values, join([lagged.centre] * 2, axis=-1))[..., None]
+        centring = join([np.eye(centre.shape[-2]) + 0 * centre, -centre], axis=-1)
+        plain, with_lags = (_quadratic_form(terms.values, one) for one in (lagged.plain, lagged.with_lags))
+        plain, with_lags = (product(product(centring, one), centring.mT) for one in (plain, with_lags))
+        return prewhitened_from_sums(plain, with_lags, lagged.back)
 
     def totals(self, theta: Array) -> Totals:
         return Totals(*self.moments(theta, None, outer=True)[:3])
 
     def covariance_slopes(self, theta: Array, lam: Array) -> CovarianceSlopes:
-        powers, (*batch, k, q) = self._powers(theta)[..., None, :], self.coefficients.linear.shape
+        """n lam' Omega lam is v' F v, where v holds each term's weight times its moment's lam."""
+        terms, linear = self.basis(theta), self.coefficients.linear
+        (*batch, k, q), lam = linear.shape, lam[..., None, :]
         half = self.coefficients.products.reshape(*batch, k * q, k * q)
-        times_lam = product((half + half.mT).reshape(*batch, k * q * k, q), lam[..., None]).reshape(*batch, k, q, k)
-        slopes = apply(times_lam, powers) + combine(powers, times_lam.swapaxes(-3, -2)).mT
-        in_powers = combine(lam[..., None, :], times_lam)  # lam' n Omega lam is this quadratic form in the powers
-        return CovarianceSlopes(slopes[..., 1:, :], 2 * in_powers[..., 1:, 1:])
+        # v, and then its p derivatives.
+        v = join([(terms.values * lam)[..., None, :, :], terms.slopes * lam[..., None, :]], axis=-3)
+        v = v.reshape(*batch, -1, k * q)
+        f_v = product(v, half + half.mT)
+        second = product(f_v[..., 1:, :], v[..., 1:, :].mT)
+        f_v = f_v.reshape(*batch, -1, k, q)
+        slopes = terms.jacobian(f_v[..., 0, :, :]) + _over_terms(terms.values[..., None, :, :], f_v[..., 1:, :, :])
+        return CovarianceSlopes(slopes, 2 * (second + terms.curvature((linear + f_v[..., 0, :, :]) * lam)))
 
     def first_products(self) -> Array:
         return self.first
@@ -92,16 +94,32 @@ class Polynomials:
 
     def keeps_digits(self, theta: Array, covariance: Array) -> Array:
         """Whether cancellation in the polynomial leaves the covariance's inverse six digits or as many as it had."""
-        bound = combine(abs(self._powers(theta)), self.coefficients.magnitude)
+        weights = self.basis(theta).values
+        bound = _over_terms(abs(weights), self.coefficients.magnitude)
         if (lagged := self.coefficients.lagged) is not None:
             # The VAR is fitted to the moments that the full sample makes uncorrelated, and recolouring hides any loss.
             white = inverse(lagged.back)
-            covariance = product(product(white, self._at(theta, self.coefficients.products)), white.mT)
+            covariance = product(product(white, _quadratic_form(weights, self.coefficients.products)), white.mT)
             return _has_digits(covariance, apply(abs(white), bound))
         is_mild = (bound**2 <= 100 * diagonal(covariance)).all(axis=-1)
         if namespace(is_mild) is np and is_mild.all():
             return is_mild
         return is_mild | _has_digits(covariance, bound)
+
+
+def _over_terms(weights: Array, sums: Array) -> Array:
+    """(..., q) from both of (..., k, q)."""
+    return (weights * sums).sum(axis=-2) if is_traced(weights, sums) else np.einsum("...kq,...kq->...q", weights, sums)
+
+
+def _quadratic_form(weights: Array, products: Array) -> Array:
+    """(..., q, q) from weights (..., k, q) and products (..., k, q, k, q), with its transpose added."""
+    if is_traced(weights, products):
+        half = ((weights[..., None, None] * products).sum(axis=-4) * weights[..., None, :, :]).sum(axis=-2)
+    else:
+        weights = np.asfortranarray(weights) if abs(products.strides[0]) == 8 else weights  # to run along the sets
+        half = np.einsum("...ajb,...jb->...ab", np.einsum("...ia,...iajb->...ajb", weights, products), weights)
+    return half + half.mT
 
 
 def _has_digits(covariance: Array, bound: Array) -> Array:
@@ -112,7 +130,7 @@ def _has_digits(covariance: Array, bound: Array) -> Array:
 
 class _RunningLagged:
     def __init__(self, series: Array, sample: Sample) -> None:
-        """For g and its slopes (1 + p, q, T)."""
+        """For the terms (k, q, T) of a basis that all moments share."""
         (self._white, self._back), self._center = uncorrelated(series[0]), sample.center
         series, (k, q, rows) = self._white @ series, series.shape
         ones = np.eye(k)[0, :, None, None] * np.ones(rows - 1)  # which has no slopes
@@ -128,24 +146,23 @@ class _RunningLagged:
 
 
 class Expansion:
-    """Running sums of the rows and their slopes at one point, and of their products."""
+    """Running sums of the rows' terms in a basis, and of their products."""
 
-    def __init__(self, sample: Sample, point: Array) -> None:
+    def __init__(self, sample: Sample, basis: Basis) -> None:
         self.sample = sample
-        moments, ones = sample.moments, np.ones((1, sample.moments.rows))
-        g, slopes = sample.at(point)
-        series = sample.smooth(join([g, slopes.reshape(-1, moments.rows)]))
+        moments, ones, terms = sample.moments, np.ones((1, sample.moments.rows)), basis.terms(sample)
+        series, self._terms = sample.smooth(terms.reshape(-1, moments.rows)), len(terms)
         self.numbers_per_row = (len(series) + 1) ** 2
         self._linear = self._means = Running(series, ones)
         if sample.covariance == "homoskedastic":
-            residual, slopes, instruments = factors(moments, point, sample.arrays)
+            residual, slopes, instruments = factors(moments, basis.point, sample.arrays)
             series = join([residual[None], slopes])
             self._means, self._instruments = Running(series, ones), Running(instruments, instruments)
         series = join([series, ones]) if sample.center else series
         window = sample.window if sample.clusters is None else WithinClusters(sample.clusters)
         self._lagged = None
         if sample.covariance == "prewhitened":
-            self._lagged, window = _RunningLagged(join([g[None], slopes]), sample), None
+            self._lagged, window = _RunningLagged(terms, sample), None
             self.numbers_per_row *= 10
         self._products = Running(series, series * sample.span / (2 if window is None else 1), window)
 
@@ -154,7 +171,7 @@ class Expansion:
 
     def _of_group(self, sets: Sets) -> Coefficients:
         moments, n = self.sample.moments, sets.sizes
-        count, k, q = len(n), moments.p + 1, moments.q
+        count, k, q = len(n), self._terms, moments.q
         if self.sample.pooled:
             products, magnitude = self._covariances(Sets.of([0], moments.rows))
             share = n[:, None] / moments.rows

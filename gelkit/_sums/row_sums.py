@@ -144,7 +144,7 @@ class RowSums:
         sample = self.sample
         is_bilinear = sample.covariance in ("robust", "hac", "cluster") and not (sample.center or sample.pooled)
         is_weighted = sample.row_weights is not None or self.sets.counts is not None
-        if is_bilinear and not is_weighted and sample.stretch is None and not is_traced(self, theta, lam):
+        if is_bilinear and not is_weighted and sample.window_length is None and not is_traced(self, theta, lam):
             return self.of(_bilinear_slopes, theta, lam)
         return self.of(_covariance_slopes, theta, lam, autodiff=True)
 

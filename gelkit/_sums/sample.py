@@ -49,7 +49,7 @@ class Sample:
     weighs_clusters: bool = static(False)  # whether a cluster's weight says how often it is there, as a whole
     fixed: Fixed | None = None  # of factored moments; see `prepared` and `held_at`
     products: Products = dataclasses.field(default_factory=Products)
-    stretch: int | None = static(None)  # if each set reads only a window of so many rows
+    window_length: int | None = static(None)  # if each set reads only a window of so many rows
     is_held: bool = static(False)
     is_scanned: bool = static(False)  # whether many sets of it are being fitted
     is_compiled: bool = static(False)  # whether their sums are, on a CPU
@@ -98,7 +98,9 @@ class Sample:
 
     def for_scan(self, sets: Sets | None = None) -> "Sample":
         """Ready to fit many known sets: these, or any."""
-        return dataclasses.replace(self, is_scanned=True, stretch=sets and self._stretch(sets))._with_products()
+        return dataclasses.replace(
+            self, is_scanned=True, window_length=sets and self._window_length(sets)
+        )._with_products()
 
     def compiled_for(self, sets: Sets) -> "Sample":
         """With the sums compiled, if these sets have enough rows to repay that."""
@@ -120,7 +122,7 @@ class Sample:
             return dataclasses.replace(self, products=Products())
         return dataclasses.replace(self, products=Products.of(self.fixed.z, self.fixed.x, _MOST_PRODUCTS))
 
-    def _stretch(self, sets: Sets) -> int | None:
+    def _window_length(self, sets: Sets) -> int | None:
         """Windows of their own cost more for each row, so they pay only for sets that are short."""
         needs_all_rows = self.pooled or (self.covariance == "homoskedastic" and self.fixed is None)
         if (
@@ -149,15 +151,17 @@ class Sample:
         """How many are held for one set."""
         has_no_lags = self.smoother is None and self.covariance in ("robust", "homoskedastic")
         needs_g = self.fixed is not None and not (has_no_lags and self.products.zz is not None)
-        return ((2 if self.is_held else self._series) + needs_g * self.moments.q) * (self.stretch or self.moments.rows)
+        return ((2 if self.is_held else self._series) + needs_g * self.moments.q) * (
+            self.window_length or self.moments.rows
+        )
 
     @property
     def most_in_a_tile(self) -> int:
         """Of sets, for it to stay in a cache."""
         if self.moments.calls_host:  # for which the padding of a batch would cost as much as its sets
             return 1
-        if self.stretch is not None:
-            most = _TILE_NUMBERS // (2 * self._series * self.stretch)  # each may have its own instruments
+        if self.window_length is not None:
+            most = _TILE_NUMBERS // (2 * self._series * self.window_length)  # each may have its own instruments
             return most // LONGEST_RUN * LONGEST_RUN or max(most, 1)
         return max(_TILE_NUMBERS // (self._series * self.moments.rows), 1)
 
@@ -165,7 +169,7 @@ class Sample:
     def width(self) -> int:
         """The sets in one call of the model. It depends on the model alone, so that every method shares one program."""
         enough = 64 if self.moments.rows < 400 else 128
-        return self.most_in_a_tile if self.stretch is not None else min(self.most_in_a_tile, enough)
+        return self.most_in_a_tile if self.window_length is not None else min(self.most_in_a_tile, enough)
 
     def on(self, sets: Sets, theta: Array) -> "Tile":
         return Tile(self, sets, theta)

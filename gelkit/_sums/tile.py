@@ -24,7 +24,7 @@ _ONE_BY_ONE = 8  # calls, which cost about as much as a full tile
 
 def _call(program: Any, sample: "Sample", *batch: Array, settings: tuple = ()) -> Any:
     """One of the model's programs. A known batch has one of two sizes, so that it needs one of two compilations."""
-    count, static = len(batch[0]), (sample.moments, sample.stretch, *settings)
+    count, static = len(batch[0]), (sample.moments, sample.window_length, *settings)
     if count in (1, sample.width) or sample.is_traced or is_traced(batch):
         return program(static, *batch, sample.arrays)
     if count > sample.width:
