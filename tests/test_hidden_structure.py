@@ -13,12 +13,17 @@ import gelkit as gk
 from gelkit._model.model import contract_of
 
 
-def simulated_regression(samples, slope=2.0, rows=300, **options):
+def simulated_regression(samples, slope=2.0, rows=300, paired=None):
     rng = np.random.default_rng(0)
     x = 3 * rng.normal(size=rows)
     y, shocks = 1 + slope * x + rng.normal(size=rows), rng.normal(size=(*samples, rows))
     model = gk.Model.from_simulation(
-        lambda t, e: t[0] + t[1] * x + e, lambda y: jnp.stack([y, y * x], 1), y, [0.0, 0.0], shocks=shocks, **options
+        lambda t, e: t[0] + t[1] * x + e,
+        lambda y: jnp.stack([y, y * x], 1),
+        y,
+        [0.0, 0.0],
+        shocks=shocks,
+        paired=paired,
     )
     return model, gk.Model.ols(y - shocks.reshape(-1, rows).mean(axis=0), np.c_[np.ones(rows), x])
 

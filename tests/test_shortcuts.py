@@ -209,7 +209,7 @@ def test_where_the_first_draws_cannot_be_outlined_all_are_scanned_in_full(monkey
 @pytest.mark.parametrize(
     ("build", "method", "options"),
     [
-        (lambda: cases.exponential(6500, shift=1.0), "el", {}),
+        (lambda: cases.exponential(9000, seed=1, shift=1.0), "el", {}),
         (lambda: cases.exponential(6500, seed=2), "et", {"smooth": 1, "center": True, "changing": [1]}),
         (lambda: cases.exponential(4000, seed=1), "cue", {"cov": gk.HAC(lags=2)}),
         (lambda: cases.exponential(4000, seed=1), "twostep", {"cov": gk.HAC()}),
@@ -265,6 +265,7 @@ def test_an_anchor_that_is_beaten_ends_the_approximation(monkeypatch):
     def approximate():
         return anchors.approximate(np.arange(100, 300), 400, Scanner())
 
+    monkeypatch.setattr(anchors, "_ROUGH", 1)
     assert approximate() is None
     monkeypatch.setattr(anchors, "_AFFORDABLE", 0)
     with pytest.warns(gk.GelkitWarning, match="more than one minimum"):

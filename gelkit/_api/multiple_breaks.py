@@ -30,9 +30,9 @@ from gelkit._report.multiple_breaks import MultipleBreaks
 from gelkit._report.result import Deferred
 from gelkit._solvers.status import usable
 from gelkit._stability import break_count_draws
+from gelkit._stability.likelihood_breaks import Likelihood
 from gelkit._stability.multiple_breaks import Found, Search, bic, dating_fit
 from gelkit._stability.partial_change import loss_of, search_of
-from gelkit._stability.partitions import Likelihood
 from gelkit._stability.periods import Periods, period_labels
 from gelkit._stability.splits import choose_splits, rows_needed
 from gelkit._stability.squares import Squares
@@ -77,7 +77,7 @@ def multiple_breaks(
         null: For the classical tests: "asymptotic"; "grid" for the limit process on this many rows; or "bootstrap".
         reps: For that bootstrap. A test that is far from rejecting gets only 99 draws.
         seed: For all draws.
-        exact: For a likelihood, fit every segment even if there are more than 30,000.
+        exact: For a likelihood, fit every segment. By default, of more than 2,000 only the most promising are fitted.
         devices: As in `break_scan`.
         **options: As in `fit`. With cov="homoskedastic" a regression gets Bai and Perron's F, with one error variance.
     """

@@ -34,7 +34,7 @@ _HOW = {
     "of one break, does.",
     "peaks": "The dates are peaks of Wald, each between its neighbours.",
     "likelihood": "The dates maximise the likelihood over all partitions in which every regime has a maximum.",
-    "likelihood grid": "The dates maximise the likelihood on a grid and then near its best; exact=True tries them all.",
+    "likelihood grid": "The dates maximise the likelihood over the segments that a screen kept; exact=True fits all.",
     "moments": "The dates are peaks of Wald, each between its neighbours; supF(k) at them is a lower bound.",
 }
 _NO_MAXIMUM = " A run of equal outcomes, such as zeros, has no maximum, so a break is dated a row beyond its end."

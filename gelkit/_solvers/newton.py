@@ -19,6 +19,7 @@ _WARM_TOLERANCE = 1e-7  # near a neighbour's solution, where convergence is alre
 _NEGLIGIBLE = 1e-13  # for a step that is forecast and not taken
 _RUNAWAY = 1e8  # squared standard errors
 _UPHILL = 2  # steps that a sum of squares may climb before a retreat, to follow a curved valley
+_IDLE = 10  # steps along a flat ridge, after which there is taken to be no single minimum
 FLAT = 4
 
 AddsNothing = Callable[[Members, Array, Array], Array]  # see `minimize`
@@ -35,6 +36,7 @@ class Search(NamedTuple):
     length: Array  # of the last step away from the best point
     promised: Array  # the decrease that this step predicted
     size: Array  # of that step in squared standard errors, if it was a full Newton step; else zero
+    idle: Array  # the steps in a row that were on a flat ridge
     climbs: Array  # the steps since the best point that went uphill
     start: Array
     lower: Array
@@ -73,7 +75,22 @@ def minimize(
     found = Minimum(start, multiplier, zero + np.inf, none + code.RUNNING, none, zero, zero)
     information = best and best.information
     allowed = none + rules.iterations
-    begun = Search(found, start, best, information, zero + np.inf, zero, zero, zero, none, start, lower, upper, warm)
+    begun = Search(
+        found,
+        start,
+        best,
+        information,
+        radius=zero + np.inf,
+        length=zero,
+        promised=zero,
+        size=zero,
+        idle=none,
+        climbs=none,
+        start=start,
+        lower=lower,
+        upper=upper,
+        warm=warm,
+    )
 
     def step(members: Members, search: Search) -> Search:
         found, box = search.found, (search.lower, search.upper)
@@ -89,7 +106,8 @@ def minimize(
         x, here = pick(trial.tolerated, (found.x, new), (best_x, best)) if rules.sum_of_squares else (best_x, best)
 
         radius = _radius(search, trial)
-        proposal = propose(x, here, xp.minimum(xp.where(trial.tolerated, np.inf, radius), here.longest_step), *box)
+        reach = xp.minimum(xp.where(trial.tolerated, np.inf, radius), here.longest_step)
+        proposal = propose(x, here, reach, *box)
         following, fraction = stay_inside(x, proposal.step, *box)
         promised = -fraction * (proposal.slope + fraction * proposal.curvature / 2)
 
@@ -97,12 +115,14 @@ def minimize(
         travelled = quadratic(information, following - search.start)
         size, tolerance = _size(here, proposal, rules), _tolerance(search, trial, proposal, rules)
         status = _status(first, found.iterations + 1 >= allowed[members], trial, size, tolerance, proposal)
+        idle = (search.idle + 1) * _is_on_a_ridge(trial, best, proposal, rules)
+        status = xp.where((status == code.RUNNING) & (idle >= _IDLE), code.SINGULAR, status)
         if rules.may_diverge:
             status = _with_divergence(status, xp.where(first, 0.0, travelled))
         if adds_nothing is not None:
             is_idle = (status == code.RUNNING) & adds_nothing(members, following, best.value)
             status = xp.where(is_idle, code.STALLED, status)
-        is_newton = trial.accepted & (proposal.shift == 0) & (fraction == 1) & (near if rules.sum_of_squares else True)
+        is_newton = trial.accepted & proposal.is_newton & (fraction == 1) & (near if rules.sum_of_squares else True)
         return search._replace(
             found=Minimum(
                 x=pick(status > code.CONVERGED, best_x, following),
@@ -120,6 +140,7 @@ def minimize(
             length=xp.where(trial.tolerated, search.length, fraction * proposal.length),
             promised=xp.where(trial.tolerated, search.promised, promised),
             size=xp.where(is_newton, size, 0.0),
+            idle=idle,
             climbs=trial.tolerated * (search.climbs + 1),
         )
 
@@ -175,8 +196,14 @@ def _status(first: Array, spent: Array, trial: _Trial, size: Array, tolerance: A
     stuck = ~trial.tolerated & ((size < xp.where(proposal.convex, 1e-24, TOLERANCE**1.5)) | ~proposal.found)
     reason = xp.where(valid, xp.where(proposal.convex, code.STALLED, code.SINGULAR), trial.fault)
     status = xp.where(stuck, reason, xp.where(spent, code.OUT_OF_ITERATIONS, code.RUNNING))
-    converged = ~trial.tolerated & proposal.found & (proposal.shift == 0) & (size < tolerance)
+    converged = ~trial.tolerated & proposal.found & proposal.is_newton & (size < tolerance)
     return xp.where(first & ~valid, trial.fault, xp.where(converged, code.CONVERGED, status)).astype(int)
+
+
+def _is_on_a_ridge(trial: _Trial, best: Criterion, proposal: Proposal, rules: Rules) -> Array:
+    """Whether the last step gained next to nothing, where the criterion has little curvature in some direction."""
+    unit = best.value if rules.sum_of_squares else 1.0
+    return (abs(trial.gain) < 1e-7 * unit) & (~proposal.convex | (proposal.flatness > FLAT))
 
 
 def _with_divergence(status: Array, travelled: Array) -> Array:

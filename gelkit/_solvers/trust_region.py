@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gelkit._arrays import Array, Members, is_traced, iterate, namespace, only, take
+from gelkit._arrays import Array, Members, is_traced, iterate, namespace, only, pick, take
 from gelkit._solvers import qr
 from gelkit._solvers.criterion import Criterion
 from gelkit._solvers.linalg import apply, combine, diagonal, product, quadratic, restrict, whiten
 
 _ATTEMPTS = 60
+_LARGEST_SHIFT = 1.5  # that may serve to make a Hessian positive definite
 
 
 class Proposal(NamedTuple):
@@ -18,11 +19,16 @@ class Proposal(NamedTuple):
     curvature: Array  # the Hessian's quadratic form in it
     length: Array  # in the norm of the Gauss-Newton matrix
     shift: Array  # the multiple of that matrix that was added to the Hessian
+    has_hessian: Array  # if not, the Gauss-Newton matrix stands in its place
     blocked: Array  # (S, P) unknowns that stay on their bound
     convex: Array  # whether the Hessian was positive definite before any shift
     flatness: Array
     attempts: Array
     found: Array
+
+    @property
+    def is_newton(self) -> Array:
+        return self.convex & (self.shift == 0)
 
 
 class _Quadratic(NamedTuple):
@@ -35,45 +41,54 @@ class _Quadratic(NamedTuple):
 
 
 def propose(x: Array, criterion: Criterion, radius: Array, lower: Array, upper: Array) -> Proposal:
-    """The Newton step, shifted until the Hessian is positive definite and the step fits the radius."""
+    """The Newton step, shifted by a multiple of the Gauss-Newton matrix until it is a descent and fits the radius.
+
+    A Hessian that needs a whole multiple to be positive definite is left out. Such a shift is owed to one direction,
+    and would leave a crawl in all the others.
+    """
     xp = namespace(x, criterion.value)
     at_lower, at_upper = x <= lower, x >= upper
 
     def attempt(members: Members, last: Proposal) -> Proposal:
-        own, reach = take(criterion, members), radius[members]
-        free = ~last.blocked
-        model = _expansion(own, free)
-        system = whiten(model.hessian + last.shift[:, None, None] * model.norm)
+        free, reach = ~last.blocked, radius[members]
+        model = _expansion(take(criterion, members), free)
+        without_hessian = model.norm + np.eye(x.shape[1]) * (diagonal(model.norm) == 0)[:, None]
+        hessian = pick(last.has_hessian, model.hessian, without_hessian)
+        system = whiten(hessian + last.shift[:, None, None] * model.norm)
         u = -system.solve(model.gradient)
         step = u if model.basis is None else combine(u, model.basis)
-        curvature, length = quadratic(model.hessian, u), xp.sqrt(quadratic(model.norm, u))
+        curvature = quadratic(hessian, u)
+        length = xp.sqrt(quadratic(model.norm, u))
 
-        regular = system.regular
-        outward = regular[:, None] & ((at_lower[members] & (step < 0)) | (at_upper[members] & (step > 0)))
-        newly_blocked, fits = outward.any(axis=1), regular & (length <= reach)
+        is_descent = system.regular
+        outward = is_descent[:, None] & ((at_lower[members] & (step < 0)) | (at_upper[members] & (step > 0)))
+        newly_blocked = outward.any(axis=1)  # the other unknowns are then a new problem
+        fits = is_descent & (length <= reach)
         # The step's length is nearly inversely proportional to the shifted curvature along it.
         along = curvature / length**2
-        shorter = (last.shift + along) * 1.2 * length / reach - along
-        larger_shift = xp.where(regular, shorter, _raised(last.shift, model, regular))
+        to_fit = (last.shift + along) * 1.2 * length / reach - along
+        shift = xp.where(fits, last.shift, xp.where(is_descent, to_fit, _raised(last.shift, model, is_descent)))
+        drops_hessian = last.has_hessian & ~is_descent & (shift > _LARGEST_SHIFT)
         inverse_curvature = (product(system.factor, model.norm) * system.factor).sum(axis=(1, 2))
         return Proposal(
             step=step,
             slope=(model.gradient * u).sum(axis=1),
             curvature=curvature,
             length=length,
-            shift=xp.where(fits | newly_blocked, last.shift, larger_shift),
+            shift=xp.where(newly_blocked | drops_hessian, 0.0, shift),
+            has_hessian=newly_blocked | (last.has_hessian & ~drops_hessian),
             blocked=last.blocked | outward,
-            convex=last.convex & regular,
+            convex=newly_blocked | (last.convex & is_descent),
             flatness=inverse_curvature / x.shape[1],
-            attempts=last.attempts + 1,
+            attempts=last.attempts + ~newly_blocked,
             found=fits & ~newly_blocked,
         )
 
     pushed_out = (at_lower & (criterion.gradient >= 0)) | (at_upper & (criterion.gradient <= 0))
     blocked = pushed_out | (diagonal(criterion.gauss_newton) <= 0)
-    zero, no = xp.zeros(len(x)), xp.zeros(len(x), bool)
+    zero, yes = xp.zeros(len(x)), xp.ones(len(x), bool)
     hopeless = ~xp.isfinite(criterion.gradient.sum(axis=1) + criterion.hessian.sum(axis=(1, 2)))
-    first = Proposal(xp.zeros_like(x), zero, zero, zero, zero, blocked, ~no, zero, hopeless * _ATTEMPTS, no)
+    first = Proposal(xp.zeros_like(x), zero, zero, zero, zero, yes, blocked, yes, zero, hopeless * _ATTEMPTS, ~yes)
     return iterate(attempt, first, lambda proposal: ~proposal.found & (proposal.attempts < _ATTEMPTS))
 
 

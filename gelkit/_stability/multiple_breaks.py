@@ -19,7 +19,8 @@ from gelkit._solvers.linalg import apply, basis_of, quadratic, whiten
 from gelkit._solvers.status import Status, usable
 from gelkit._stability import dating, trending
 from gelkit._stability.break_scan import wald
-from gelkit._stability.partitions import Likelihood, Partition, one_by_one
+from gelkit._stability.likelihood_breaks import Likelihood
+from gelkit._stability.partitions import Partition, one_by_one
 from gelkit._stability.squares import Squares
 from gelkit._sums.covariance import HAC
 from gelkit._sums.sets import Sets

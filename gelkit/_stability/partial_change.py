@@ -17,8 +17,9 @@ from gelkit._model.contract import Regression
 from gelkit._solvers.linalg import places_of_pairs, quadratic, whiten
 from gelkit._solvers.status import usable
 from gelkit._stability.break_scan import joint_estimation
+from gelkit._stability.likelihood_breaks import Likelihood
 from gelkit._stability.multiple_breaks import Search
-from gelkit._stability.partitions import Likelihood, Partition
+from gelkit._stability.partitions import Partition
 from gelkit._stability.squares import Squares, eliminated, left_over
 from gelkit._sums.batching import in_blocks
 from gelkit._sums.sets import Sets

@@ -140,6 +140,11 @@ class Tile:
             weights = weights * estimators.cluster_sums(self._row_weights, units, count) / rows
         return ByUnit(self.raw, units, count, self.inside), weights
 
+    def loglike_by_row(self) -> Array:
+        """(S, T)."""
+        centre = self.sample.centre
+        return self._values.loglike if centre is None else self._values.loglike - (self.theta @ centre)[:, None]
+
     def loglike(self) -> Array:
         """(S,)."""
         w, centre = self.sample.smooth(self.weights), self.sample.centre
