@@ -21,7 +21,7 @@ def times(hessian: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """(N, d, n) each block's H (N or 1, d, p, n) times the steps (N, p)."""
     if len(hessian) > 1:
         return (steps[:, None, None] @ hessian)[:, :, 0]
-    return np.tensordot(steps, hessian[0], (1, 1))
+    return (steps @ hessian[0]).swapaxes(0, 1)
 
 
 def _running(x: np.ndarray, places: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from gelkit._calibration.scores import Scores
 _MOST_BREAKS = 10
 _DEGREES = (1, 2, 4, 6, 9, 13, 18)  # of the polynomials in time
 _MOST_TERMS = 400
+_NUMBERS_IN_A_SEARCH = 2**14
 
 
 def shortest_regime(count: int, r: int) -> int:
@@ -74,8 +75,14 @@ def _next_break(scores: Scores, s: np.ndarray, dates: list[int], noise: float) -
     if not len(splits := splits_within(edges, shortest_regime(scores.count, scores.r))):
         return None
     r = scores.r
-    process = Process.of(scores.hessian[None, :r, :r], r, edges, splits, noise)
-    return int(splits[process.best_break(process.sums(process.centre(s[None, :r]))).place[0]])
+
+    def best_of(splits: np.ndarray) -> int:
+        process = Process.of(scores.hessian[None, :r, :r], r, edges, splits, noise)
+        return int(splits[process.best_break(process.sums(process.centre(s[None, :r]))).place[0]])
+
+    # Each split costs a few (r, r) factorisations. With many of those, only the splits near the best of some are tried.
+    stride = min(len(splits) * r * r // _NUMBERS_IN_A_SEARCH, math.isqrt(len(splits) // 2))
+    return best_of(splits if stride < 2 else splits[np.abs(splits - best_of(splits[::stride])) < stride])
 
 
 def _fit(scores: Scores, s: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -28,10 +28,11 @@ def implied_probabilities(full: FullSample) -> Array:
 def serial_correlation(g: np.ndarray) -> tuple[int, float]:
     """The most autocorrelated of the moments (q, T), and a Bonferroni p-value that allows for heteroskedasticity."""
     g = g - g.mean(axis=1, keepdims=True)
-    products = [g[:, lag:] * g[:, :-lag] for lag in range(1, min(_LAGS, g.shape[1] // 4 + 1) + 1)]
-    squared_t = np.array([x.sum(axis=1) ** 2 / np.maximum((x**2).sum(axis=1), 1e-300) for x in products])
+    squares, lags = g * g, range(1, min(_LAGS, g.shape[1] // 4 + 1) + 1)
+    sums, variances = (np.array([np.vecdot(x[:, lag:], x[:, :-lag]) for lag in lags]) for x in (g, squares))
+    squared_t = sums**2 / np.maximum(variances, 1e-300)
     first, joint = squared_t[0], squared_t.sum(axis=0)
-    pvalues = np.minimum(chisquare.sf(first, 1), chisquare.sf(joint, len(products)))
+    pvalues = np.minimum(chisquare.sf(first, 1), chisquare.sf(joint, len(lags)))
     return int(pvalues.argmin()), float(min(2 * len(g) * pvalues.min(), 1.0))
 
 

@@ -75,13 +75,21 @@ def _least_direction(slopes: np.ndarray, covariance: Covariance) -> tuple[np.flo
     return min(tried, key=lambda one: one[0])
 
 
+def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    """A basis for them. For a long sample two rounds of Cholesky are as accurate as QR, and several times as quick."""
+    if not (white := whiten(columns.T @ columns)).regular:
+        return np.linalg.qr(columns)[0]
+    columns = columns @ white.factor.T
+    return columns @ whiten(columns.T @ columns).factor.T
+
+
 def _first_stage(full: FullSample, regression: Regression, covariance: Covariance) -> FirstStage | None:
     if regression.z is None:
         return None
-    x, basis = regression.x, np.linalg.qr(regression.z)[0]
+    x, basis = regression.x, _orthonormal(regression.z)
     (n, q), explained = basis.shape, basis.T @ x
     errors = x - basis @ explained
-    is_endogenous = np.linalg.norm(errors, axis=0) > 1e-8 * np.linalg.norm(x, axis=0)
+    is_endogenous = np.einsum("tj,tj->j", errors, errors) > 1e-16 * np.einsum("tj,tj->j", x, x)
     if not is_endogenous.any():
         return None
     rotation = np.linalg.qr(explained[:, ~is_endogenous], "complete")[0][:, (~is_endogenous).sum() :]

@@ -12,6 +12,7 @@ from gelkit._errors import InputError
 from gelkit._model.panel import Panel
 
 _MOST_LEVELS = 5000  # in all factors but the largest
+_SPARSE = 4  # cells for each row, beyond which most pairs of levels never meet
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,7 +97,8 @@ def _are_alike(groups: np.ndarray, others: np.ndarray) -> bool:
 
 
 def _numbered(labels: np.ndarray) -> np.ndarray:
-    return np.unique(labels, return_inverse=True)[1]
+    """From zero, in order and without gaps. They are whole numbers from -1 on."""
+    return (np.bincount(labels + 1) > 0).cumsum()[labels + 1] - 1
 
 
 class _Sweep:
@@ -111,18 +113,23 @@ class _Sweep:
         if self._levels > _MOST_LEVELS:
             raise InputError(f"Only one absorbed factor may be large; the others have over {_MOST_LEVELS:,} levels.")
         if others:
-            from scipy import sparse
-
-            def dummies(columns: list[np.ndarray]) -> Any:
-                places = np.tile(np.arange(len(weights)), len(columns)), np.concatenate(columns)
-                return sparse.csr_array((np.tile(weights**0.5, len(columns)), places))
-
-            small = dummies(self._others)
-            cross = dummies([self._largest]).T @ small
-            gram = (small.T @ small - cross.T @ cross.multiply(self._inverse_totals[:, None])).toarray()
-            values, vectors = np.linalg.eigh(gram)
+            values, vectors = np.linalg.eigh(self._gram(weights))
             kept = values > 1e-10 * weights.sum()
             self._inverse, self.count = vectors[:, kept] / values[kept] @ vectors[:, kept].T, self.count + kept.sum()
+
+    def _gram(self, weights: np.ndarray) -> np.ndarray:
+        """Of the other factors' dummies, less their means within the largest."""
+        levels, shape = self._levels, (len(self._inverse_totals), self._levels)
+        among = sum(np.bincount(a * levels + b, weights, levels**2) for a in self._others for b in self._others)
+        rows, columns = np.tile(self._largest, len(self._others)), np.concatenate(self._others)
+        entries = np.tile(weights * self._inverse_totals[self._largest] ** 0.5, len(self._others))
+        if shape[0] * levels <= _SPARSE * len(entries):
+            cross = np.bincount(rows * levels + columns, entries, shape[0] * levels).reshape(shape)
+            return np.reshape(among, (levels, levels)) - cross.T @ cross
+        from scipy import sparse
+
+        cross = sparse.csr_array((entries, (rows, columns)), shape)
+        return np.reshape(among, (levels, levels)) - (cross.T @ cross).toarray()
 
     def __call__(self, x: Array) -> Array:
         x = self._less_means(x)

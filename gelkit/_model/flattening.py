@@ -1,4 +1,4 @@
-"""A traced program with its calls written out, and with its own copy of every array that it closes over.
+"""A traced program with its calls written out, no repeated work, and its own copy of every array that it closes over.
 
 A trace refers to the user's NumPy arrays, and a later write to one would change a model, or a program in JAX's cache.
 """
@@ -19,6 +19,36 @@ def flattened(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
     if any(equation.primitive.name == "jit" for equation in jaxpr.eqns):
         closed = jax.make_jaxpr(lambda *inputs: _run(closed, inputs))(*(var.aval for var in jaxpr.invars))
     return with_own_arrays(closed)
+
+
+def without_repeats(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """With one variable for a value that is computed twice, so that `x @ b` in two places is still a single index."""
+    first: dict[Any, core.JaxprEqn] = {}
+    same: dict[int, Any] = {}
+    equations = []
+    for equation in jaxpr.eqns:
+        equation = equation.replace(invars=[same.get(id(atom), atom) for atom in equation.invars])
+        earlier = first.setdefault(_what_it_computes(equation), equation)
+        if earlier is equation:
+            equations.append(equation)
+        else:
+            same.update(zip(map(id, equation.outvars), earlier.outvars, strict=True))
+    return jaxpr.replace(eqns=equations, outvars=[same.get(id(atom), atom) for atom in jaxpr.outvars])
+
+
+def _what_it_computes(equation: core.JaxprEqn) -> Any:
+    """Equal to nothing else, if that cannot be told from its operands and settings."""
+    operands = tuple(
+        (np.asarray(atom.val).tobytes(), atom.aval) if isinstance(atom, core.Literal) else id(atom)
+        for atom in equation.invars
+    )
+    is_unread = any(isinstance(var, core.DropVar) for var in equation.outvars)
+    if equation.effects or is_unread or any(core.jaxprs_in_params(equation.params)):
+        return object()
+    try:
+        return equation.primitive, operands, frozenset(equation.params.items())
+    except TypeError:
+        return object()
 
 
 def _run(closed: core.ClosedJaxpr, inputs: Sequence[Array]) -> list[Array]:

@@ -17,7 +17,7 @@ from gelkit._arrays import Array
 from gelkit._errors import InputError
 from gelkit._model import affine, factoring
 from gelkit._model.fingerprint import fingerprint
-from gelkit._model.flattening import flattened
+from gelkit._model.flattening import flattened, without_repeats
 from gelkit._model.locality import Locality, single_index
 from gelkit._model.powers import expand_powers, is_power
 from gelkit._model.row_wise import shape_of
@@ -183,7 +183,7 @@ def trace(function: Callable, size: int, arrays: list[Array]) -> tuple[Program, 
     used = list(dict.fromkeys(position[id(var)] for var in read if id(var) in position))
     variables = [theta, *(inputs[i] for i in used), *jaxpr.constvars]
     constants = list(closed.consts)
-    program = Program(expand_powers(jaxpr.replace(constvars=[], invars=variables)))
+    program = Program(expand_powers(without_repeats(jaxpr.replace(constvars=[], invars=variables))))
     if program._has_rules:
         program = Program(program.jaxpr, _derivative(program, 1))
         # A rule may call a function with a rule of its own. Those are dear to read, so only a likeness leads there.

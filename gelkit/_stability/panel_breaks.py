@@ -6,7 +6,6 @@ import itertools
 import numpy as np
 
 from gelkit._arrays import place_of_peak
-from gelkit._model.absorption import Absorption
 from gelkit._stability import dating
 from gelkit._stability.anchors import Scanned
 from gelkit._stability.partitions import Partition, best_partitions, one_by_one
@@ -36,7 +35,7 @@ class PanelSearch:
         absorption, rows = self._periods.full.problem.model.absorption, self._periods.rows(np.array([begins, ends]))
         if absorption is None:
             return self._squares.careful_loss(*rows)
-        return np.array([_within(absorption, *one) for one in rows.T])
+        return np.array([_within(self._periods, *one) for one in rows.T.tolist()])
 
     def _splits(self, begin: int, end: int) -> np.ndarray:
         return np.arange(begin + self._shortest, end - self._shortest + 1)
@@ -77,10 +76,11 @@ class PanelSearch:
         )
 
 
-def _within(absorption: Absorption, begin: int, end: int) -> float:
+def _within(periods: Periods, begin: int, end: int) -> float:
     """The sum of squares on these rows, with effects of their own."""
-    own = absorption.on(slice(begin, end))
-    data = own.swept()
-    scale = np.maximum(np.abs(own.data["x"]).max(axis=0), 1e-300)
-    residual = data["y"] - data["x"] / scale @ np.linalg.lstsq(data["x"] / scale, data["y"], 1e-10)[0]
+    absorption = periods.full.problem.model.absorption
+    assert absorption is not None
+    y, x = periods.swept(begin, end).columns
+    x = x / np.maximum(np.abs(absorption.data["x"][begin:end]).max(axis=0), 1e-300)
+    residual = y - x @ np.linalg.lstsq(x, y, 1e-10)[0]
     return residual @ residual

@@ -5,6 +5,7 @@ Its law then depends on the correlation within units, and comes from flipping th
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -60,6 +61,11 @@ class Regimes(NamedTuple):
     is_sound: bool = True  # not if the effects leave nothing of a regressor
 
 
+class Swept(NamedTuple):
+    columns: tuple[np.ndarray, ...]  # y, x and perhaps z
+    inflation: float  # of their covariance
+
+
 class Fits(NamedTuple):
     """Of the regimes between some edges."""
 
@@ -101,20 +107,35 @@ class Periods:
         estimation, absorption, rows = self._for_parts, self.full.problem.model.absorption, self.rows(edges)
         if absorption is None:
             return Regimes([estimation] * (len(edges) - 1), estimation)
-        regimes = {pair: absorption.on(slice(*pair)) for pair in itertools.pairwise(rows)}
-        columns, spans = [np.zeros(x.shape) for x in absorption.data.values()], []
-        for (begin, end), regime in regimes.items():
-            for column, swept in zip(columns, regime.swept().values(), strict=True):
-                column[begin:end] = swept
-            spans.append(self._inflation(regime, slice(begin, end)))
+        swept = [self.swept(*pair) for pair in itertools.pairwise(rows.tolist())]
+        spans = [one.inflation for one in swept]
+        columns = [np.zeros(x.shape) for x in absorption.data.values()]
+        for k, column in enumerate(columns):
+            column[rows[0] : rows[-1]] = np.concatenate([one.columns[k] for one in swept])
         try:
             model = contract_of((Model.ols if len(columns) == 2 else Model.iv)(*columns))
         except InputError:
-            return Regimes([estimation] * len(regimes), estimation, is_sound=False)
+            return Regimes([estimation] * len(swept), estimation, is_sound=False)
         sample = dataclasses.replace(estimation.sample, moments=model.moments, arrays=model.arrays).prepared()
         pooled = np.ptp(rows) / (np.diff(rows) / spans).sum()
         *each, joint = (estimation.replace(sample=dataclasses.replace(sample, span=span)) for span in (*spans, pooled))
         return Regimes(each, joint)
+
+    def swept(self, begin: int, end: int) -> Swept:
+        """These rows less effects of their own. A scan, its draws and its date all ask for the same."""
+        if (known := self._swept.get((begin, end))) is not None:
+            return known
+        absorption = self.full.problem.model.absorption
+        assert absorption is not None
+        regime = absorption.on(slice(begin, end))
+        found = Swept(tuple(regime.swept().values()), self._inflation(regime, slice(begin, end)))
+        if len(self._swept) * sum(x.size for x in absorption.data.values()) < _NUMBERS_AT_ONCE:
+            self._swept[begin, end] = found
+        return found
+
+    @functools.cached_property
+    def _swept(self) -> dict[tuple[int, int], Swept]:
+        return {}
 
     def _inflation(self, regime: Absorption, rows: slice) -> float:
         sample = self.full.sample
@@ -178,10 +199,9 @@ class Periods:
         parts, problems = found.parts, estimation.problems(sets)
         weight = found.solution.weight_root if estimation.steps == 1 else whiten(parts.omega).factor
         scale = parts.n[..., None, None]
-        lever = bread(estimation.layout, parts.jacobian * scale, weight / scale**0.5, problems.lower < problems.upper)[
-            0
-        ]
-        influence = (lever @ problems.sums.of(_by_cluster, parts.theta)).sum(axis=1)
+        free = problems.lower < problems.upper
+        response, _ = bread(estimation.layout, parts.jacobian * scale, weight / scale**0.5, free)
+        influence = (response @ problems.sums.of(_by_cluster, parts.theta)).sum(axis=1)
         return estimation.sample.span**0.5 * influence[:, estimation.layout.places]
 
     def flips(self, begin: int, splits: np.ndarray, end: int, theta: np.ndarray) -> Flips:

@@ -8,22 +8,58 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gelkit._solvers.linalg import Whitener, apply, combine, whiten
+from gelkit._arrays import join, pieces
+from gelkit._solvers.linalg import Whitener, apply, whiten
 from gelkit._stability.break_scan import Scan, wald
 from gelkit._sums import covariance, filters
-from gelkit._sums.batching import in_blocks, one_blas_thread
+from gelkit._sums.batching import in_parallel, one_blas_thread
 from gelkit._sums.sample import Sample
 
 TOO_OFTEN = 0.10
 _DRAWS, _FEWEST_DRAWS, _SPLITS = 100, 40, 6
 _MOST_ROWS = 3000
-_WORK = 3e8  # products, in one pass over all the draws' rows
+_WORK = 1.5e8  # products, in one pass over all the draws' rows
+_NUMBERS_AT_ONCE = 2**19  # in the rows of the draws that are taken together
 _AMPLE = 60  # independent rows for each moment and parameter on the shortest side, with which draws are not needed
 
 
 class _Rows(NamedTuple):
-    g: np.ndarray  # (..., q, T), with a mean of zero
-    slopes: np.ndarray  # (..., r, q, T)
+    g: np.ndarray  # (q, T), with a mean of zero
+    slopes: np.ndarray  # (r, q, T)
+
+
+class _Draws(NamedTuple):
+    """N orders of the same rows. Time comes before the moments here, so that a row is taken in one piece."""
+
+    g: np.ndarray  # (T, q)
+    slopes: np.ndarray  # (r, T, q)
+    orders: np.ndarray  # (N, n)
+    centre: np.ndarray  # (N, 1, q) the mean of each draw's g
+
+    @classmethod
+    def of(cls, g: np.ndarray, slopes: np.ndarray, orders: np.ndarray) -> "_Draws":
+        centre = g[orders].mean(axis=1, keepdims=True)
+        if orders.size < len(g):  # a long sample has rows that none of them takes
+            return cls(
+                g[orders.ravel()], slopes[:, orders.ravel()], np.arange(orders.size).reshape(orders.shape), centre
+            )
+        return cls(g, slopes, orders, centre)
+
+    def sums(self) -> tuple[np.ndarray, np.ndarray]:
+        """(N, q) of g, and (N, r, q) of its slopes."""
+        counts = np.array([np.bincount(order, minlength=len(self.g)) for order in self.orders], float)
+        return counts @ self.g - self.orders.shape[1] * self.centre[:, 0], (counts @ self.slopes).swapaxes(0, 1)
+
+    def rows(self, change: np.ndarray | None = None) -> np.ndarray:
+        """(N, q, n) with the parameters moved by `change` (N, r)."""
+        rows = self.g.take(self.orders, axis=0)
+        rows -= self.centre
+        if change is not None:
+            places = len(self.g) * np.arange(len(change))[:, None] + self.orders
+            rows += (
+                (change @ self.slopes.reshape(len(self.slopes), -1)).reshape(-1, rows.shape[-1]).take(places, axis=0)
+            )
+        return rows.mT
 
 
 class _Setting(NamedTuple):
@@ -80,12 +116,13 @@ def rejection_rates(
     firsts = np.array([rng.integers(total) + block * rng.permutation(-(-total // block)) for _ in range(draws)])
     orders = (firsts[:, : -(-count // block), None] + np.arange(block)).reshape(draws, -1)[:, :count] % total
 
-    def peaks(orders: np.ndarray) -> np.ndarray:
-        g, slopes = (np.ascontiguousarray(np.moveaxis(x[..., orders], -2, 0)) for x in rows)
-        drawn = _Rows(g - g.mean(axis=-1, keepdims=True), slopes)
-        return np.fmax.reduce([_statistics(setting, drawn, split) for split in splits[splits > 0]])
+    by_time = [np.ascontiguousarray(x.mT) for x in rows]
 
-    rates = (in_blocks(peaks, orders, 8 * count * q * (r + 1)) > critical).mean(axis=0)
+    def peaks(orders: np.ndarray) -> np.ndarray:
+        return np.fmax.reduce(_statistics(setting, _Draws.of(*by_time, orders), splits[splits > 0]))
+
+    batches = pieces(orders, min(_NUMBERS_AT_ONCE // (total * q), -(-draws // 2)))
+    rates = (join(in_parallel(peaks, batches)) > critical).mean(axis=0)
     return dict(zip(("wald", "lm", "lr"), rates.tolist(), strict=True))
 
 
@@ -100,29 +137,34 @@ def _without_break(
     return rows._replace(g=centred), shrink @ omega @ shrink.T
 
 
-def _statistics(setting: _Setting, rows: _Rows, split: int) -> np.ndarray:
-    """(N, 3) Wald, LM and LR."""
-    sides = [_side(setting, _Rows(*(x[..., own] for x in rows))) for own in (slice(split), slice(split, None))]
-    theta, cov, gain = (np.stack(parts, axis=1) for parts in zip(*sides, strict=True))
-    count, omega, jacobian = rows.g.shape[-1], whiten(setting.omega), rows.slopes.mean(axis=-1)
-    score = apply(jacobian, omega.solve(rows.g[..., :split].sum(axis=-1)))
-    lm = whiten(omega.sandwich(jacobian)).norm2(score) / (split * (1 - split / count))
-    return np.column_stack([wald(theta, cov)[0], lm, gain.sum(axis=1)])
+def _statistics(setting: _Setting, draws: _Draws, splits: np.ndarray) -> list[np.ndarray]:
+    """For each split, (N, 3) Wald, LM and LR."""
+    count, omega = draws.orders.shape[1], whiten(setting.omega)
+    jacobian = draws.sums()[1] / count
+    information = whiten(omega.sandwich(jacobian))
+
+    def at(split: int) -> np.ndarray:
+        before, after = (draws._replace(orders=orders) for orders in np.split(draws.orders, [split], axis=1))
+        sides = [_side(setting, omega, side) for side in (before, after)]
+        theta, cov, gain, total = (np.stack(parts, axis=1) for parts in zip(*sides, strict=True))
+        lm = information.norm2(apply(jacobian, omega.solve(total[:, 0]))) / (split * (1 - split / count))
+        return np.column_stack([wald(theta, cov)[0], lm, gain.sum(axis=1)])
+
+    return [*map(at, splits)]
 
 
-def _side(setting: _Setting, rows: _Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The estimate less the full sample's, its covariance, and what it gains in the criterion."""
-    total, jacobian = rows.g.sum(axis=-1), rows.slopes.sum(axis=-1)
+def _side(setting: _Setting, first_weight: Whitener, side: _Draws) -> tuple[np.ndarray, ...]:
+    """The estimate less the full sample's, its covariance, what it gains in the criterion, and the sum of g."""
+    total, jacobian = side.sums()
 
     def step(omega: Whitener) -> tuple[np.ndarray, np.ndarray]:
         score = apply(jacobian, omega.solve(total))
         change = -whiten(omega.sandwich(jacobian)).solve(score)
         return change, -(change * score).sum(axis=-1)
 
-    def omega_at(change: np.ndarray) -> Whitener:
-        moved = combine(change, rows.slopes.reshape(*change.shape, -1))
-        return setting.whitener(rows.g + moved.reshape(rows.g.shape))
-
-    change, gain = step(omega_at(step(whiten(setting.omega))[0]))
-    cov = whiten(omega_at(change).sandwich(jacobian)).inverse
-    return change, cov, step(setting.whitener(rows.g))[1] if setting.restricts_weight else gain
+    first = step(first_weight)[0]
+    second, gain = step(setting.whitener(side.rows(first)))
+    cov = whiten(setting.whitener(side.rows(second)).sandwich(jacobian)).inverse
+    if setting.restricts_weight:
+        gain = step(setting.whitener(side.rows()))[1]
+    return second, cov, gain, total
