@@ -10,9 +10,8 @@ import scipy.signal
 import gelkit as gk
 from gelkit._estimation import levels, running
 from gelkit._model.moments import Moments, fixed_parts
-from gelkit._stability import anchors, bootstrap
+from gelkit._stability import anchors, outline
 from gelkit._stability.bootstrap import orders
-from gelkit._stability.drawn_scans import DrawnScans
 from gelkit._sums import sample
 from gelkit._sums.places import Windows
 from gelkit._sums.sample import Sample
@@ -189,21 +188,14 @@ def test_outlined_draws_peak_where_whole_scans_of_the_same_rows_do(method, optio
 
 
 @pytest.mark.filterwarnings("ignore:.*failed")
-def test_where_the_first_draws_cannot_be_outlined_all_are_scanned_in_full(monkeypatch):
-    def draws(**options):
-        return gk.break_scan(cases.euler(), "twostep", at=[30, 100, 170], null="bootstrap", reps=19, **options)
+@pytest.mark.parametrize("options", [{}, {"cov": gk.HAC(lags=2)}, {"changing": [1]}])
+def test_draws_too_wild_to_outline_are_scanned_at_every_split(monkeypatch, options):
+    def draws(exact):
+        model = cases.exponential(200)
+        return gk.break_scan(model, "twostep", trim=0.3, null="bootstrap", reps=19, exact=exact, **options)._resampled
 
-    exact, outlined, paths = draws(exact=True), [], DrawnScans.paths
-
-    def all_wild(scans, order):
-        outlined.append(len(order))
-        return paths(scans, order)[0], np.ones(len(order), bool)
-
-    monkeypatch.setattr(DrawnScans, "paths", all_wild)
-    monkeypatch.setattr(bootstrap, "_PILOT", 4)
-    monkeypatch.setattr(bootstrap, "_WORTH_COMPILING", 0)
-    np.testing.assert_allclose(draws()._resampled["wald"], exact._resampled["wald"], rtol=1e-5)
-    assert outlined == [4]
+    monkeypatch.setattr(outline, "_WILD", 0)
+    np.testing.assert_allclose(draws(False)["wald"], draws(True)["wald"], rtol=0.02)
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,6 @@ class Estimation:
     reference: Array | None = None
     reports_reference: bool = static(True)  # if not, that criterion only checks which minimum a cold fit found
     allows_noiseless: bool = static(False)  # whether a moment with no variance still leaves an estimate
-    is_hard: bool = static(False)  # whether many of its sets are known to take many steps
     first_rows: Sample | None = None  # see `prepared`
     reference_rows: Sample | None = None
 

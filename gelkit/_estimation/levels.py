@@ -21,7 +21,7 @@ from gelkit._arrays import Array, first_wanted, join, loop, namespace, pick, pla
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.inference import Estimate
 from gelkit._estimation.plan import STRIDES, Plan
-from gelkit._estimation.warm_starts import From, Jobs, distance, starts
+from gelkit._estimation.warm_starts import From, Jobs, Origins, distance, starts
 from gelkit._estimators.problems import JUMP, Start
 from gelkit._solvers import status as code
 from gelkit._solvers.linalg import diagonal
@@ -33,8 +33,8 @@ _NEARBY = STRIDES[1]  # sets, as far as one set's news reaches
 _OWN_THREAD = 2**15  # numbers in the (q, q) matrices of a batch, from which those too are worth sharing among cores
 _SMALL = 1e6  # numbers in the rows of all the sets, up to which one cold batch is quicker than several levels
 
-# From sets, their starts, and a guess at the multiplier at the reference.
-Fit = Callable[[Sets, Start, Array], Estimate]
+# From some sets' positions, their starts, and a guess at the multiplier at the reference.
+Fit = Callable[[Array, Start, Array], Estimate]
 
 
 class _State(NamedTuple):
@@ -59,29 +59,34 @@ class _Attempt(NamedTuple):
 
 
 def fit_by_levels(
-    estimation: Estimation, sets: Sets, fit: Fit, width: int, known: tuple[Estimate, Array] | None = None
+    estimation: Estimation,
+    sets: Sets,
+    fit: Fit,
+    width: int,
+    known: tuple[Estimate, Array] | None = None,
+    origins: Origins | None = None,
 ) -> Estimate:
     """Neighbours are adjacent in `sets` (S, R), with the larger first.
 
     Args:
         width: How many sets `fit` takes at once.
         known: Estimates from a shortcut, and whether each can stand for a cold fit.
+        origins: Each set's own, if they are not those of the estimation.
     """
     xp, count = namespace(estimation), len(sets.begin)
     is_traced = xp is jnp
     plan = Plan.of(sets, has_levels=is_traced or sets.begin.size * estimation.sample.numbers > _SMALL)
     totals = estimation.reference_rows and running_totals(estimation.reference_rows, sets) if plan.level.any() else None
-    sets, plan = jax.tree.map(xp.asarray, (sets, plan))
-    cold = estimation.cold_start(count)
+    plan, origins = jax.tree.map(xp.asarray, plan), origins or Origins.of(estimation, count)
 
     def attempt(state: _State, jobs: Jobs, members: Array, own: Array) -> _Attempt:
-        start, restricted_lam = starts(estimation, state.best, take(jobs, own), own, totals)
-        return _Attempt(members, own, jobs.kind[own], start, fit(take(sets, own), start, restricted_lam))
+        start, restricted_lam = starts(estimation, state.best, *take((jobs, origins), own), own, totals)
+        return _Attempt(members, own, jobs.kind[own], start, fit(own, start, restricted_lam))
 
     def template() -> Estimate:
         some = np.zeros(width, int)
-        start = take(cold, some)._replace(patience=xp.full(width, np.inf))
-        return take(fit(take(sets, some), start, start.lam), np.zeros(count, int))
+        start = estimation.cold_start(width)._replace(patience=xp.full(width, np.inf))
+        return take(fit(some, start, start.lam), np.zeros(count, int))
 
     def one_round(state: _State, jobs: Jobs) -> tuple[_State, Jobs]:
         if is_traced:
@@ -89,7 +94,7 @@ def fit_by_levels(
         else:
             parts = shares(np.flatnonzero(jobs.kind), least=_OWN_THREAD / estimation.moments.q**2, most=width)
             attempts = join(in_parallel(lambda part: attempt(state, jobs, part, part), parts, "Fitting"))
-        state = _record(estimation, state, attempts)
+        state = _record(estimation, state, attempts, origins.reference is not None)
         return state, _next_jobs(estimation, plan, state)
 
     no = xp.zeros(count, bool)
@@ -100,7 +105,7 @@ def fit_by_levels(
         wants_cold=no,
         had_cold=solved,
         wants_reference=no,
-        offered=xp.full_like(cold.x, np.nan),
+        offered=xp.full_like(origins.cold, np.nan),
         took_offer=no,
         disputed=no,
     )
@@ -164,7 +169,7 @@ def _latest(marked: Array) -> Array:
     return np.maximum.accumulate(places) if xp is np else jax.lax.cummax(places)
 
 
-def _record(estimation: Estimation, state: _State, attempt: _Attempt) -> _State:
+def _record(estimation: Estimation, state: _State, attempt: _Attempt, has_reference: bool) -> _State:
     """Keep each set's better answer, and note what must be checked."""
     members, own, kind, start, new = attempt
     xp = namespace(members)
@@ -178,19 +183,20 @@ def _record(estimation: Estimation, state: _State, attempt: _Attempt) -> _State:
     is_kept = is_cold | ~was_solved | (ok & (~was_ok | is_lower))
     apart = ((new.solution.x - old.solution.x) ** 2 > 1e-6 * diagonal(new.cov)).any(axis=1)
     differs = was_solved & ((ok != was_ok) | (ok & apart))
-    is_beaten = ok & _is_above_reference(estimation, new)
+    is_beaten = ok & has_reference & _is_above_reference(new)
     is_doubtful = (kind == From.COARSER_LEVEL) & (~ok | new.solution.doubtful | is_beaten)
 
     # One disagreement with the cold start has every set nearby checked.
     wants_cold = state.wants_cold | _nearby(put(xp.zeros_like(state.solved), members, is_cold & differs))
     overruled = ~is_cold & (old.solution.overruled | (state.had_cold[own] & was_ok & apart))
+    misses_minimum = is_beaten | (new.status == code.OUTSIDE_HULL)
     new = new._replace(solution=new.solution._replace(overruled=overruled))
     updated = _State(
         best=pick(is_kept, new, old),
         solved=xp.ones_like(was_solved),
         wants_cold=wants_cold[own] | is_doubtful,
         had_cold=state.had_cold[own] | is_cold,
-        wants_reference=is_cold & (is_beaten | (new.status == code.OUTSIDE_HULL)) & _tries_reference(estimation, new),
+        wants_reference=is_cold & misses_minimum & (has_reference and _tries_reference(estimation, new)),
         offered=pick(is_offer, start.x, state.offered[own]),
         took_offer=xp.where(is_kept & differs, is_offer, state.took_offer[own]),
         disputed=state.disputed[own] | (is_kept & differs),
@@ -198,17 +204,16 @@ def _record(estimation: Estimation, state: _State, attempt: _Attempt) -> _State:
     return put(state._replace(wants_cold=wants_cold), members, updated)
 
 
-def _is_above_reference(estimation: Estimation, found: Estimate) -> Array:
+def _is_above_reference(found: Estimate) -> Array:
     """A minimum above the criterion at the full sample's estimate is not the one wanted."""
-    restricted = np.inf if estimation.reference is None else found.restricted.criterion.sum(axis=1)
-    return found.parts.criterion.sum(axis=1) > restricted * (1 + 1e-10) + 1e-6
+    return found.parts.criterion.sum(axis=1) > found.restricted.criterion.sum(axis=1) * (1 + 1e-10) + 1e-6
 
 
 def _tries_reference(estimation: Estimation, found: Estimate) -> bool:
     """Whether the full sample's estimate may start a descent: that of CUE or GEL, and not GMM's or a likelihood's."""
     is_exactly_identified = found.solution.x.shape[1] == found.parts.lam[0].size
     is_likelihood = estimation.moments.kind == "loglike" and is_exactly_identified
-    return estimation.reference is not None and estimation.steps is None and not is_likelihood
+    return estimation.steps is None and not is_likelihood
 
 
 def _nearby(marked: Array) -> Array:

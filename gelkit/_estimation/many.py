@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, is_traced, join, only, pieces, take
+from gelkit._arrays import Array, is_traced, join, namespace, only, pieces, take
 from gelkit._compile import on_cpu
 from gelkit._estimation import running
 from gelkit._estimation.derivatives import differentiable
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.inference import Estimate, estimate
-from gelkit._estimation.levels import fit_by_levels
+from gelkit._estimation.levels import Fit, fit_by_levels
 from gelkit._estimators.problems import Start
 from gelkit._precision import in_float64
 from gelkit._sums.batching import check_not_sharded, in_parallel, map_items, one_blas_thread
@@ -76,7 +76,11 @@ def _fit_many(estimation: Estimation, sets: Sets, keep: Keep) -> Any:
         return only(~trusted, lambda own: fit_batch(prepare(), *take((part, start, restricted_lam), own)), found)
 
     def by_levels(part: Sets) -> Any:
-        return _copied(keep(fit_by_levels(prepare(), part, from_sums_or_rows, _SUMS_AT_ONCE // sums.numbers + 1)))
+        return _copied(
+            keep(
+                fit_by_levels(prepare(), part, _by_position(from_sums_or_rows, part), _SUMS_AT_ONCE // sums.numbers + 1)
+            )
+        )
 
     def all_cold(part: Sets) -> Any:
         cold = estimation.cold_start(len(part.begin))
@@ -100,13 +104,17 @@ def _from_rows(estimation: Estimation, sets: Sets, known: tuple[Estimate, Array]
     numbers = estimation.sample.numbers * len(estimation.layout.groups)
     width = max(int(_WORK_AT_ONCE / numbers), 64)
     if is_traced(estimation):
-        most = 1024 if not on_cpu() else 1 if estimation.is_hard else _TRACED_WIDTH
+        most = 1024 if not on_cpu() else _TRACED_WIDTH
         width = int(np.clip(2e7 / numbers, 1, most))
     fit = functools.partial(fit_batch, estimation)
     if known is None and len(sets.begin) <= width and estimation.steps in (1, 2) and estimation.moments.is_affine:
         cold = estimation.cold_start(len(sets.begin))  # a closed form has no use for a neighbour's start
         return fit(sets, cold, cold.lam)
-    return fit_by_levels(estimation, sets, fit, min(width, len(sets.begin)), known)
+    return fit_by_levels(estimation, sets, _by_position(fit, sets), min(width, len(sets.begin)), known)
+
+
+def _by_position(fit: Callable[[Sets, Start, Array], Estimate], sets: Sets) -> Fit:
+    return lambda own, *start: fit(take(jax.tree.map(namespace(own).asarray, sets), own), *start)
 
 
 class _Static:

@@ -32,6 +32,18 @@ class Jobs(NamedTuple):
     right: Array
 
 
+class Origins(NamedTuple):
+    """For each set, (S, P) the starts that need no neighbour."""
+
+    cold: Array
+    reference: Array | None  # the full sample's estimate
+
+    @classmethod
+    def of(cls, estimation: Estimation, count: int) -> "Origins":
+        cold, reference = estimation.cold_start(count).x, estimation.reference
+        return cls(cold, None if reference is None else estimation.layout.collect(reference) + 0 * cold)
+
+
 class _Guess(NamedTuple):
     x: Array
     first: Array  # the estimate of GMM's first step
@@ -45,7 +57,7 @@ def distance(estimation: Estimation, information: Array, step: Array) -> Array:
 
 
 def starts(
-    estimation: Estimation, best: Estimate | None, jobs: Jobs, members: Array, totals: Array | None
+    estimation: Estimation, best: Estimate | None, jobs: Jobs, origins: Origins, members: Array, totals: Array | None
 ) -> tuple[Start, Array]:
     """For the members' jobs: their starts, and guesses at the multiplier at the reference.
 
@@ -54,10 +66,9 @@ def starts(
         totals: (S, R, q) every set's sum of moments at the reference.
     """
     xp = namespace(members)
-    start = estimation.cold_start(len(members))
+    start = estimation.cold_start(len(members))._replace(x=origins.cold, first=origins.cold)
     restricted_lam = start.lam
-    if estimation.reference is not None:
-        x = estimation.layout.collect(estimation.reference) + xp.zeros_like(start.x)
+    if (x := origins.reference) is not None:
         start = pick(jobs.kind == From.REFERENCE, Start(x, x, start.lam, ~start.warm), start)
     if best is None:
         return start, restricted_lam

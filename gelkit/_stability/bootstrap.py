@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, Members, is_traced, join, namespace, only, pieces, take
+from gelkit._arrays import Array, is_traced, join, namespace, pieces, take
 from gelkit._compile import kernel, on_cpu
 from gelkit._estimation import running
 from gelkit._estimation.full_sample import Fitted, Problem, single
@@ -24,8 +24,7 @@ from gelkit._stability.splits import Splits
 from gelkit._sums.batching import chunk_width, map_items
 from gelkit._sums.devices import current_mesh
 
-_PILOT = 60  # of many draws, which show whether the others are worth outlining
-_WORTH_COMPILING = 60  # draws that are scanned at every split; one with several minima counts as three
+_WORTH_COMPILING = 60  # draws that are scanned at every split
 
 
 def block_length(problem: Problem) -> Array:
@@ -81,30 +80,9 @@ def draws(
         is_quick = running.applies(estimation, scan.families[0].sets(splits.values, splits.rows))
         return _one_by_one(scan, settings, numbers, seed, block, reps > _WORTH_COMPILING * (10 if is_quick else 1))
 
-    def exactly(chosen: Members) -> dict:
-        hard = dataclasses.replace(scan, estimation=estimation.replace(is_hard=True))
-        return _one_by_one(hard, settings, numbers[chosen], seed, block, len(numbers[chosen]) > _WORTH_COMPILING / 3)
-
-    outlined, is_wild = _outlines(DrawnScans(scan, splits.values, reps), settings, numbers, seed, block)
-    return only(is_wild, exactly, outlined)
-
-
-def _outlines(
-    scans: DrawnScans, settings: _Settings, numbers: np.ndarray, seed: Array, block: Array
-) -> tuple[dict, Array]:
-    """The draws' values, and which of them need a scan at every split instead."""
-    first = min(_PILOT if len(numbers) > 4 * _PILOT else len(numbers), scans.width)
-    batches, found = [numbers[:first], *pieces(numbers[first:], scans.width)], []
-    for batch in progress(batches, len(batches), "Bootstrap"):
-        paths, is_wild = scans.paths(orders(settings.splits.rows, batch, seed, block))
-        found.append((_reduced(paths, settings.functionals), is_wild))
-        outlined, is_wild = join(found)
-        if len(is_wild) >= _PILOT and is_wild.mean() > 1 / 3:  # outlines of the others would save nothing
-            break
-    left = len(numbers) - len(is_wild)
-    return {name: np.pad(x, ((0, left), (0, 0))) for name, x in outlined.items()}, np.append(
-        is_wild, np.ones(left, bool)
-    )
+    scans = DrawnScans(scan, splits.values, reps)
+    batches = progress(pieces(numbers, scans.width), -(-reps // scans.width), "Bootstrap")
+    return join([_reduced(scans.paths(orders(splits.rows, batch, seed, block)), functionals) for batch in batches])
 
 
 def _reduced(paths: dict[str, Array], functionals: tuple[Functional, ...]) -> dict[str, Array]:
@@ -133,8 +111,6 @@ def _draw(settings: _Settings, shared: tuple, number: Array) -> dict[str, Array]
     drawn = dataclasses.replace(sample, moments=moments, arrays=(*sample.arrays, rows, centre)).prepared()
     on_all_rows = on_all_rows.replace(sample=drawn)
     full = Fitted(on_all_rows, single(fit_sets(on_all_rows, on_all_rows.all_rows()), 0))
-    on_sides = full.compared.replace(
-        layout=on_sides.layout, first_weight=on_sides.first_weight, is_hard=on_sides.is_hard
-    )
+    on_sides = full.compared.replace(layout=on_sides.layout, first_weight=on_sides.first_weight)
     scan = Scan(full, on_sides, settings.changing, settings.multiplier_cov, every_split=True)
     return _reduced(scan.run(settings.splits.values)[0].paths, settings.functionals)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gelkit._arrays import Array, differentiable_where, is_traced, join, namespace, nan_unless, pick, take
+from gelkit._arrays import Array, Tree, differentiable_where, is_traced, join, namespace, nan_unless, pick, pieces, take
 from gelkit._estimation import nearby, running
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.full_sample import Fitted, FullSample, Problem
@@ -80,6 +80,11 @@ class Family(NamedTuple):
     layout: Layout
     groups: tuple[bool, ...]  # for each group, whether it comes before the split
 
+    @property
+    def order(self) -> slice:
+        """Of the splits, for the longest sets to come first."""
+        return slice(None, None, -1 if self.groups == (True,) else 1)
+
     def sets(self, splits: np.ndarray, rows: int) -> Sets:
         splits = splits[:, None]
         return Sets.of(np.where(self.groups, 0, splits), np.where(self.groups, splits, rows))
@@ -124,13 +129,17 @@ class Scan:
             found.paths["lm"] = nan_unless(usable(found.status), lm)
         return found, exact
 
+    def sets(self, splits: np.ndarray) -> Sets:
+        """One family after the other. A side runs from its longest sample to its shortest, where minima multiply."""
+        return join([family.sets(splits[family.order], self.estimation.moments.rows) for family in self.families])
+
+    def by_family(self, found: Tree) -> list[Tree]:
+        """From results for those sets, each family's in the order of the splits."""
+        parts = pieces(found, len(jax.tree.leaves(found)[0]) // len(self.families))
+        return [take(part, family.order) for part, family in zip(parts, self.families, strict=True)]
+
     def fit(self, splits: np.ndarray, keep: Keep) -> list:
-        """For each family. A side runs from its longest sample to its shortest, where spurious minima appear."""
-        orders = [slice(None, None, -1 if family.groups == (True,) else 1) for family in self.families]
-        rows, count = self.estimation.moments.rows, len(splits)
-        sets = join([family.sets(splits[order], rows) for family, order in zip(self.families, orders, strict=True)])
-        found = fit_sets(self.estimation, sets, keep)
-        return [take(take(found, slice(i * count, (i + 1) * count)), order) for i, order in enumerate(orders)]
+        return self.by_family(fit_sets(self.estimation, self.sets(splits), keep))
 
     def exact(self, splits: np.ndarray) -> Scanned:
         return self.combine(self.fit(splits, self.families[0].sides))

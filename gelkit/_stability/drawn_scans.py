@@ -1,7 +1,7 @@
 """The scans of many bootstrap draws, as one batch of fits.
 
 A draw is fitted at the splits that `Outline` asks for. Between them its paths follow those of the model linearised at
-the draw's estimate, which need only partial sums.
+the draw's estimate, which need only partial sums. A draw that is too wild for that is fitted at every split.
 """
 
 import dataclasses
@@ -12,7 +12,9 @@ import numpy as np
 from gelkit._arrays import Array, join, nan_unless, pieces, take
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.inference import Estimate
+from gelkit._estimation.levels import fit_by_levels
 from gelkit._estimation.many import fit_batch
+from gelkit._estimation.warm_starts import Origins
 from gelkit._estimators.problems import Start
 from gelkit._solvers.linalg import apply, combine, diagonal, whiten
 from gelkit._solvers.status import CONVERGED, usable
@@ -24,6 +26,7 @@ from gelkit._sums.sets import Sets
 from gelkit._sums.tile import Tile
 
 _ROWS_AT_ONCE = 2**18  # in the draws of one batch
+_SETS_AT_ONCE = 2**14
 _SIDES = 60  # of a scan, which take about as much work as a draw
 
 
@@ -55,8 +58,8 @@ class DrawnScans:
         self._on_sides = scan.estimation.replace(sample=sample, reference=None).prepared()
 
     @one_blas_thread
-    def paths(self, order: Array) -> tuple[dict[str, Array], Array]:
-        """(D, S) for each test, from the draws' rows (D, T); and which draws need a scan of their own instead."""
+    def paths(self, order: Array) -> dict[str, Array]:
+        """(D, S) for each test, from the draws' rows (D, T)."""
         scan, splits, estimation = self._scan, self._splits, self._on_all_rows
         everything = take(estimation.all_rows(), [0] * len(order))
         cold = estimation.cold_start(len(order))
@@ -79,10 +82,13 @@ class DrawnScans:
                 self._settle(draws, join(doubts), outline, width)
                 wanted, doubts = wanted & ~outline.is_wild[:, None], []
         paths = {one.name: path for one, path in zip(tests, outline.paths, strict=True)}
+        for wild in pieces(np.flatnonzero(outline.is_wild), _SETS_AT_ONCE // (2 * len(splits))):
+            for name, path in self._at_every_split(draws, wild, width).items():
+                paths[name][wild] = path
         if scan.estimation.steps != 1:
             lm = score_path(take(full.parts, np.s_[:, 0]), rows, np.ones(self._rows), splits, scan.changing)
             paths["lm"] = nan_unless(usable(full.status), lm)
-        return paths, outline.is_wild
+        return paths
 
     def _drawn(self, sets: Sets, order: Array) -> Sets:
         """Sets (N, R) of places in draws (N, T). Where the order does not matter, counts are quicker."""
@@ -120,6 +126,22 @@ class DrawnScans:
         paths = scan.combine([take(sides, slice(i, i + count)) for i in range(0, len(numbers), count)]).paths
         in_doubt = usable(found.status) & ((found.status != CONVERGED) | found.solution.doubtful)
         return paths, take(_Doubtful(numbers, sets, found.solution.x), np.flatnonzero(in_doubt))
+
+    def _at_every_split(self, draws: _Draws, numbers: Array, width: int) -> dict[str, Array]:
+        """(N, S) by the rules of the sample's own scan."""
+        scan, layout, sides = self._scan, self._on_sides.layout, self._scan.sets(self._splits)
+        sets, owners = join([sides] * len(numbers)), numbers.repeat(len(sides.begin))
+
+        def fit(own: Array, start: Start, restricted_lam: Array) -> Estimate:
+            some = take(sets, own)
+            references = draws.estimate.parts.theta[owners[own]] + np.zeros((*some.begin.shape, 1))
+            drawn = self._drawn(some, draws.order[owners[own]])
+            return fit_batch(self._on_sides.replace(reference=references), drawn, start, restricted_lam)
+
+        solution = draws.estimate.solution
+        origins = Origins(layout.collect(solution.first[owners]), layout.collect(solution.x[owners]))
+        found = scan.families[0].sides(fit_by_levels(self._on_sides, sets, fit, width, origins=origins))
+        return join([take(scan.combine(scan.by_family(one)).paths, None) for one in pieces(found, len(sides.begin))])
 
     def _settle(self, draws: _Draws, doubts: _Doubtful, outline: Outline, width: int) -> None:
         """Among several minima only a whole scan can choose."""

@@ -168,7 +168,7 @@ class Sample:
     @property
     def width(self) -> int:
         """The sets in one call of the model. It depends on the model alone, so that every method shares one program."""
-        enough = 64 if self.moments.rows < 400 else 128
+        enough = 64 if self.moments.has_recursion else 256  # a recursion pays in full for each set that pads a call
         return self.most_in_a_tile if self.window_length is not None else min(self.most_in_a_tile, enough)
 
     def on(self, sets: Sets, theta: Array) -> "Tile":
