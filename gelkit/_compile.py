@@ -12,6 +12,7 @@ import numpy as np
 
 from gelkit._arrays import is_traced
 from gelkit._errors import InputError
+from gelkit._hardware import on_host
 
 
 @functools.cache
@@ -20,7 +21,7 @@ def _first_process() -> int:
     return os.getpid()
 
 
-def _refuse_after_a_fork() -> None:
+def refuse_after_a_fork() -> None:
     if _first_process() != os.getpid():
         raise InputError(
             "JAX would hang here, since this process was forked from one that had used it. Start workers with "
@@ -31,7 +32,8 @@ def _refuse_after_a_fork() -> None:
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile function(static, *arrays) once for each static argument and set of shapes.
 
-    Known arguments give NumPy results, even under a caller's `jit`; traced ones become part of the caller's program.
+    Known arguments run on the CPU and give NumPy results, even under a caller's `jit`. Traced ones become part of the
+    caller's program.
     """
     compiled = jax.jit(function, static_argnums=0)
 
@@ -40,8 +42,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         with jax.enable_x64(True):
             if is_traced(arrays):
                 return compiled(static, *arrays)
-            _refuse_after_a_fork()
-            with jax.core.eval_context():
+            refuse_after_a_fork()
+            with jax.core.eval_context(), on_host():
                 return jax.tree.map(np.asarray, compiled(static, *arrays))
 
     return call
@@ -65,9 +67,5 @@ def on_device(arrays: Any) -> Any:
     """For known arrays that many calls will read."""
     if is_traced(arrays):
         return arrays
-    with jax.enable_x64(True), jax.core.eval_context():
+    with jax.enable_x64(True), jax.core.eval_context(), on_host():
         return jax.device_put(arrays)
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"

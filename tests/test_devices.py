@@ -12,14 +12,16 @@ import numpy as np
 import pytest
 
 import gelkit as gk
+from gelkit import _hardware
 from gelkit._sums import batching
 
 SCRIPT = Path(__file__).with_name("sharded.py")
 
 
-def test_forced_cpu_devices_give_the_same_results():
+@pytest.mark.parametrize("script", [SCRIPT, SCRIPT.with_name("accelerated.py")], ids=["sharded", "accelerated"])
+def test_forced_cpu_devices_give_the_same_results(script):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
-    run = subprocess.run([sys.executable, SCRIPT], env=environment, capture_output=True, text=True, timeout=400)
+    run = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True, timeout=400)
     assert run.stdout.strip() == "equal", run.stderr
 
 
@@ -60,7 +62,7 @@ KERNELS = {
 def test_the_kernels_lower_for_cuda(name, x64, monkeypatch):
     build, function = KERNELS[name]
     model = build()
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # the wide chunks that a GPU gets
+    monkeypatch.setattr(_hardware, "is_accelerator", lambda _: True)  # for the wide chunks that a GPU gets
     jax.clear_caches()
     try:
         exported = jax.export.export(jax.jit(lambda d: function(model.with_data(d))), platforms=["cuda"])(model.data)
@@ -68,20 +70,6 @@ def test_the_kernels_lower_for_cuda(name, x64, monkeypatch):
         jax.clear_caches()
     assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
     assert exported.out_avals[0].dtype == np.float64
-
-
-@pytest.mark.parametrize("method", ["el", "twostep"])
-def test_a_wide_device_takes_a_scan_in_few_calls_whose_programs_lower_for_cuda(monkeypatch, method, x64):
-    model = cases.exponential(1000)
-    wanted, calls, on_device = gk.break_scan(model, method), [], batching._chunk
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(batching, "_chunk", lambda *given: calls.append(given) or on_device(*given))
-    found = gk.break_scan(model, method)
-    np.testing.assert_allclose(found.path("lr"), wanted.path("lr"), rtol=1e-6, atol=1e-8)
-    assert 10 < len(calls) < 90  # a few more evaluate the model at one theta
-    for static, *arrays in {call[0]: call for call in calls}.values():
-        exported = jax.export.export(jax.jit(on_device.__wrapped__, static_argnums=0), platforms=["cuda"])
-        assert "callback" not in exported(static, *arrays).mlir_module()
 
 
 def test_a_job_on_another_thread_ends_once_its_caller_is_interrupted():

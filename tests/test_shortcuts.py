@@ -8,7 +8,7 @@ import pytest
 import scipy.signal
 
 import gelkit as gk
-from gelkit._estimation import levels, running
+from gelkit._estimation import levels, plan, running
 from gelkit._model.moments import Moments, fixed_parts
 from gelkit._stability import anchors, outline
 from gelkit._stability.bootstrap import orders
@@ -104,7 +104,7 @@ def test_a_long_linear_scan_compiles_no_solver_and_matches_single_fits(compilati
 @pytest.mark.parametrize("strides", [(16, 8, 1), (128, 64, 8, 2, 1)])
 def test_the_levels_change_nothing_where_there_are_two_minima(monkeypatch, strides):
     whole = gk.break_scan(cases.euler(), "et", smooth=1)
-    monkeypatch.setattr(levels, "STRIDES", strides)
+    monkeypatch.setattr(plan, "STRIDES", strides)
     monkeypatch.setattr(levels, "_SMALL", 0)
     assert_same(gk.break_scan(cases.euler(), "et", smooth=1), whole, 1e-5)
 

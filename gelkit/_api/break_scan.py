@@ -100,7 +100,7 @@ def break_scan(
     scan = numerics.Scan.of(full, moving, multiplier_cov, flag("exact", exact))
     with using(devices):
         found, exact = scan.run(splits.values)
-        approximations = () if exact else ("series",)
+        approximations: tuple[str, ...] = () if exact else ("series",)
         lacking = _lacking_moment(full, splits.values)
         announce(found.status, "split", f"{lacking} Leave its parameter out of changing=." if lacking else REMEDY)
         if lacking and len(moving) < len(full.theta):

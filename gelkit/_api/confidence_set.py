@@ -16,6 +16,7 @@ from gelkit._model.model import Model, contract_of
 from gelkit._precision import float64
 from gelkit._report.confidence_set import ConfidenceSet
 from gelkit._sums.devices import using
+from gelkit._sums.omega import Prewhitened
 
 _MOST_POINTS = 10**7
 
@@ -37,7 +38,7 @@ def confidence_set(
     contract, level = contract_of(model), probability("level", level)
     parsed, parameters = parse(contract, method, **options), contract.labels.parameters
     problem = pose(contract, parsed)
-    if parsed.method.is_gmm or parsed.method.name == "etel" or parsed.method.covariance == "prewhitened":
+    if parsed.method.is_gmm or parsed.method.name == "etel" or parsed.method.covariance == Prewhitened():
         raise InputError("confidence_set needs 'cue' without prewhitening, or a GEL method other than 'etel'.")
     if parsed.method.center and parsed.method.name not in ("cue", CressieRead(1)):
         warn(f"center does not change the ratios of {parsed.method.title}. It applies with method='cue'.")

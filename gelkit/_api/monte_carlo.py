@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gelkit._arrays import Array
+from gelkit._arrays import Array, is_traced
 from gelkit._errors import InputError, warn, whole_number
+from gelkit._hardware import on_cpu
 from gelkit._model.flattening import with_own_arrays
 from gelkit._model.program import Program
 from gelkit._model.recipe import NOT_JAX
 from gelkit._precision import in_float64
 from gelkit._report.monte_carlo import MonteCarlo
 from gelkit._report.report import Report
-from gelkit._sums.batching import map_items
-from gelkit._sums.devices import using
+from gelkit._sums.batching import check_not_sharded, map_batches
+from gelkit._sums.devices import current_mesh, using
 
 _MOST_BYTES = 2**32
 
@@ -38,11 +39,12 @@ def monte_carlo(
         simulate: From a `jax.random` key to data. Both functions are written with `jax.numpy`, and run in float64.
         statistic: Returns arrays, fits, tests, whole reports, or dicts and lists of them. Reports keep their tests.
         seed: Replication i gets `jax.random.fold_in(jax.random.key(seed), i)`, whatever the chunks and devices.
-        chunk: The replications in one call: 16 on a CPU, which takes them in turn, and 256 at once on a GPU.
+        chunk: The replications in one call: 16 on a CPU, which takes them in turn, and on a GPU as many
+            as fit in its memory, up to 1,024.
         devices: As in `break_scan`.
     """
     reps, seed = whole_number("reps", reps, 1), whole_number("seed", seed)
-    chunk = (16 if jax.default_backend() == "cpu" else 256) if chunk is None else whole_number("chunk", chunk, 1)
+    chunk = None if chunk is None else whole_number("chunk", chunk, 1)
     if not (callable(simulate) and callable(statistic)):
         raise InputError("simulate must be a function of a random key, and statistic a function of what it returns.")
 
@@ -65,10 +67,15 @@ def monte_carlo(
         )
     closed = with_own_arrays(closed)
     program = Program.of(closed)
-    numbers = np.minimum(np.arange(-(-reps // chunk) * chunk), reps - 1).reshape(-1, chunk)
+    constants = np.int64(seed), *closed.consts
     with using(devices):
-        found = map_items(_replicate, program, (np.int64(seed), *closed.consts), numbers, label="Replications")
-    values = jax.tree.unflatten(jax.tree.structure(forms), [x.reshape(-1, *x.shape[2:])[:reps] for x in found])
+        width = chunk or (16 if on_cpu() or current_mesh() else 1024)
+        if is_traced(constants):
+            check_not_sharded()
+            found = _replicate(program, constants, np.arange(reps))
+        else:
+            found = map_batches(_replicate, program, constants, np.arange(reps), width=width, label="Replications")
+    values = jax.tree.unflatten(jax.tree.structure(forms), found)
     result = MonteCarlo(values, reps)
     if result.n_failed:
         warn(result._failure_note())
@@ -79,7 +86,7 @@ def _replicate(program: Program, constants: tuple, numbers: Array) -> list[Array
     def once(number: Array) -> list[Array]:
         return [jnp.asarray(x) for x in program(number, constants)]
 
-    return jax.lax.map(once, numbers) if jax.default_backend() == "cpu" else jax.vmap(once)(numbers)
+    return jax.lax.map(once, numbers) if on_cpu() else jax.vmap(once)(numbers)
 
 
 def _tidy(result: Any) -> Any:

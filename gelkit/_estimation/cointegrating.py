@@ -18,7 +18,7 @@ from gelkit._estimation.least_squares import least_squares, leave_out, solve_wit
 from gelkit._estimation.options import check_reach
 from gelkit._model.contract import Regression
 from gelkit._solvers.linalg import basis_of, whiten
-from gelkit._sums.batching import chunk_width, map_items
+from gelkit._sums.batching import map_items
 from gelkit._sums.covariance import HAC
 from gelkit._sums.filters import Filter
 from gelkit._sums.sets import Sets
@@ -111,10 +111,8 @@ def _fully_modified(hac: HAC, y: Array, x: Array, sets: Sets) -> tuple[Array, Ar
     series = xp.concatenate([fit.residual[None], shocks])[:, 1:]
     bandwidth = hac._fixed_bandwidth or automatic_bandwidth(hac, series)
     shared = fit.regressors, fit.residual, shocks, fit.back, hac._window(bandwidth, len(y))
-    width = min(chunk_width(200 * x.size), 256)
-    changes = map_items(
-        _modify, None, shared, join([Sets.of([0], len(y), *[(0, 0)] * len(sets.gaps)), sets]), width=width
-    )
+    everything = Sets.of([0], len(y), *[(0, 0)] * len(sets.gaps))
+    changes = map_items(_modify, None, shared, join([everything, sets]), item_bytes=200 * x.size, most=256)
     thetas = fit.theta + changes @ fit.back
     return thetas[0], thetas[1:]
 

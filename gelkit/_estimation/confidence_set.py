@@ -78,7 +78,7 @@ def _quadratic_forms(tile: Tile) -> Array:
     rows, xp = tile.rows, namespace(tile.sample, tile.theta)
     omega, sum_of_g = whiten(tile.covariance()), total(rows, tile.weights)
     weighted = omega.solve(sum_of_g)
-    cross, noise = (_homoskedastic_parts if tile.sample.covariance == "homoskedastic" else _parts)(tile, omega)
+    cross, noise = (_homoskedastic_parts if tile.sample.is_homoskedastic else _parts)(tile, omega)
     jacobian = rows.jacobian(tile.weights) - apply(cross, weighted[:, None])
     information = whiten(omega.sandwich(jacobian))
     white_cross = omega.factor[:, None] @ cross @ omega.factor[:, None].mT

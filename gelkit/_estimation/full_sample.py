@@ -24,6 +24,7 @@ from gelkit._model.contract import Contract
 from gelkit._solvers.status import Status, usable
 from gelkit._sums import filters
 from gelkit._sums.covariance import HAC, Cluster, noiseless
+from gelkit._sums.omega import Homoskedastic, Robust
 from gelkit._sums.sample import Sample
 from gelkit._sums.sets import Sets
 
@@ -189,11 +190,11 @@ def _without_dependence(model: Contract, options: Options) -> Estimation:
     clusters = method.cov._codes if isinstance(method.cov, Cluster) else units
     inflation = 1.0
     if model.absorption is not None and not isinstance(method.cov, HAC):
-        inflation = model.absorption.inflation(method.covariance == "homoskedastic", clusters, model.panel)
+        inflation = model.absorption.inflation(method.covariance == Homoskedastic(), clusters, model.panel)
     sample = Sample(
         moments=moments,
         arrays=model.arrays,
-        covariance="robust" if isinstance(method.cov, HAC) else method.covariance,
+        covariance=Robust() if isinstance(method.cov, HAC) else method.covariance,
         center=method.center,
         span=np.array(inflation),
         clusters=clusters,

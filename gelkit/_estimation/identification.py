@@ -10,6 +10,7 @@ from gelkit._arrays import take
 from gelkit._estimation.full_sample import FullSample
 from gelkit._model.contract import Regression
 from gelkit._solvers.linalg import whiten
+from gelkit._sums.omega import Robust
 
 # From series (k, T), the covariance (k, k) of their sum.
 Covariance = Callable[[np.ndarray], np.ndarray]
@@ -100,13 +101,13 @@ def _first_stage(full: FullSample, regression: Regression, covariance: Covarianc
     if sample.clusters is not None:
         clusters = sample.clusters.max() + 1
         factor = (n - q) / (n - 1) * (clusters - 1) / clusters
-    elif absorption is not None and sample.covariance == "robust":  # which has allowed for the effects already
+    elif absorption is not None and sample.covariance == Robust():  # which has allowed for the effects already
         factor = spare / (n - absorption.count)
     else:
         factor = spare / n
 
     def variance(columns: np.ndarray, error: np.ndarray) -> np.ndarray:
-        is_plain = sample.covariance == "homoskedastic"
+        is_plain = sample.is_homoskedastic
         return np.eye(columns.shape[1]) * (error @ error / n) if is_plain else covariance(columns.T * error)
 
     fitted = slopes.T @ slopes

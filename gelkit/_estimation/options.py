@@ -22,7 +22,7 @@ from gelkit._model.indexes import in_order_of
 from gelkit._model.moments import evaluate
 from gelkit._solvers.linalg import whiten
 from gelkit._sums.covariance import HAC, Cluster
-from gelkit._sums.sample import Covariance
+from gelkit._sums.omega import Clustered, Covariance, Homoskedastic, LongRun, Prewhitened, Robust
 
 _STEPS = {"onestep": 1, "twostep": 2, "iterated": ITERATED}
 _ESTIMATORS: dict[str, Estimator] = {name: GMM(steps) for name, steps in _STEPS.items()} | {
@@ -71,10 +71,10 @@ class Method:
     @property
     def covariance(self) -> Covariance:
         if isinstance(self.cov, HAC):
-            return "prewhitened" if self.cov.prewhiten else "hac"
+            return Prewhitened() if self.cov.prewhiten else LongRun()
         if isinstance(self.cov, Cluster) or self.by_unit:
-            return "cluster"
-        return "robust" if self.cov == "robust" else "homoskedastic"
+            return Clustered()
+        return Robust() if self.cov == "robust" else Homoskedastic()
 
     @property
     def allows_dependence(self) -> bool:

@@ -22,10 +22,10 @@ _PRODUCTS_PER_MOMENT = 4  # of two terms, which cost about as much as one moment
 def as_polynomial(estimation: Estimation) -> Estimation | None:
     """The same estimation, if it needs only the moments' sum and a covariance that is made of sums over rows."""
     sample, estimator = estimation.sample, estimation.estimator
-    is_homoskedastic_system = sample.covariance == "homoskedastic" and sample.moments.kind == "system"
+    is_homoskedastic_system = sample.is_homoskedastic and sample.moments.kind == "system"
     if is_homoskedastic_system or estimation.optimizer is not None:
         return None
-    if sample.covariance == "prewhitened":  # CUE would need its derivatives
+    if sample.is_prewhitened:  # CUE would need its derivatives
         return estimation if estimation.steps and sample.times is None and not sample.pooled else None
     if sample.clusters is not None and (is_traced(sample.clusters) or (np.diff(sample.clusters) < 0).any()):
         return None
@@ -59,7 +59,7 @@ def basis_for(estimation: Estimation, sets: Sets) -> Basis | None:
     basis: Basis
     if moments.is_affine:
         basis = Tangent(point)
-    elif moments.is_separable and not is_traced(estimation) and sample.covariance != "homoskedastic":
+    elif moments.is_separable and not is_traced(estimation) and not sample.is_homoskedastic:
         basis = Separated(sample, point)
     else:
         return None

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from gelkit._arrays import Array, is_traced, namespace, take
-from gelkit._compile import kernel, on_cpu
+from gelkit._compile import kernel
+from gelkit._hardware import on_cpu
 from gelkit._model.program import Index, Program
 
 Kind = Literal["moments", "residual", "system", "loglike"]

@@ -12,16 +12,17 @@ import jax
 import numpy as np
 
 from gelkit._arrays import Array, is_traced, join, namespace, pieces, take
-from gelkit._compile import kernel, on_cpu
+from gelkit._compile import kernel
 from gelkit._estimation import running
 from gelkit._estimation.full_sample import Fitted, Problem, single
 from gelkit._estimation.many import fit_sets
+from gelkit._hardware import is_for_accelerator
 from gelkit._nulls.functionals import Functional, reduce_path
 from gelkit._progress import progress
 from gelkit._stability.break_scan import Scan
 from gelkit._stability.drawn_scans import DrawnScans
 from gelkit._stability.splits import Splits
-from gelkit._sums.batching import chunk_width, map_items
+from gelkit._sums.batching import map_items
 from gelkit._sums.devices import current_mesh
 
 _WORTH_COMPILING = 60  # draws that are scanned at every split
@@ -78,7 +79,7 @@ def draws(
     estimation, numbers = scan.estimation, np.arange(reps)
     if not is_outlined(scan, splits, seed, block):
         is_quick = running.applies(estimation, scan.families[0].sets(splits.values, splits.rows))
-        return _one_by_one(scan, settings, numbers, seed, block, reps > _WORTH_COMPILING * (10 if is_quick else 1))
+        return _one_by_one(scan, settings, numbers, seed, block, is_quick)
 
     scans = DrawnScans(scan, splits.values, reps)
     batches = progress(pieces(numbers, scans.width), -(-reps // scans.width), "Bootstrap")
@@ -91,16 +92,18 @@ def _reduced(paths: dict[str, Array], functionals: tuple[Functional, ...]) -> di
 
 
 def _one_by_one(
-    scan: Scan, settings: _Settings, numbers: np.ndarray, seed: Array, block: Array, compiled: bool
+    scan: Scan, settings: _Settings, numbers: np.ndarray, seed: Array, block: Array, is_quick: bool
 ) -> dict:
     full, splits = scan.full, settings.splits
     shared = full.for_subsamples, scan.estimation, full.raw.mean(axis=1, keepdims=True), seed, block
     shared = jax.lax.stop_gradient(shared) if is_traced(shared) else shared
-    if not (compiled or is_traced(shared) or scan.estimation.optimizer or current_mesh()) and on_cpu():
-        each = progress(numbers, len(numbers), "Bootstrap")
-        return join([take(_draw(settings, shared, number), None) for number in each])
-    width = 1 if on_cpu() else min(chunk_width(8 * len(splits) * full.raw.size * len(full.theta) ** 2), 64)
-    return map_items(_draw, settings, shared, numbers, width=width, label="Bootstrap")
+    # Each side of each split reads the rows, unless running sums stand in for them.
+    each = 0 if is_quick or full.sample.moments.calls_host else 2 * len(splits) * full.sample.numbers
+    is_sent = is_for_accelerator(each * len(numbers))
+    is_compiled = len(numbers) > _WORTH_COMPILING * (10 if is_quick else 1) or scan.estimation.optimizer is not None
+    if not (is_sent or is_compiled or is_traced(shared) or current_mesh()):
+        return join([take(_draw(settings, shared, i), None) for i in progress(numbers, len(numbers), "Bootstrap")])
+    return map_items(_draw, settings, shared, numbers, item_bytes=8 * each * is_sent, most=256, label="Bootstrap")
 
 
 def _draw(settings: _Settings, shared: tuple, number: Array) -> dict[str, Array]:

@@ -20,7 +20,7 @@ from gelkit._model.moments import Moments, Window, factors
 from gelkit._solvers import status as code
 from gelkit._solvers.linalg import apply, orthonormalize, quadratic, whiten
 from gelkit._stability.windows import Windows
-from gelkit._sums.batching import chunk_width, in_blocks, map_items, one_blas_thread
+from gelkit._sums.batching import in_blocks, map_items, one_blas_thread
 from gelkit._sums.sample import Sample
 from gelkit._sums.sets import Sets
 
@@ -70,9 +70,10 @@ def of_moments(full: FullSample, windows: Windows, window_cov: str, exact: bool)
 
     def in_windows(starts: Array, thetas: Array, omegas: Array | None) -> dict[str, Array]:
         is_local = moments.program.locality is not None and (omegas is not None or window_cov != "full")
-        width = min(chunk_width(24 * (windows.m if is_local else moments.rows) * moments.q), 256)
+        size = 24 * (windows.m if is_local else moments.rows) * moments.q
         statistics = _residual_window if moments.kind == "residual" else _moment_window
-        return map_items(statistics, (moments, windows.m, window_cov), shared, (starts, thetas, omegas), width=width)
+        settings = moments, windows.m, window_cov
+        return map_items(statistics, settings, shared, (starts, thetas, omegas), item_bytes=size, most=256)
 
     def exactly(chosen: Members) -> tuple[dict[str, Array], Array]:
         thetas, status = fit_sets(estimation, take(sets, chosen), lambda found: (found.solution.x, found.status))

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gelkit._arrays import Array, Members, is_traced, join, loop, namespace, nan_unless, only, pick, take
-from gelkit._compile import on_cpu
 from gelkit._estimators.problems import Problems
+from gelkit._hardware import on_cpu
 from gelkit._solvers.linalg import quadratic
 from gelkit._stability.robust_criteria import End, RobustCriterion
 

@@ -14,6 +14,7 @@ from gelkit._estimation.many import fit_sets
 from gelkit._estimators.gmm import GMM
 from gelkit._solvers.status import usable
 from gelkit._stability.partitions import Partition, best_partitions, least_losses, segments, trace_back, two_regimes
+from gelkit._sums.omega import Robust
 from gelkit._sums.sets import Sets
 
 _FEW = 2000  # segments, which are all fitted
@@ -29,7 +30,7 @@ class Likelihood:
     most_rivals = 150
 
     def __init__(self, full: FullSample, exact: bool) -> None:
-        plain = {"covariance": "robust", "smoother": None, "span": np.ones(()), "window": None, "clusters": None}
+        plain = {"covariance": Robust(), "smoother": None, "span": np.ones(()), "window": None, "clusters": None}
         self.estimation = full.for_subsamples.replace(estimator=GMM(2)).with_sample(**plain)
         self.exact = exact
         self._losses: dict[tuple[int, int], float] = {}

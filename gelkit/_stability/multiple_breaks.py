@@ -108,7 +108,7 @@ class Search:
         self.full, self.loss, self.shortest, self.debias, self.failed = full, loss, shortest, debias, 0
         self.changing, self._scan = changing, functools.cache(self._scan_between)
         # Bai and Perron's F has one error variance for all regimes.
-        self._pooled = isinstance(loss, Squares) and full.sample.covariance == "homoskedastic"
+        self._pooled = isinstance(loss, Squares) and full.sample.is_homoskedastic
 
     @property
     def _tests_need_fits(self) -> bool:

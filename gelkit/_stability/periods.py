@@ -142,7 +142,7 @@ class Periods:
         if sample.window is not None:
             return 1.0
         clusters = None if sample.clusters is None else sample.clusters[rows]
-        return regime.inflation(sample.covariance == "homoskedastic", clusters, self.panel.on(rows))
+        return regime.inflation(sample.is_homoskedastic, clusters, self.panel.on(rows))
 
     def regimes(self, edges: Edges) -> Fits:
         rows, own = self.rows(edges)[:, None], self._on(edges)

@@ -12,7 +12,7 @@ from gelkit._model.contract import Regression
 from gelkit._nulls.functionals import Functional, reduce_path
 from gelkit._solvers import status as code
 from gelkit._solvers.linalg import MAX_INFLATION, Whitener, apply, product, whiten
-from gelkit._sums.batching import chunk_width, map_items
+from gelkit._sums.batching import map_items
 
 
 class Design(NamedTuple):
@@ -83,9 +83,10 @@ def _statistics(design: Design, residual: Array) -> tuple[Array, Array, Array]:
 
 def bootstrap(design: Design, scale: Array, functionals: tuple[Functional, ...], reps: int, seed: Array) -> Array:
     """(reps, functionals + 1): F's functionals, then L, when y is `scale` (T,) times normal draws."""
-    width = min(chunk_width(24 * design.basis.size), 1024)
     shared = jax.lax.stop_gradient((design, scale, seed)) if namespace(design, scale) is jnp else (design, scale, seed)
-    return map_items(_draw, functionals, shared, np.arange(reps), width=width, label="Bootstrap")
+    return map_items(
+        _draw, functionals, shared, np.arange(reps), item_bytes=24 * design.basis.size, most=1024, label="Bootstrap"
+    )
 
 
 def _draw(functionals: tuple[Functional, ...], shared: tuple[Design, Array, Array], number: Array) -> Array:

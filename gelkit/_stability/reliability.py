@@ -76,7 +76,7 @@ class _Setting(NamedTuple):
 
 def _covariance(g: np.ndarray, window: filters.Filter | None) -> np.ndarray:
     """(N, q, q) of the sums of rows (N, q, T)."""
-    return g @ g.mT if window is None else covariance.long_run(g, None, window, False)
+    return g @ g.mT if window is None else covariance.long_run(g, window)
 
 
 @one_blas_thread
@@ -110,16 +110,16 @@ def rejection_rates(
     splits = np.unique(np.where(splits < count / 2, splits, np.maximum(count - (total - splits), count // 2)))
     block = int(min(max(3 * reach, 2 * total ** (1 / 3)), count / 12) + 1) if is_dependent else 1
     restricts_weight = full.estimation.steps is None or sample.moments.kind == "loglike"
-    setting = _Setting(window, omega * rows_in_cluster, sample.covariance == "homoskedastic", restricts_weight)
+    setting = _Setting(window, omega * rows_in_cluster, sample.is_homoskedastic, restricts_weight)
 
     rng, draws = np.random.default_rng(0), int(np.clip(_WORK / (count * q * (q + r)), _FEWEST_DRAWS, _DRAWS))
     firsts = np.array([rng.integers(total) + block * rng.permutation(-(-total // block)) for _ in range(draws)])
     orders = (firsts[:, : -(-count // block), None] + np.arange(block)).reshape(draws, -1)[:, :count] % total
 
-    by_time = [np.ascontiguousarray(x.mT) for x in rows]
+    g, slopes = (np.ascontiguousarray(x.mT) for x in rows)
 
     def peaks(orders: np.ndarray) -> np.ndarray:
-        return np.fmax.reduce(_statistics(setting, _Draws.of(*by_time, orders), splits[splits > 0]))
+        return np.fmax.reduce(_statistics(setting, _Draws.of(g, slopes, orders), splits[splits > 0]))
 
     batches = pieces(orders, min(_NUMBERS_AT_ONCE // (total * q), -(-draws // 2)))
     rates = (join(in_parallel(peaks, batches)) > critical).mean(axis=0)

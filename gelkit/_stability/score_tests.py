@@ -49,14 +49,14 @@ def scores_of(full: FullSample) -> Scores:
     sample, theta, loading = full.compared.sample, full.compared.reference, score_loading(full)
     values = nan_unless(full.ok, loading @ full.rows)
     g = full.rows - full.rows.mean(axis=1, keepdims=True) if sample.center else full.rows
-    if sample.covariance == "homoskedastic" and sample.moments.kind == "system":
+    if sample.is_homoskedastic and sample.moments.kind == "system":
         raise InputError(
             "For a system, tests on the scores need cov='robust' or HAC. break_scan takes 'homoskedastic'."
         )
-    if sample.covariance == "homoskedastic":
+    if sample.is_homoskedastic:
         residual, _, instruments = factors(sample.moments, theta, sample.arrays)
         rows = loading @ instruments * (residual.var() if sample.center else (residual**2).mean()) ** 0.5
-    elif sample.covariance == "prewhitened":
+    elif sample.is_prewhitened:
         innovations, recolour = prewhitened(g, np.ones(sample.moments.rows, bool), sample.times)
         rows = loading @ recolour @ innovations
     else:

@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from gelkit._arrays import Array, is_traced, join, namespace, pieces
-from gelkit._compile import on_cpu
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.starts import spread_points
 from gelkit._solvers.linalg import apply, product, whiten
-from gelkit._sums.batching import chunk_width, in_parallel, map_items
+from gelkit._sums.batching import in_parallel, map_items
 from gelkit._sums.devices import current_mesh
 from gelkit._sums.sample import Sample
 from gelkit._sums.sets import Sets
@@ -42,9 +41,8 @@ def promising_starts(estimation: Estimation, splits: np.ndarray, count: int, mos
     points = estimation.lower + unit * (estimation.upper - estimation.lower)
     chosen = np.linspace(0, len(splits) - 1, min(len(splits), _SPLITS)).round().astype(int)
     shared, numbers = (sample, splits[chosen]), sample.moments.rows * q * q * (p + 1)
-    if is_traced(sample, points) or not on_cpu() or current_mesh() is not None:
-        width = min(chunk_width(16 * numbers), 64)
-        values = map_items(_screen_one, None, shared, points, width=width, label="Screening")
+    if is_traced(sample, points) or current_mesh() is not None:
+        values = map_items(_screen_one, None, shared, points, item_bytes=16 * numbers, most=64, label="Screening")
     else:
         batches = pieces(points, min(_NUMBERS_IN_A_TILE * q // numbers, sample.width))
         values = join(in_parallel(functools.partial(_screen, *shared), batches, "Screening"))

@@ -11,6 +11,7 @@ from gelkit._errors import InputError, choose, is_number
 from gelkit._estimation.full_sample import Problem
 from gelkit._model.labels import Labels
 from gelkit._nulls.distribution import Support, parse_trim
+from gelkit._sums.omega import Prewhitened
 
 DEFAULT_TRIM = 0.15
 
@@ -45,7 +46,7 @@ def trimmed_rows(fraction: float, rows: int) -> int:
 def rows_needed(problem: Problem) -> int:
     """More rows than moments, and more than one smoothed row covers."""
     half_width = 0 if is_traced(problem.half_width) else problem.half_width
-    spare = 2 if problem.options.method.covariance == "prewhitened" else 1
+    spare = 2 if problem.options.method.covariance == Prewhitened() else 1
     return int(max(spare * problem.model.moments.q + spare, 2 * half_width + 2))
 
 

@@ -79,7 +79,7 @@ class Separated:
         self._coefficients = model.coefficients(sample.moments, sample.arrays)
         is_present = self._coefficients.any(axis=-1)
         # Prewhitening mixes the moments, and with them their terms.
-        if sample.covariance == "prewhitened" or (is_present == is_present[:, :1]).all():
+        if sample.is_prewhitened or (is_present == is_present[:, :1]).all():
             is_present = is_present.any(axis=1, keepdims=True)
         self._chosen = np.argsort(~is_present, axis=0, kind="stable")[: is_present.sum(axis=0).max()]  # (k - 1, q)
         self._at_point = self._functions(point[None])[0][0]

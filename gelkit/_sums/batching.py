@@ -15,8 +15,9 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from gelkit._arrays import is_traced, join, pieces, take
-from gelkit._compile import kernel, on_cpu, on_device
+from gelkit._compile import refuse_after_a_fork
 from gelkit._errors import InputError
+from gelkit._hardware import fetch, is_for_accelerator, on_cpu, on_host, send, widest
 from gelkit._precision import in_float64
 from gelkit._progress import progress
 from gelkit._sums.devices import AXIS, current_mesh, place, using
@@ -33,7 +34,7 @@ def chunk_width(item_bytes: float, count: float = np.inf) -> int:
     return 2 ** int(min(most, enough))
 
 
-@kernel
+@functools.partial(jax.jit, static_argnums=0)
 def _chunk(static: tuple[Callable, Any, Mesh | None], shared: Any, items: Any) -> Any:
     function, settings, mesh = static
     if mesh is None:
@@ -49,21 +50,30 @@ def _chunk(static: tuple[Callable, Any, Mesh | None], shared: Any, items: Any) -
 
 
 def map_batches(function: Callable, settings: Any, shared: Any, items: Any, *, width: int, label: str = "") -> Any:
-    """Join the compiled function(settings, shared, batch) over batches of known items. `settings` is static."""
+    """Join the compiled function(settings, shared, batch) over batches of known items. `settings` is static.
+
+    They run on the devices that the user named, or else on JAX's default one.
+    """
     count, mesh = len(jax.tree.leaves(items)[0]), current_mesh()
-    with jax.core.eval_context():
-        shared = on_device(shared) if mesh is None else place(mesh, shared, split=False)
-    step = width * (1 if mesh is None else mesh.size)
+    static, step = (function, settings, mesh), width * (1 if mesh is None else mesh.size)
+    refuse_after_a_fork()
+
+    def batch(begin: int, step: int) -> Any:
+        chosen = take(items, np.minimum(np.arange(begin, begin + step), count - 1))  # one shape, so one program
+        return chosen if mesh is None else place(mesh, chosen, split=True)
 
     def run(begin: int) -> Any:
-        chosen = take(items, np.minimum(np.arange(begin, begin + step), count - 1))  # one shape, so one program
         with using(None), jax.core.eval_context():
-            chosen = chosen if mesh is None else place(mesh, chosen, split=True)
-            return _chunk((function, settings, mesh), shared, chosen)
+            return fetch(_chunk(static, shared, batch(begin, step)))
 
+    with using(None), jax.core.eval_context():
+        shared = send(shared) if mesh is None else place(mesh, shared, split=False)
+        if mesh is None and not on_cpu():
+            step = widest(lambda step: _chunk.lower(static, shared, batch(0, step)), count, step)
     jobs = range(0, count, step)
-    # Processes must reach their collectives in the same order.
-    chunks = in_parallel(run, jobs, label) if mesh is None else list(progress(map(run, jobs), len(jobs), label))
+    # Processes must reach their collectives in the same order, and an accelerator has memory for one batch.
+    is_serial = mesh is not None or not on_cpu()
+    chunks = list(progress(map(run, jobs), len(jobs), label)) if is_serial else in_parallel(run, jobs, label)
     return take(join(chunks), slice(count))
 
 
@@ -77,12 +87,26 @@ class _OnEach:
         return jax.tree.map(lambda x: jnp.asarray(x)[None], self.function(settings, shared, take(items, 0)))
 
 
-def map_items(function: Callable, settings: Any, shared: Any, items: Any, *, width: int = 1, label: str = "") -> Any:
-    """Stack function(settings, shared, item) over the first axis of `items`, known or traced."""
-    if not is_traced(shared, items):
-        return map_batches(_OnEach(function), settings, shared, items, width=width, label=label)
-    check_not_sharded()
-    return jax.lax.map(lambda item: function(settings, shared, item), items, batch_size=width if width > 1 else None)
+def map_items(
+    function: Callable, settings: Any, shared: Any, items: Any, *, item_bytes: float = 0, most: int = 1, label: str = ""
+) -> Any:
+    """Stack function(settings, shared, item) over the first axis of `items`, known or traced.
+
+    Args:
+        item_bytes: What one item works on. If that is known, a large job may go to an accelerator.
+        most: How many are worth taking at once.
+    """
+
+    def width() -> int:
+        return min(chunk_width(item_bytes), most) if item_bytes else 1
+
+    if is_traced(shared, items):
+        check_not_sharded()
+        at_once = width() if width() > 1 else None
+        return jax.lax.map(lambda item: function(settings, shared, item), items, batch_size=at_once)
+    is_sent = current_mesh() is not None or is_for_accelerator(item_bytes / 8 * len(jax.tree.leaves(items)[0]))
+    with contextlib.nullcontext() if is_sent else on_host():
+        return map_batches(_OnEach(function), settings, shared, items, width=width(), label=label)
 
 
 def check_not_sharded() -> None:
@@ -106,7 +130,7 @@ def shares(items: np.ndarray, least: float, most: int) -> list[np.ndarray]:
 
 
 def _can_use_threads() -> bool:
-    return not hasattr(_worker, "is_one") and on_cpu() and current_mesh() is None
+    return not hasattr(_worker, "is_one") and current_mesh() is None
 
 
 @functools.cache
@@ -151,12 +175,13 @@ def in_parallel(run: Callable[[Any], Any], jobs: Sequence, label: str = "") -> l
         return [*map(run, jobs)]
     if not _can_use_threads():
         return list(progress(map(run, jobs), len(jobs), label))
-    given_up = threading.Event()
+    given_up, device = threading.Event(), jax.config.jax_default_device  # type: ignore[attr-defined]
 
     @in_float64
     def on_thread(job: Any) -> Any:
         _worker.is_given_up = given_up.is_set  # a long job then ends at its next sums
-        return run(job)
+        with jax.default_device(device):  # which is the caller's thread's alone
+            return run(job)
 
     futures = [_pool(os.getpid()).submit(on_thread, job) for job in jobs]
     try:

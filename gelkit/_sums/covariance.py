@@ -83,12 +83,9 @@ def size_of_terms(jacobian: Array, theta: Array) -> Array:
     return jax.lax.stop_gradient(size) if is_traced(size) else size
 
 
-def long_run(g: Array, inside: Array, window: Filter, prewhiten: bool) -> Array:
-    if not prewhiten:
-        total = g @ window(g).mT
-        return (total + total.mT) / 2
-    innovations, recolour = prewhitened(g, inside, window.times)
-    return recolour @ long_run(innovations, inside, window, False) @ recolour.mT
+def long_run(g: Array, window: Filter) -> Array:
+    total = g @ window(g).mT
+    return (total + total.mT) / 2
 
 
 def prewhitened(g: Array, inside: Array, times: Array | None) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gelkit._errors import InputError
+from gelkit._hardware import is_accelerator
 from gelkit._model.data import is_key
 
 AXIS = "items"
@@ -23,9 +24,12 @@ def current_mesh() -> Mesh | None:
 @contextlib.contextmanager
 def using(devices: Any) -> Iterator[None]:
     """Batches that start inside are sharded over these devices; None means JAX's default device."""
-    token = _MESH.set(None if devices is None else _mesh_of(devices))
+    mesh = None if devices is None else _mesh_of(devices)
+    is_alone = mesh is not None and mesh.size == 1 and is_accelerator(mesh.devices[0])  # and has nothing to share
+    token = _MESH.set(None if is_alone else mesh)
     try:
-        yield
+        with jax.default_device(mesh.devices[0]) if mesh and is_alone else contextlib.nullcontext():
+            yield
     finally:
         _MESH.reset(token)
 

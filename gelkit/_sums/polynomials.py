@@ -154,14 +154,14 @@ class Expansion:
         series, self._terms = sample.smooth(terms.reshape(-1, moments.rows)), len(terms)
         self.numbers_per_row = (len(series) + 1) ** 2
         self._linear = self._means = Running(series, ones)
-        if sample.covariance == "homoskedastic":
+        if sample.is_homoskedastic:
             residual, slopes, instruments = factors(moments, basis.point, sample.arrays)
             series = join([residual[None], slopes])
             self._means, self._instruments = Running(series, ones), Running(instruments, instruments)
         series = join([series, ones]) if sample.center else series
         window = sample.window if sample.clusters is None else WithinClusters(sample.clusters)
         self._lagged = None
-        if sample.covariance == "prewhitened":
+        if sample.is_prewhitened:
             self._lagged, window = _RunningLagged(terms, sample), None
             self.numbers_per_row *= 10
         self._products = Running(series, series * sample.span / (2 if window is None else 1), window)
@@ -197,7 +197,7 @@ class Expansion:
             mean, magnitude = self._means(sets) / n, magnitude[:, :-1]
             products = products[:, :-1] - mean * products[:, -1:]
             products = products[..., :-1] - products[..., -1:] * mean.mT
-        if self.sample.covariance == "homoskedastic":
+        if self.sample.is_homoskedastic:
             instruments = self._instruments(sets) / n
             size = xp.where(direct, diagonal(instruments), diagonal(self._instruments.whole) / n[:, 0])
             magnitude = (magnitude[:, :, None] * size[:, None]).reshape(len(n), -1)

@@ -11,13 +11,14 @@ import jax
 import numpy as np
 
 from gelkit._arrays import Array, Members, is_traced, only, take
+from gelkit._compile import by_value
 from gelkit._solvers.linalg import apply, quadratic
+from gelkit._sums.executors import executor_for
 from gelkit._sums.rows import total
 from gelkit._sums.running import Running
 from gelkit._sums.sample import Sample
 from gelkit._sums.sets import Sets
 from gelkit._sums.tile import Tile
-from gelkit._sums.tiling import over_sets
 
 
 class MomentSums(NamedTuple):
@@ -108,7 +109,7 @@ class RowSums:
         count, groups = self.sets.begin.shape
         # Neighbours within a group have nearly the same rows, so they should share a tile.
         batch = jax.tree.map(_by_group, (self.sets, theta, arguments))
-        found = over_sets(function, self.sample, batch, autodiff or self.sample.is_compiled, iterates)
+        found = executor_for(self.sample, batch, autodiff, iterates)(by_value(function), self.sample, batch)
         return jax.tree.map(lambda x: x.reshape(groups, count, *x.shape[1:]).swapaxes(0, 1), found)
 
     def at_reference(self, function: Callable[..., Any], *arguments: Array) -> Any:
@@ -142,7 +143,7 @@ class RowSums:
 
     def covariance_slopes(self, theta: Array, lam: Array) -> CovarianceSlopes:
         sample = self.sample
-        is_bilinear = sample.covariance in ("robust", "hac", "cluster") and not (sample.center or sample.pooled)
+        is_bilinear = sample.covariance.is_bilinear and not (sample.center or sample.pooled)
         is_weighted = sample.row_weights is not None or self.sets.counts is not None
         if is_bilinear and not is_weighted and sample.window_length is None and not is_traced(self, theta, lam):
             return self.of(_bilinear_slopes, theta, lam)
@@ -218,7 +219,9 @@ def _bilinear_slopes(tile: Tile, lam: Array) -> CovarianceSlopes:
     """For a covariance g K g', with v = lam' g and u = lam' G."""
     rows = tile.rows
     u = rows.slopes_along(lam)
-    spread_u, spread_v = tile.with_neighbours(u), tile.with_neighbours(rows.along(lam)[:, None])[:, 0]
+    v = rows.along(lam)[:, None]
+    spread_u = tile.inside[:, None] * tile.sample.covariance.times_k(tile, u)
+    spread_v = tile.inside * tile.sample.covariance.times_k(tile, v)[:, 0]
     second = spread_u @ u.mT + rows.second_derivatives(lam, tile.weights + spread_v)
     return CovarianceSlopes(rows.jacobian(spread_v) + rows.cross(spread_u), 2 * second)
 

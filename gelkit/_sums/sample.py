@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,12 +12,12 @@ from gelkit._compile import on_device
 from gelkit._model import moments as model
 from gelkit._model.moments import Arrays, Fixed, Moments
 from gelkit._sums.filters import Filter
+from gelkit._sums.omega import Covariance, Homoskedastic, Prewhitened, Robust
 from gelkit._sums.places import LONGEST_RUN
 from gelkit._sums.rows import Products
 from gelkit._sums.sets import Sets
 from gelkit._sums.tile import Tile
 
-Covariance = Literal["robust", "homoskedastic", "hac", "prewhitened", "cluster"]
 _TILE_NUMBERS = 2**19  # in the rows and slopes of the sets that NumPy takes together, which should stay in a cache
 _MOST_PRODUCTS = 2**23
 _FEW = 200  # sets, whose sums are never worth compiling
@@ -34,7 +34,7 @@ def static(default: Any = dataclasses.MISSING) -> Any:
 class Sample:
     moments: Moments = static()
     arrays: Arrays
-    covariance: Covariance = static("robust")
+    covariance: Covariance = static(Robust())
     center: bool = static(False)
     pooled: bool = static(False)  # every set takes its covariance from the full sample
     smoother: Filter | None = None
@@ -68,9 +68,17 @@ class Sample:
         return next((one.times for one in (self.smoother, self.window) if one is not None), None)
 
     @property
+    def is_homoskedastic(self) -> bool:
+        return self.covariance == Homoskedastic()
+
+    @property
+    def is_prewhitened(self) -> bool:
+        return self.covariance == Prewhitened()
+
+    @property
     def is_plain(self) -> bool:
         """Whether the covariance is the sum of the raw moments' outer products."""
-        return self.covariance == "robust" and self.smoother is None and not (self.center or self.pooled)
+        return self.covariance == Robust() and self.smoother is None and not (self.center or self.pooled)
 
     def smooth(self, x: Array) -> Array:
         return x if self.smoother is None else self.smoother(x)
@@ -124,7 +132,7 @@ class Sample:
 
     def _window_length(self, sets: Sets) -> int | None:
         """Windows of their own cost more for each row, so they pay only for sets that are short."""
-        needs_all_rows = self.pooled or (self.covariance == "homoskedastic" and self.fixed is None)
+        needs_all_rows = self.pooled or (self.is_homoskedastic and self.fixed is None)
         if (
             needs_all_rows
             or self.times is not None
@@ -149,7 +157,7 @@ class Sample:
     @property
     def numbers(self) -> int:
         """How many are held for one set."""
-        has_no_lags = self.smoother is None and self.covariance in ("robust", "homoskedastic")
+        has_no_lags = self.smoother is None and not self.covariance.pairs_rows
         needs_g = self.fixed is not None and not (has_no_lags and self.products.zz is not None)
         return ((2 if self.is_held else self._series) + needs_g * self.moments.q) * (
             self.window_length or self.moments.rows

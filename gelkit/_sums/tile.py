@@ -10,7 +10,7 @@ import numpy as np
 
 from gelkit._arrays import ALL, Array, Members, is_traced, join, namespace, only, pieces, take
 from gelkit._model import moments as model
-from gelkit._sums import covariance as estimators
+from gelkit._sums.covariance import cluster_sums
 from gelkit._sums.drawn import Recentred, Reordered, gathered_back
 from gelkit._sums.places import Place, Windows, place_of
 from gelkit._sums.rows import ByUnit, Factored, General, Indexed, Products, Rows, Smoothed
@@ -136,8 +136,8 @@ class Tile:
             return self.rows, self.weights
         units, weights = self._place.cut(self.sample.clusters), self._xp.ones((len(self.theta), count))
         if self._row_weights is not None:
-            rows = estimators.cluster_sums(self._xp.ones(units.shape), units, count)
-            weights = weights * estimators.cluster_sums(self._row_weights, units, count) / rows
+            rows = cluster_sums(self._xp.ones(units.shape), units, count)
+            weights = weights * cluster_sums(self._row_weights, units, count) / rows
         return ByUnit(self.raw, units, count, self.inside), weights
 
     def loglike_by_row(self) -> Array:
@@ -160,65 +160,42 @@ class Tile:
     def covariance(self) -> Array:
         """(S, q, q) n Omega."""
         sample = self.sample
-        if sample.pooled:
-            whole = dataclasses.replace(sample, pooled=False).on(self.sets.everything(sample.moments.rows), self.theta)
-            return whole.covariance() * (self.n / whole.n)[:, None, None]
-        if sample.covariance == "homoskedastic":
-            return self._homoskedastic()
-        if sample.covariance == "robust" and not sample.center:
-            return sample.span * self.rows.outer(self.weights)
-        g = self.rows.g
-        if sample.covariance == "prewhitened" and not sample.is_held:  # rounding must not be a regressor of the VAR
-            is_rounding = estimators.noiseless((g * g).sum(axis=-1), self.rows.jacobian(self.weights), self.theta)
-            g = g * ~is_rounding[..., None]
-        if sample.ridge is not None:
-            return self.covariance_of(g) + self.n[:, None, None] * sample.ridge
-        return self.covariance_of(g)
+        if not sample.pooled:
+            return sample.covariance.of_moments(self)
+        whole = dataclasses.replace(sample, pooled=False).on(self.sets.everything(sample.moments.rows), self.theta)
+        return whole.covariance() * (self.n / whole.n)[:, None, None]
 
     def covariance_of(self, series: Array) -> Array:
-        """The long-run covariance of the sum of any series (S, k, T) that are smoothed, and zero outside the set."""
-        sample, weights, series = self.sample, self.weights[:, None], self._centred(series)
-        roots = 1.0 if self._row_weights is None else self._xp.sqrt(self._row_weights)[..., None, :]
-        if sample.clusters is not None:
-            if self._row_weights is not None:
-                series = series * (roots if sample.weighs_clusters else weights)
-            return sample.span * estimators.clustered(series, self._place.cut(sample.clusters))
-        if sample.window is not None:
-            return estimators.long_run(series * roots, self.inside, sample.window, sample.covariance == "prewhitened")
-        return sample.span * (series * weights) @ series.mT
+        """The same for the sum of any series (S, k, T) that are smoothed, and zero outside the set."""
+        return self.sample.covariance.of_series(self, self.centred(series))
 
-    def by_cluster(self, series: Array) -> Array:
-        """(S, k, C) sums of series (S, k, T), for known clusters."""
-        clusters = np.asarray(self.sample.clusters)
-        return estimators.cluster_sums(series, self._place.cut(clusters), clusters.max() + 1)
-
-    def with_neighbours(self, series: Array) -> Array:
-        """K series, where the covariance of any series (S, k, T) is series K series'. Not if centred or prewhitened."""
-        sample = self.sample
-        if sample.clusters is not None:
-            clusters = self._place.cut(sample.clusters)
-            series = estimators.cluster_sums(series, clusters)[..., clusters]
-        return self.inside[:, None] * (sample.span * series if sample.window is None else sample.window(series))
-
-    def _homoskedastic(self) -> Array:
-        """For a system, each pair of moments has the covariance of its two residuals."""
-        raw = self._of_data
-        if isinstance(raw, Factored):
-            residual = raw.residual[:, None]
-            products = dataclasses.replace(raw, residual=1.0 * self.inside).outer(self.weights)
-        else:
-            found = [model.factors(self.sample.moments, theta, self.sample.arrays) for theta in self.theta]
-            residual, _, z = jax.tree.map(lambda *x: self._place.cut(self._xp.stack(x)), *found)
-            residual, z = (
-                self._xp.where(self.inside[:, None], x.reshape(len(z), -1, z.shape[-1]), 0.0) for x in (residual, z)
-            )
-            products = (z * self.weights[:, None]) @ z.mT
-        residual = self._centred(residual)
-        variance = (residual * self.weights[:, None]) @ residual.mT / self.n[:, None, None]
-        return self.sample.span * variance * products
-
-    def _centred(self, series: Array) -> Array:
+    def centred(self, series: Array) -> Array:
+        """If the sample's covariance is."""
         if not self.sample.center:
             return series
         mean = series @ self.weights[..., None] / self.n[:, None, None]
         return self._xp.where(self.inside[:, None], series - mean, 0.0)
+
+    @property
+    def roots_of_weights(self) -> Array:
+        return 1.0 if self._row_weights is None else self._xp.sqrt(self._row_weights)[..., None, :]
+
+    @property
+    def clusters(self) -> Array:
+        return self._place.cut(self.sample.clusters)
+
+    def by_cluster(self, series: Array) -> Array:
+        """(S, k, C) sums of series (S, k, T), for known clusters."""
+        clusters = np.asarray(self.sample.clusters)
+        return cluster_sums(series, self._place.cut(clusters), clusters.max() + 1)
+
+    def factors(self) -> tuple[Array, Array]:
+        """The residuals (S, 1, T), or each moment's in a system (S, q, T); and (S, q, q) the instruments' Z'Z."""
+        raw = self._of_data
+        if isinstance(raw, Factored):
+            return raw.residual[:, None], dataclasses.replace(raw, residual=1.0 * self.inside).outer(self.weights)
+        found = [model.factors(self.sample.moments, theta, self.sample.arrays) for theta in self.theta]
+        residual, _, z = jax.tree.map(lambda *x: self._place.cut(self._xp.stack(x)), *found)
+        residual = self._xp.where(self.inside[:, None], residual.reshape(len(z), -1, z.shape[-1]), 0.0)
+        z = self._xp.where(self.inside[:, None], z, 0.0)
+        return residual, (z * self.weights[:, None]) @ z.mT

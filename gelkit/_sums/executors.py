@@ -1,7 +1,7 @@
-"""Run a function of a tile of sets over any number of them: in NumPy, compiled, or inside the caller's program.
+"""The ways to run function(tile, *arguments) over a batch (sets, theta, arguments) of any length.
 
 NumPy needs only the model's own programs, so it starts at once. Compiling the sums with the model costs about half a
-second for each function, and is then several times faster. An accelerator takes a whole batch in one call.
+second for each function, and is then several times faster. An accelerator runs a whole job as one traced program.
 """
 
 import functools
@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from gelkit._arrays import Array, Packed, is_traced, join, pieces, take
-from gelkit._compile import by_value, kernel, on_cpu
+from gelkit._compile import kernel
+from gelkit._hardware import on_cpu
 from gelkit._sums.batching import chunk_width, in_parallel, map_batches
 from gelkit._sums.devices import current_mesh
 from gelkit._sums.sample import Sample
@@ -23,20 +24,26 @@ _CACHED_NUMBERS = 2**15  # in one tile of a compiled loop on a CPU
 _SETS_IN_A_CALL = 256
 
 
-def over_sets(function: Callable[..., Any], sample: Sample, batch: tuple, compiled: bool, iterates: bool) -> Any:
-    """function(tile, *arguments) for a batch (sets, theta, arguments).
+Executor = Callable[[Callable[..., Any], Sample, tuple], Any]
 
-    One that `iterates` on its tile has steps that cost much whatever the tile's size, so it gets wide tiles.
-    """
-    count, function = len(batch[0].begin), by_value(function)
+
+def executor_for(sample: Sample, batch: tuple, needs_autodiff: bool, iterates: bool) -> Executor:
+    """A function that `iterates` on its tile has steps that cost much whatever the tile's size."""
     if sample.is_traced or is_traced(batch):
-        return _traced(function, sample, batch)
-    if not on_cpu() or current_mesh() is not None:
-        return map_batches(_on_tile, function, sample, batch, width=chunk_width(80 * sample.numbers, count))
-    if compiled:
-        return _compiled(function, sample, batch)
-    width = _wide(sample, count) if iterates else sample.width
+        return _traced
+    if current_mesh() is not None:
+        return _sharded
+    if needs_autodiff or sample.is_compiled:
+        return _compiled
+    return functools.partial(_in_numpy, width=_wide(sample, len(batch[0].begin)) if iterates else sample.width)
+
+
+def _in_numpy(function: Callable[..., Any], sample: Sample, batch: tuple, width: int) -> Any:
     return join(in_parallel(functools.partial(_on_tile, function, sample), pieces(batch, width)))
+
+
+def _sharded(function: Callable[..., Any], sample: Sample, batch: tuple) -> Any:
+    return map_batches(_on_tile, function, sample, batch, width=chunk_width(80 * sample.numbers, len(batch[0].begin)))
 
 
 def _wide(sample: Sample, count: int) -> int:
@@ -89,6 +96,8 @@ def _first_tiles(function: Callable[..., Any], sample: Sample, tiles: tuple, cou
 
 def _traced(function: Callable[..., Any], sample: Sample, batch: tuple) -> Any:
     count, width = len(batch[0].begin), max(_TRACED_NUMBERS // sample.numbers, 1)
+    if not on_cpu():  # where the batch was sized for the memory
+        width = count
     if count <= width:
         return _on_traced_tile(function, sample, batch)
     places = np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
