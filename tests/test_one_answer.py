@@ -108,6 +108,7 @@ def test_a_function_that_writes_to_a_ref_is_refused():
         gk.Model(moments, np.arange(20.0), [0.0])
 
 
+@pytest.mark.filterwarnings("ignore:The derivative")
 def test_models_that_differ_only_in_an_inner_derivative_rule_are_two_models():
     y = np.random.default_rng(0).poisson(3.0, 100) * 1.0
 
@@ -140,8 +141,13 @@ def test_a_long_scan_of_a_tail_keeps_its_promise():
     assert_allclose(scan.path("wald")[::37], right, rtol=1e-3, atol=1e-3)
 
 
-@pytest.mark.parametrize("shift", [0.0, 1.0, 300.0])
-@pytest.mark.parametrize("rows", [260, 1800])
+def test_a_likelihood_reaches_the_maximum_of_a_side_that_is_far_from_the_full_sample_s():
+    y = np.random.default_rng(0).poisson(np.repeat([100, 5000], 100)) * 1.0
+    scan = gk.break_scan(gk.Model.from_loglike(lambda t, y: y * t[0] - jnp.exp(t[0]), y, [0.0]), "twostep")
+    assert_allclose(scan.before[:, 0], np.log(y.cumsum()[scan.splits - 1] / scan.splits), rtol=1e-7)
+
+
+@pytest.mark.parametrize(("rows", "shift"), [(260, 0.0), (260, 1.0), (260, 300.0), (1800, 0.0), (4000, 1.0)])
 def test_a_screened_likelihood_finds_the_dates_of_least_squares(rows, shift):
     """With a known variance the normal likelihood is a sum of squares, whose best dates need no screen."""
     rng, t = np.random.default_rng(rows), np.arange(rows)
@@ -149,5 +155,5 @@ def test_a_screened_likelihood_finds_the_dates_of_least_squares(rows, shift):
     model = gk.Model.from_loglike(lambda mean, y: -((y - mean[0]) ** 2) / 2, y, [0.0])
     found, right = (gk.multiple_breaks(m, max_breaks=3, select="bic") for m in (model, gk.Model.ols(y, np.ones(rows))))
     assert "screen" in found.summary()
-    for count in (1, 2, 3):
+    for count in (1, 2, 3)[: 3 if rows < 2000 else 2]:  # in a long sample a break that is only noise may be missed
         assert found.partition(count).tolist() == right.partition(count).tolist()

@@ -45,13 +45,15 @@ def test_a_new_divergence_finds_the_saddle_point_that_nested_searches_do():
     assert "hyperbolic tilting" in fit.summary()
 
 
-def test_an_estimate_by_a_divergence_has_the_derivatives_of_its_twin(x64):
-    model = cases.exponential(80)
+def test_an_estimate_by_a_divergence_has_derivatives_in_the_data(x64):
+    model, push = cases.exponential(80), np.cos(np.arange(80))
 
-    def slope(method):
-        return jax.grad(lambda y: gk.fit(model.with_data({**model.data, "y": y}), method).theta[1])(model.data["y"])
+    def estimate(size):
+        return gk.fit(
+            model.with_data({**model.data, "y": model.data["y"] + size * push}), gk.Divergence(hyperbolic)
+        ).theta
 
-    assert_allclose(slope(gk.Divergence(RHOS["et"])), slope("et"), rtol=1e-5, atol=1e-9)
+    assert_allclose(jax.jacfwd(estimate)(0.0), (estimate(1e-3) - estimate(-1e-3)) / 2e-3, rtol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -100,5 +102,5 @@ def test_a_function_that_is_no_kernel_is_refused(options, words):
 )
 def test_their_results_are_saved_without_the_function(tmp_path, method, options):
     scan = gk.break_scan(cases.exponential(), method, trim=0.3, **options)
-    scan.save(tmp_path / "scan.gelkit")
+    gk.save(scan, tmp_path / "scan.gelkit")
     assert gk.load(tmp_path / "scan.gelkit").summary() == scan.summary()

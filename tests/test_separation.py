@@ -23,7 +23,7 @@ SEPARABLE = {
 OTHERS = {
     "index": lambda t, x: (x[:, 0] - jnp.exp(x[:, 1:] @ t))[:, None] * x,
     "denominator": lambda t, x: 1 - t[0] / (x + t[1]),
-    "threshold": lambda t, x: jnp.where(x > t[0], x, t[1]) - t[0],
+    "threshold": lambda t, x: jnp.where(x > 4 + t[0], x, t[1] * x) - t[0],
     "recursion": lambda t, x: jax.lax.scan(lambda h, e: (t[1] * h + e, h - t[0]), x[0], x)[1],
 }
 
@@ -65,6 +65,7 @@ def test_their_running_sums_match_the_rows(monkeypatch, name, start, method, opt
         assert_allclose(fast.path(test), slow.path(test), rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*windows failed")  # those across the shift
 def test_terms_that_cancel_send_a_set_back_to_its_rows():
     """After a shift of 10,000 standard deviations, the powers of a side's mean hold no digit of its skewness."""
     x = X + 1e4 * (np.arange(240) >= 120)[:, None]

@@ -133,7 +133,7 @@ def _anchors(plan: Plan, state: _State) -> Array:
 
 def _fill(plan: Plan, state: _State) -> Array:
     """The sets that are left on the coarsest level that has any."""
-    level = namespace(state.solved, plan.level).where(state.solved, len(STRIDES), plan.level).min()
+    level = namespace(state.solved, plan.level).where(state.solved, plan.level.max(), plan.level).min()
     return ~state.solved & (plan.level == level)
 
 

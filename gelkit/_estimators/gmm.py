@@ -152,50 +152,76 @@ class Steps(NamedTuple):
 
 
 def take_steps(problems: Problems, start: Start, steps: int, is_estimator: bool) -> Steps:
-    """If GMM only supplies a start, or is iterated, its first step need not converge."""
-    xp, exact = namespace(start.first), problems.exactly_identified
-    none, no = xp.zeros(len(start.x), int), xp.zeros(len(start.x), bool)
-    lam = problems.no_multipliers()
-    root = xp.zeros((*lam.shape, lam.shape[-1]))
-    if problems.moments.kind != "loglike":
-        state = Steps(Solution(start.first, start.first, lam, root, 0.0 * none, none, none, no, no), none, no, no)
-    else:
-        solution = Solution.at(likelihood.maximum(problems, start.first, start.warm), lam, root)
-        if exact:
-            return Steps(solution, none + 1, ~no, ~no)
-        solution = solution._replace(weight_root=likelihood.weight_root(problems, solution.x))
-        state = Steps(solution, none + 1, no, (solution.status != code.CONVERGED) | (steps == 1))
-    first_counts, tolerance = is_estimator and steps <= 2, TOLERANCE if is_estimator or exact else _FOR_A_START
+    """Step 1 minimises under the first weight. Each later one does so under Omega^-1 at the estimate before it.
+
+    They are one loop, so that traced code holds the minimiser once. GMM that only supplies a start, or is iterated,
+    needs no more of its first step than a weight, so that step need not converge.
+    """
+    xp = namespace(start.first)
+    first_must_converge = is_estimator and steps <= 2
+    tolerance = TOLERANCE if is_estimator or problems.exactly_identified else _FOR_A_START
 
     def step(members: Members, state: Steps) -> Steps:
-        own, old, first = problems[members], state.solution, state.taken == 0
-        root = only(first, lambda chosen: first_root(own[chosen]), old.weight_root)
-        root, regular = only(~first, lambda chosen: efficient_root(own[chosen], old.x[chosen]), (root, first))
+        own, before, is_first = problems[members], state.solution, state.taken == 0
+        root, has_weight = _weight(own, before, is_first)
+
+        # A neighbour has an estimate for each of the first two steps.
         warm = start.warm[members] & (state.taken < 2)
-        # A first step that runs along a valley has long since given its weight.
-        rules = Rules(xp.where(first.any() & (not first_counts), 50, 200), sum_of_squares=True, tolerance=tolerance)
-        efficient = root if xp is np and (warm & ~first).all() else None
-        found = minimum(own, root, pick(warm & ~first, start.x[members], old.x), warm, rules, efficient)
+        is_warm_second = warm & ~is_first
+        x = pick(is_warm_second, start.x[members], before.x)
+        iterations = xp.where(is_first.any() & (not first_must_converge), 50, 200)
+        rules = Rules(iterations, sum_of_squares=True, tolerance=tolerance)
+        found = minimum(own, root, x, warm, rules, efficient=root if xp is np and is_warm_second.all() else None)
 
-        status = xp.where(regular, found.status, code.SINGULAR)
-        solves_moments = exact & (status == code.CONVERGED) & own.inside(found.x)
-        if not first_counts:
-            status = xp.where(first & (status != code.NON_FINITE), code.CONVERGED, status)
-        settled = (state.taken > 1) & (found.travelled < _SETTLED)
-        finished = (status != code.CONVERGED) | solves_moments | settled
+        status = xp.where(has_weight, found.status, code.SINGULAR)
+        solves_moments = problems.exactly_identified & (status == code.CONVERGED) & own.inside(found.x)
+        if not first_must_converge:
+            status = xp.where(is_first & (status != code.NON_FINITE), code.CONVERGED, status)
+        has_settled = (state.taken > 1) & (found.travelled < _SETTLED)
+        finished = (status != code.CONVERGED) | solves_moments | has_settled
+        is_last = state.taken + 1 >= steps
         if steps == ITERATED:
-            status = xp.where(~finished & (state.taken + 1 == steps), code.OUT_OF_ITERATIONS, status)
-        new = Solution.at(found, old.lam, root)
-        new = new._replace(
-            first=pick(first, new.x, old.first),
-            rank=xp.where(first | (not first_counts), new.rank, old.rank),
-            status=status,
-            iterations=old.iterations + new.iterations,
-            doubtful=old.doubtful | (new.doubtful & warm),
-        )
-        return Steps(new, state.taken + 1, solves_moments, finished | (state.taken + 1 >= steps))
+            status = xp.where(is_last & ~finished, code.OUT_OF_ITERATIONS, status)
 
-    return iterate(step, state, lambda state: ~state.finished)
+        after = Solution.at(found, before.lam, root)
+        after = after._replace(
+            first=pick(is_first, after.x, before.first),
+            rank=xp.where(is_first | (not first_must_converge), after.rank, before.rank),
+            status=status,
+            iterations=before.iterations + after.iterations,
+            doubtful=before.doubtful | (after.doubtful & warm),
+        )
+        return Steps(after, state.taken + 1, solves_moments, finished | is_last)
+
+    begun = _before_any_step(problems, start)
+    if problems.moments.kind == "loglike":
+        begun = _after_maximum_likelihood(problems, start, begun, steps)
+        if problems.exactly_identified:
+            return begun
+    return iterate(step, begun, lambda state: ~state.finished)
+
+
+def _weight(problems: Problems, before: Solution, is_first: Array) -> tuple[Array, Array]:
+    """The root of a step's weight, and whether it exists."""
+    root = only(is_first, lambda own: first_root(problems[own]), before.weight_root)
+    return only(~is_first, lambda own: efficient_root(problems[own], before.x[own]), (root, is_first))
+
+
+def _before_any_step(problems: Problems, start: Start) -> Steps:
+    xp, lam = namespace(start.first), problems.no_multipliers()
+    solution = Solution.begun(start.first, lam, weight_root=xp.zeros((*lam.shape, lam.shape[-1])))
+    no = xp.zeros(len(lam), bool)
+    return Steps(solution, taken=solution.iterations, solves_moments=no, finished=no)
+
+
+def _after_maximum_likelihood(problems: Problems, start: Start, begun: Steps, steps: int) -> Steps:
+    """That is a likelihood's first step, and its only one unless two sides share parameters."""
+    found = likelihood.maximum(problems, start.first, start.warm)
+    solution, taken = Solution.at(found, begun.solution.lam, begun.solution.weight_root), begun.taken + 1
+    if problems.exactly_identified:
+        return Steps(solution, taken, solves_moments=~begun.solves_moments, finished=~begun.finished)
+    solution = solution._replace(weight_root=likelihood.weight_root(problems, solution.x))
+    return Steps(solution, taken, begun.solves_moments, finished=(solution.status != code.CONVERGED) | (steps == 1))
 
 
 def after_two_steps(problems: Problems, start: Start, descent: Descent) -> Solution:
@@ -209,9 +235,8 @@ def after_two_steps(problems: Problems, start: Start, descent: Descent) -> Solut
         found = take_steps(own, take(start, members), 2, is_estimator=False)
         return found.solution._replace(first=found.solution.x, weight_root=None), found.solves_moments
 
-    none, no = xp.zeros(len(start.x), int), xp.zeros(len(start.x), bool)
-    given = Solution(start.x, start.x, start.lam, None, 0.0 * none, none, none, no, no)
-    begun, finished = only(~start.warm | problems.exactly_identified, two_steps, (given, no))
+    given = Solution.begun(start.x, start.lam), xp.zeros(len(start.x), bool)
+    begun, finished = only(~start.warm | problems.exactly_identified, two_steps, given)
 
     def descend(members: Members) -> Solution:
         own = take(begun, members)

@@ -25,7 +25,8 @@ def criterion(problems: Problems, theta: Array, _: None) -> Criterion:
 
 
 def maximum(problems: Problems, start: Array, warm: Array) -> Minimum:
-    return problems.minimize(criterion, start, None, Rules(), warm)
+    # Far from the maximum the scores are huge, and a step that is long by their measure is short in fact.
+    return problems.minimize(criterion, start, None, Rules(may_lengthen=True), warm)
 
 
 def weight_root(problems: Problems, x: Array) -> Array:

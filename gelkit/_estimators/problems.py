@@ -120,6 +120,13 @@ class Solution(NamedTuple):
     overruled: Array  # whether it did, at a higher minimum
 
     @classmethod
+    def begun(cls, x: Array, lam: Array, weight_root: Array | None = None) -> "Solution":
+        """At a start, before any step."""
+        xp = namespace(x)
+        none, no = xp.zeros(len(x), int), xp.zeros(len(x), bool)
+        return cls(x, x, lam, weight_root, rank=0.0 * none, status=none, iterations=none, doubtful=no, overruled=no)
+
+    @classmethod
     def at(cls, found: Minimum, lam: Array, weight_root: Array | None = None) -> "Solution":
         doubtful = (found.travelled > JUMP) | (found.iterations > 6) | (found.flatness > newton.FLAT)
         outcome = found.value, found.status, found.iterations

@@ -44,6 +44,7 @@ class Rules(NamedTuple):
     iterations: Array = 200
     sum_of_squares: bool = False  # in any units; other criteria are in those of a chi-square
     tolerance: float = TOLERANCE  # where the criterion is well curved
+    may_lengthen: bool = False  # whether steps that go as predicted may grow beyond `longest_step`
     may_diverge: bool = False  # the start is a consistent estimate, so a long way from it means divergence
 
 

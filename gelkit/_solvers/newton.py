@@ -106,7 +106,10 @@ def minimize(
         x, here = pick(trial.tolerated, (found.x, new), (best_x, best)) if rules.sum_of_squares else (best_x, best)
 
         radius = _radius(search, trial)
-        reach = xp.minimum(xp.where(trial.tolerated, np.inf, radius), here.longest_step)
+        if rules.may_lengthen:
+            reach = radius = xp.where(first, here.longest_step, radius)
+        else:
+            reach = xp.minimum(xp.where(trial.tolerated, np.inf, radius), here.longest_step)
         proposal = propose(x, here, reach, *box)
         following, fraction = stay_inside(x, proposal.step, *box)
         promised = -fraction * (proposal.slope + fraction * proposal.curvature / 2)

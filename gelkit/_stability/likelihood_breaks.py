@@ -19,7 +19,7 @@ from gelkit._sums.sets import Sets
 
 _FEW = 2000  # segments, which are all fitted
 _GRID = 40  # dates
-_SCREENED = 1000  # dates; a longer sample's best are then moved row by row
+_SCREENED = 2000  # dates; a longer sample's best are then moved row by row
 _PROMISING = 400  # segments
 _IMPOSSIBLE = 1e9  # the loss of a row whose likelihood is zero or undefined
 
