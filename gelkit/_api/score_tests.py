@@ -11,7 +11,7 @@ from gelkit._model.model import Model, contract_of
 from gelkit._precision import float64
 from gelkit._report.fit import report_fit
 from gelkit._report.score_tests import REMEDY, ScoreTests, fields_for
-from gelkit._stability.score_tests import scores_of
+from gelkit._stability.score_tests import Whitened, scores_of
 from gelkit._stability.splits import check_null, choose_splits
 
 
@@ -44,7 +44,7 @@ def score_tests(
     check_null(null)
     full = fit_all_rows(pose(contract, parsed))
     scores = scores_of(full)
-    fields = fields_for(scores, splits, moving)
+    fields = fields_for(Whitened.of(scores), splits, moving)
     announce(fields["status"], "split", REMEDY)
     fields["_decisions"] = Series(full, moving, splits.values)
     return ScoreTests(fit=report_fit(full), _scores=scores, _splits=splits, _null=null, _labels=labels, **fields)

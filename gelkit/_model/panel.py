@@ -7,11 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
-from gelkit._arrays import Array, is_traced
+from gelkit._arrays import Array, is_traced, take
 from gelkit._errors import InputError, unknown, warn
 from gelkit._model.data import from_polars, is_frame, pandas_frames
+from gelkit._model.flattening import flattened, without_repeats
 from gelkit._model.indexes import PANDAS_LOCK, positions_of
+from gelkit._model.program import Program
 from gelkit._model.rows import moment_span
 
 
@@ -180,11 +183,13 @@ class WithinUnits:
 
     def __call__(self, theta: Any, data: Any) -> Array:
         parts: list[Array] = []
+        factors: list[tuple[Array, Array] | None] = []
         self._kept, shortfall = [], 0
         for spell in self._spells:
             if spell.shape[1] <= shortfall:  # too short for the function's lags
                 break
-            part = self._on(self._function, spell, theta, data)
+            part, its_factors = _with_factors(*self._of_one_unit(self._function, spell, data), theta)
+            factors.append(its_factors)
             if not parts and part.ndim > 1 and part.shape[1] < spell.shape[1]:
                 self._panel.before(1)  # the function has lags, and this refuses uneven periods
             if part.ndim not in (2, 3) or not 0 < part.shape[1] <= spell.shape[1]:
@@ -196,7 +201,11 @@ class WithinUnits:
             self._kept.append((spell, moment_span(spell.shape[1], part.shape[1], self._leads)))
             parts.append(part.reshape(-1, *part.shape[2:]))
         self.sources = np.concatenate([spell[:, span.start : span.stop].ravel() for spell, span in self._kept])
-        return jnp.concatenate(parts)
+        if not all(factors):
+            return jnp.concatenate(parts)
+        # Each factor is stacked apart, so that the whole is still seen to be a residual times instruments.
+        residual, z = (jnp.concatenate(one) for one in zip(*filter(None, factors), strict=True))
+        return residual[:, None] * z
 
     def instruments(self, given: Any, theta: Any, data: Any) -> Array:
         """On the rows of the last call, from a function or from an array with a row for each row of the data."""
@@ -209,13 +218,35 @@ class WithinUnits:
         return jnp.concatenate([part.reshape(-1, *part.shape[2:]) for part in trimmed])
 
     def _on(self, function: Callable, spell: np.ndarray, theta: Any, data: Any) -> Array:
+        one, series = self._of_one_unit(function, spell, data)
+        return jax.vmap(one, (None, 0))(theta, series)
+
+    def _of_one_unit(self, function: Callable, spell: np.ndarray, data: Any) -> tuple[Callable, dict[int, Array]]:
+        """The function of theta and one unit's series, and those series for all the units of a spell."""
         structure: Any
         leaves, structure = jax.tree.flatten(data)
         series = {i: jnp.asarray(leaf)[spell] for i, leaf in enumerate(leaves) if np.shape(leaf)[:1] == (self._rows,)}
 
-        def one(own: dict[int, Array]) -> Array:
+        def one(theta: Any, own: dict[int, Array]) -> Array:
             return jnp.asarray(
                 function(theta, structure.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
             )
 
-        return jax.vmap(one)(series)
+        return one, series
+
+
+def _with_factors(one: Callable, series: dict[int, Array], theta: Any) -> tuple[Array, tuple[Array, Array] | None]:
+    """one(theta, unit) for each unit; and if it is a residual times instruments, those (rows,) and (rows, q)."""
+    flat, unflatten = ravel_pytree(theta)
+    closed = flattened(jax.make_jaxpr(lambda flat, own: one(unflatten(flat), own))(flat, take(series, 0)))
+    program = Program(without_repeats(Program.of(closed).jaxpr))
+
+    def on_each(program: Program, theta: Array, *more: Array) -> Array:
+        return jax.vmap(lambda own: program(theta, (*jax.tree.leaves(own), *closed.consts, *more))[0])(series)
+
+    whole = on_each(program, flat)
+    if whole.ndim != 3 or not whole.size or (factored := program.factored) is None:
+        return whole, None
+    residual = on_each(factored.residual, flat)
+    z = on_each(factored.instruments, np.ones(flat.shape), np.ones(residual.shape[1:]))
+    return whole, (residual.ravel(), z.reshape(residual.size, -1))

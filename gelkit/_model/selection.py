@@ -114,7 +114,14 @@ def _selected(moments: Moments, forms: tuple, has_rows: bool, has_scale: bool) -
     count = len(forms) - has_rows - has_scale
 
     def selected(theta: Array, arrays: list[Array]) -> list[Array]:
-        results = moments.program(theta, tuple(arrays[:count]))
+        given = tuple(arrays[:count])
+        if has_rows and moments.kind == "moments" and (factored := moments.program.factored) is not None:
+            # The rows of each factor are taken apart, so that the product is still seen to be one.
+            residual = factored.residual(theta, given)[0]
+            z = factored.instruments(np.ones(moments.p), (*given, np.ones(residual.shape)))[0]
+            results = [residual.ravel()[arrays[count], None] * z[arrays[count]]]
+            return [results[0] * arrays[-1][:, None]] if has_scale else results
+        results = moments.program(theta, given)
         results = [x[arrays[count]] for x in results] if has_rows else results
         return [x * arrays[-1].reshape(-1, *[1] * (x.ndim - 1)) for x in results] if has_scale else results
 

@@ -10,7 +10,7 @@ from gelkit._calibration.series import Series
 from gelkit._model.labels import Labels
 from gelkit._nulls.distribution import WHOLE, NullDistribution
 from gelkit._nulls.functionals import Functional
-from gelkit._precision import float64
+from gelkit._precision import float64, in_float64
 from gelkit._report import wording
 from gelkit._report.fit import Fit
 from gelkit._report.panels import Panel
@@ -22,7 +22,7 @@ from gelkit._report.summary import Heading, Notes, Summary, Table
 from gelkit._report.verdicts import Decisions, Judged
 from gelkit._solvers.status import CONVERGED, SINGULAR
 from gelkit._stability.outcome import Statistic
-from gelkit._stability.score_tests import Scores, fluctuation
+from gelkit._stability.score_tests import Scores, Whitened, fluctuation
 from gelkit._stability.splits import Splits
 
 if TYPE_CHECKING:
@@ -59,10 +59,13 @@ class ScoreTests(Judged, PathReport):
     def alone(self, parameter: Any) -> "ScoreTests":
         """The same tests for one parameter, or a list, by name or position. Nothing is refitted."""
         changing = tuple(sorted(self._labels.parameters.positions(parameter, "alone")))
+        return self._for(changing, Whitened.of(self._scores))
+
+    def _for(self, changing: tuple[int, ...], scores: Whitened) -> "ScoreTests":
         decisions = (
             dataclasses.replace(self._decisions, changing=changing) if isinstance(self._decisions, Series) else None
         )
-        return dataclasses.replace(self, _decisions=decisions, **fields_for(self._scores, self._splits, changing))
+        return dataclasses.replace(self, _decisions=decisions, **fields_for(scores, self._splits, changing))
 
     def individual(self) -> "pandas.DataFrame":
         """One row for each parameter: its own L_C, L_W and sup-LM, with their p-values."""
@@ -75,8 +78,10 @@ class ScoreTests(Judged, PathReport):
         ]
         return pandas.DataFrame(rows, index=pandas.Index(self.fit.names, name="parameter"))
 
+    @in_float64
     def _each_alone(self) -> list[dict[str, TestResult]]:
-        reports = map(self.alone, range(len(self.fit.names)))
+        scores = Whitened.of(self._scores)
+        reports = (self._for((k,), scores) for k in range(len(self.fit.names)))
         return [{"l_c": one.test("l_c"), "l_w": one.test("l_w"), "sup_lm": one.test("lm")} for one in reports]
 
     def _offered(self) -> dict[str, tuple[Functional | None, ...]]:
@@ -136,7 +141,7 @@ class ScoreTests(Judged, PathReport):
 _COLUMNS = {"": "statistic", "_pvalue": "pvalue"}
 
 
-def fields_for(scores: Scores, splits: Splits, changing: tuple[int, ...]) -> dict[str, Any]:
+def fields_for(scores: Whitened, splits: Splits, changing: tuple[int, ...]) -> dict[str, Any]:
     found = fluctuation(scores, changing)
     lm = found.lm[splits.values - 1]
     return {

@@ -34,12 +34,12 @@ class Scanned(NamedTuple):
     status: Array
 
 
-def bridge_whitener(before: Array, after: Array, r: int) -> Whitener:
-    """For the first r partial sums, from the two sides' variances (S, p, p), which add up to the identity.
+def bridge_whitener(before: Array, after: Array) -> Whitener:
+    """For r partial sums, from those rows (S, r, p) of the two sides' variances, which add up to the identity.
 
     V - V V is the product of the two, which has no cancellation.
     """
-    variance = product(before[:, :r], after[:, :, :r])
+    variance = product(before, after.mT)
     whitener = whiten((variance + variance.mT) / 2)
     has_variance = (whitener.factor**2).sum((-2, -1)) < 10 * MAX_INFLATION
     return whitener._replace(inflation=namespace(whitener).where(has_variance, whitener.inflation, np.inf))
@@ -52,7 +52,7 @@ def scan(regression: Regression, splits: np.ndarray, changing: tuple[int, ...]) 
     xp, basis = namespace(fit), fit.regressors
     products = outer_products(basis, basis)
     before = prefix_sums(products)[splits]
-    whitener = bridge_whitener(before, suffix_sums(products)[splits], r)
+    whitener = bridge_whitener(before[:, :r], suffix_sums(products)[splits, :r])
     design = Design(basis, xp.moveaxis(whitener.factor, 0, -1), whitener.regular, splits)
     f, nyblom, sums = _statistics(design, fit.residual)
 

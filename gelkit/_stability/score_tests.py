@@ -68,18 +68,27 @@ def scores_of(full: FullSample) -> Scores:
     return Scores(values, rows, sample.span / 2 * rows if sample.window is None else sample.window.behind(rows))
 
 
-def fluctuation(scores: Scores, changing: tuple[int, ...]) -> Fluctuation:
-    r, p = len(changing), len(scores.values)
-    order = np.array([*changing, *(k for k in range(p) if k not in changing)])
-    values, left, right = (x[order] for x in scores)
-    total = left @ right.T
-    # A triangular factor mixes each score only with earlier ones, so the leading block keeps its meaning.
-    white = whiten(total + total.T).factor
-    steps = outer_products(white @ left, white @ right)
-    steps = steps + steps.mT
+class Whitened(NamedTuple):
+    """The scores with a total variance of one, from which any of them can be tested."""
+
+    scores: Scores
+    variance: Array  # (p, p) of the sum of the scores themselves
+    back: Array  # (p, p) to those
+
+    @classmethod
+    def of(cls, scores: Scores) -> "Whitened":
+        half = scores.left @ scores.right.T
+        white = whiten(variance := half + half.T).factor
+        return cls(Scores(*(white @ x for x in scores)), variance, variance @ white.T)
+
+
+def fluctuation(whitened: Whitened, changing: tuple[int, ...]) -> Fluctuation:
+    (values, left, right), chosen = whitened.scores, np.array(changing)
+    # (r, p) orthonormal, to the scores that are tested. Only these rows of the partial variances are needed.
+    tested = whiten(whitened.variance[chosen[:, None], chosen]).factor @ whitened.back[chosen]
+    steps = outer_products(tested @ left, right) + outer_products(tested @ right, left)
     before, after = prefix_sums(steps)[1:], suffix_sums(steps)[1:]
-    sums = namespace(scores).cumsum(white @ values, axis=1).T
     # The scores of GMM sum to zero. Those of GEL, or of an estimate on a bound, are tied down here.
-    bridge = (sums - apply(before, sums[-1]))[:, :r]
-    whitener = bridge_whitener(before, after, r)
+    bridge = namespace(values).cumsum(tested @ values, axis=1).T - apply(before, values.sum(axis=1))
+    whitener = bridge_whitener(before, after)
     return Fluctuation(nan_unless(whitener.regular, whitener.norm2(bridge)), (bridge**2).sum(axis=1), bridge)
