@@ -34,7 +34,8 @@ class Dependence(NamedTuple):
         covariance = series @ series.mT
         white = power(covariance, -0.5)
         lags = np.arange(1, most_lags(count) + 1)
-        lagged = xp.stack([white @ symmetric(series[..., j:] @ series[..., :-j].mT) @ white for j in lags], axis=-3)
+        whitened = white @ series
+        lagged = xp.stack([symmetric(whitened[..., j:] @ whitened[..., :-j].mT) for j in lags], axis=-3)
         directions = xp.linalg.eigh((lagged @ lagged / lags[:, None, None]).sum(axis=-3))[1]
         autocorrelations = (directions[..., None, :, :] * (lagged @ directions[..., None, :, :])).sum(axis=-2).mT
         partials = _up_to_best_order(_partials(autocorrelations), count)

@@ -6,6 +6,7 @@ Hessian before the split. So if B and C are the noise's variances before and aft
 """
 
 import dataclasses
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -43,7 +44,9 @@ def hessian_noise(hessian: np.ndarray) -> float:
 
     It is zero for least squares, whose H are the very information that the rows hold.
     """
-    negative = np.minimum(np.linalg.eigvalsh(symmetric(hessian.T)), 0)
+    trace = np.trace(hessian)
+    is_a_square = (trace >= 0) & np.isclose(np.einsum("ijn,ijn->n", hessian, hessian), trace**2, 1e-12, 0)
+    negative = np.minimum(np.linalg.eigvalsh(symmetric(hessian[..., ~is_a_square].T)), 0)
     return float(np.sqrt((negative**2).sum() / len(hessian)))
 
 
@@ -86,7 +89,7 @@ class Process:
         """(K,) of each split."""
         return np.searchsorted(self.edges, self.splits) - 1
 
-    @property
+    @functools.cached_property
     def leverage(self) -> np.ndarray:
         """(n,) each block's within its regime, for one H."""
         return np.einsum("nij,jin->n", self.inverses[0].repeat(np.diff(self.edges), axis=0), self.hessian[0])

@@ -1,12 +1,11 @@
 """Small symmetric systems, in batches. The verdict on their singularity does not depend on units."""
 
-import contextlib
 import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from gelkit._arrays import Array, is_traced, namespace, repeat
 
@@ -51,20 +50,26 @@ def between(rows: Array, root: Array) -> Array:
 
 def whiten(matrix: Array, least_pivot: float = _NO_PIVOT) -> Whitener:
     """By an elimination that skips small pivots. LAPACK is quicker for few or large matrices, if it need skip none."""
-    xp, n = namespace(matrix), matrix.shape[-1]
-    if xp is np and (matrix.size <= _FEW * n * n or n > _SMALL):
-        with contextlib.suppress(np.linalg.LinAlgError):
-            factor = _inverse_triangle(np.linalg.cholesky(matrix))
-            if (inflation := _inflation(matrix, factor).max(-1)).max(initial=0) < 1e10:
-                return Whitener(factor, inflation)
+    n = matrix.shape[-1]
+    if is_traced(matrix) or (matrix.size > _FEW * n * n and n <= _SMALL):
+        return _by_elimination(matrix, least_pivot)
+    matrices = matrix.reshape(-1, n, n)
+    factor = np.array([*map(_inverse_cholesky, matrices)]).reshape(matrices.shape)
+    inflation = _inflation(matrices, factor).max(-1)
+    if not (is_sound := inflation < 1e10).all():
+        factor[~is_sound], inflation[~is_sound] = _by_elimination(matrices[~is_sound], least_pivot)
+    return Whitener(factor.reshape(matrix.shape), inflation.reshape(matrix.shape[:-2])[()])
+
+
+def _inverse_cholesky(matrix: np.ndarray) -> np.ndarray:
+    upper, has_failed = dpotrf(matrix.T)
+    return np.full(matrix.shape, np.nan) if has_failed else dtrtri(upper)[0].T
+
+
+def _by_elimination(matrix: Array, least_pivot: float) -> Whitener:
+    xp = namespace(matrix)
     factor = (_eliminate if xp is np else _eliminate_traced)(matrix, least_pivot)
-    inflation = xp.where(diagonal(factor) > 0, _inflation(matrix, factor), np.inf)
-    return Whitener(factor, inflation.max(-1))
-
-
-def _inverse_triangle(lower: np.ndarray) -> np.ndarray:
-    inverses = [dtrtri(one.T)[0].T for one in lower.reshape(-1, *lower.shape[-2:])]
-    return np.array(inverses).reshape(lower.shape)
+    return Whitener(factor, xp.where(diagonal(factor) > 0, _inflation(matrix, factor), np.inf).max(-1))
 
 
 def dependent_rows(matrix: Array) -> Array:
