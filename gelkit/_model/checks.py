@@ -114,7 +114,7 @@ def _check_finite(model: Contract, g: Array, slopes: Array) -> None:
 def _check_derivatives(model: Contract, g: Array, flat: Array) -> None:
     """`flat` (p, q) marks the derivatives that are zero in every row."""
     names = model.labels.parameters.names
-    if model.moments.program.operations & _STEPS:
+    if model.moments.program.operations & _STEPS and model.moments.program.may_hide_slopes:
         for k in np.flatnonzero(flat.any(axis=1)).tolist():
             for point in _points(model):
                 moved = np.where(np.arange(len(point)) == k, point, model.start)
