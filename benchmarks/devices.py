@@ -17,14 +17,14 @@ def measure():
     from guay_lamarche import simulator
 
     devices = jax.devices() if jax.device_count() > 1 else None
-    model, regression = work.exponential(3000), gk.Model.ols(*work.regression_data(5000))
+    model, regression = work.exponential(12_000), gk.Model.ols(*work.regression_data(5000))
 
     def replications():
         run = gk.monte_carlo(simulator(1), lambda model: gk.break_scan(model, "et"), 512, devices=devices)
         return run.values["sup-wald"].statistic
 
     tasks = {
-        "EL scan, 3,000 rows": lambda: work.el_scan(model, devices=devices),
+        "Exact EL scan, 12,000 rows": lambda: work.el_scan(model, exact=True, devices=devices),
         "9,999 bootstrap draws": lambda: gk.regression_scan(regression, reps=9999, devices=devices).test().pvalue,
         "512 replications of DGP1": replications,
     }

@@ -36,6 +36,14 @@ el_by_melt <- function(rows, start) {
   }
   nlminb(start, function(theta) -at(theta)$loglr, gradient)$par
 }
+# Each side starts at the full sample's estimate.
+gmm_scan <- function(moments, rows, start, ...) {
+  fit <- function(own, start) coef(gmm(moments, rows[own, ], start, kernel = "Bartlett", bw = 9, prewhite = 0, ...))
+  last <- nrow(rows)
+  full <- suppressWarnings(fit(1:last, start))
+  edge <- floor(0.15 * last)
+  over(edge:(last - edge), function(split) for (own in list(1:split, (split + 1):last)) try(fit(own, full), silent = TRUE))
+}
 if (startsWith(given[1], "melt")) control <- melt::el_control(nthreads = 1)
 options(strucchange.use_armadillo = TRUE)
 
@@ -56,6 +64,20 @@ cat(switch(given[1],
     two_step <- function(rows, start) coef(gmm(poisson, d[rows, ], start, gradv = slopes, vcov = "MDS", method = "BFGS"))
     full <- two_step(1:n, rep(0, 15))
     over(floor(0.15 * n):(n - floor(0.15 * n)), function(split) for (rows in list(1:split, (split + 1):n)) two_step(rows, full))
+  },
+  volatility = {
+    size <- embed(abs(d[, 1]), 6)
+    matched <- function(theta, rows) {
+      variance <- theta[3]^2 / (1 - theta[2]^2)
+      levels <- c(sqrt(2 / pi), 1, 2 * sqrt(2 / pi), 3) * exp(1:4 * theta[1] / (1 - theta[2]) / 2 + (1:4)^2 * variance / 8)
+      sweep(rows, 2, c(levels, levels[1]^2 * exp(theta[2]^(1:5) * variance / 4)))
+    }
+    gmm_scan(matched, cbind(outer(size[, 1], 1:4, "^"), size[, 1] * size[, -1]), c(0.1, 0.85, 0.4),
+             optfct = "nlminb", lower = c(-9, 0, 0.001), upper = c(9, 0.999, 9))
+  },
+  policy = {
+    rule <- function(theta, d) (d[, 1] - theta[1] * d[, 5] - (1 - theta[1]) * (theta[2] + theta[3] * d[, 2] + theta[4] * d[, 3])) * d[, 4:10]
+    gmm_scan(rule, d, c(0.7, 1, 1, 1), type = "cue", optfct = "nlminb")
   },
   windows = {
     full <- gmm(exponential, d, c(0, 0), vcov = "iid")

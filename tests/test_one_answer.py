@@ -157,3 +157,13 @@ def test_a_screened_likelihood_finds_the_dates_of_least_squares(rows, shift):
     assert "screen" in found.summary()
     for count in (1, 2, 3)[: 3 if rows < 2000 else 2]:  # in a long sample a break that is only noise may be missed
         assert found.partition(count).tolist() == right.partition(count).tolist()
+
+
+def test_a_scan_names_the_parameters_that_its_failed_sides_cannot_tell_apart():
+    rng = np.random.default_rng(0)
+    x, w, other, e = rng.normal(size=(4, 200))
+    w[:60] = -2 * x[:60]
+    columns, z = np.c_[other, x, w], np.c_[other, x, w + 0.1 * rng.normal(size=200), np.ones(200)]
+    model = gk.Model.iv(x + w + e, columns, z, names=["other", "x", "w"])
+    with pytest.warns(gk.GelkitWarning, match="flattest in x with w"):
+        gk.break_scan(model, "twostep")

@@ -20,6 +20,7 @@ from gelkit._report.break_scan import REMEDY, BreakScan
 from gelkit._solvers.linalg import dependent_rows
 from gelkit._stability import bootstrap, outline
 from gelkit._stability import break_scan as numerics
+from gelkit._stability.anchors import Scanned
 from gelkit._stability.periods import Periods, period_labels
 from gelkit._stability.splits import choose_splits, rows_needed
 from gelkit._sums.covariance import Cluster
@@ -102,7 +103,10 @@ def break_scan(
         found, exact = scan.run(splits.values)
         approximations: tuple[str, ...] = () if exact else ("series",)
         lacking = _lacking_moment(full, splits.values)
-        announce(found.status, "split", f"{lacking} Leave its parameter out of changing=." if lacking else REMEDY)
+        remedy = (
+            f"{lacking} Leave its parameter out of changing=." if lacking else _flat_direction(found, labels) + REMEDY
+        )
+        announce(found.status, "split", remedy)
         if lacking and len(moving) < len(full.theta):
             full = dataclasses.replace(full, notes=(*full.notes, f"{lacking} {_NEAR_A_STEP}"))
         if not is_traced(found) and found.overruled[place_of_peak(found.paths["wald"])]:
@@ -153,3 +157,11 @@ def changing_positions(labels: Labels, changing: Any) -> tuple[int, ...]:
 def check_multiplier_cov(multiplier_cov: Any, method: Method) -> None:
     if choose("multiplier_cov", multiplier_cov, ("tilted", "plain")) == "plain" and method.is_gmm:
         raise InputError(f"multiplier_cov applies to GEL methods, such as 'et'; {method.name!r} has no such test.")
+
+
+def _flat_direction(found: Scanned, labels: Labels) -> str:
+    if found.flat is None or found.flat.shape[1] == 1 or not found.flat.any():
+        return ""
+    shares = found.flat.sum(axis=0)
+    names = [name for name, share in zip(labels.parameters.names, shares, strict=True) if share > shares.max() / 3]
+    return f"There the criterion is flattest in {' with '.join(names)}. "

@@ -33,6 +33,7 @@ class Scanned(NamedTuple):
     share: Array  # (S,) the first side's part in Wald's variance
     paths: dict[str, Array]
     overruled: Array = None  # (S,) whether a side holds a lower minimum than its own fit would
+    flat: Array = None  # (S, p) where a descent failed, each parameter's share in its flattest direction
 
 
 class Scanner(Protocol):

@@ -14,14 +14,16 @@ from gelkit._estimation.inference import Estimate, Part
 from gelkit._estimation.many import Keep, fit_sets
 from gelkit._estimation.options import first_weight_kind
 from gelkit._estimators.problems import Layout
-from gelkit._solvers.linalg import quadratic, whiten
-from gelkit._solvers.status import usable
+from gelkit._solvers.linalg import diagonal, quadratic, whiten
+from gelkit._solvers.status import Status, usable
 from gelkit._stability import anchors
 from gelkit._stability.anchors import Scanned
 from gelkit._stability.outcome import Statistic
 from gelkit._stability.splits import DEFAULT_TRIM
 from gelkit._sums.batching import one_blas_thread
 from gelkit._sums.sets import Sets
+
+_NO_MINIMUM = Status.OUT_OF_ITERATIONS, Status.DIVERGED, Status.SINGULAR
 
 
 class Sides(NamedTuple):
@@ -178,7 +180,18 @@ class Scan:
         names = [one.name for one in statistics(self.estimation, self.changing) if one.name in paths]
         wanted = {name: nan_unless(ok, paths[name]) for name in names}
         theta, se, lam = (nan_unless(ok, x) for x in (sides.theta, se, sides.lam))
-        return Scanned(theta, se, lam, status, paths["share"], wanted, sides.overruled.any(axis=1))
+        return Scanned(theta, se, lam, status, paths["share"], wanted, sides.overruled.any(axis=1), _flat(sides))
+
+
+def _flat(sides: Sides) -> Array:
+    if is_traced(sides):
+        return None
+    scale = diagonal(sides.information)[..., None] ** -0.5
+    correlations = scale * sides.information * scale.mT
+    has_failed = np.isin(sides.status, _NO_MINIMUM) & np.isfinite(correlations).all(axis=(-2, -1))
+    shares = np.zeros(sides.theta.shape)
+    shares[has_failed] = np.linalg.eigh(correlations[has_failed])[1][..., 0] ** 2
+    return shares.sum(axis=1)
 
 
 class _Scanner:
