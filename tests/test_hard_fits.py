@@ -200,3 +200,17 @@ def test_two_steps_keep_a_dummy_for_one_row_at_any_level(seed, level):
     x = np.column_stack([z[:, :2], z[:, 2:].sum(axis=1) + v])
     plain, lifted = (gk.fit(gk.Model.iv(x.sum(axis=1) + v + e + one, x, z), "twostep") for one in (0, level))
     np.testing.assert_allclose([lifted.theta - [0, level, 0], lifted.se], [plain.theta, plain.se], rtol=1e-4)
+
+
+@pytest.mark.parametrize("first", [82, 83, 349])
+def test_iterated_gmm_settles_where_steps_without_second_derivatives_overshoot(first):
+    def moments(theta, x):
+        e = x - theta[0]
+        return jnp.stack([e, e**2 - theta[1], e**3, e**4 - 3 * theta[1] ** 2], 1)
+
+    x = np.random.default_rng(0).normal(size=1500)[first : first + 60]
+    model = gk.Model(moments, x, [0.0, 1.0])
+    fit = gk.fit(model, "iterated")
+    with jax.enable_x64(True):
+        g = np.asarray(moments(fit.theta, x))
+    assert_allclose(gk.fit(model, "onestep", weight=np.linalg.inv(g.T @ g)).theta, fit.theta, atol=1e-5)

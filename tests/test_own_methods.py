@@ -89,7 +89,11 @@ def test_a_kernel_with_no_last_lag_gives_the_variance_of_its_double_sum():
 
 @pytest.mark.parametrize(
     ("options", "words"),
-    [({"kernel": np.cos}, "number for bandwidth"), ({"kernel": np.sin, "bandwidth": 3}, "1 at zero")],
+    [
+        ({"kernel": np.cos}, "number for bandwidth"),
+        ({"kernel": np.sin, "bandwidth": 3}, "1 at zero"),
+        ({"kernel": lambda x: np.where(x > 0, 0.5, np.nan), "bandwidth": 3}, "NaN at zero"),
+    ],
 )
 def test_a_function_that_is_no_kernel_is_refused(options, words):
     with pytest.raises(gk.InputError, match=words):

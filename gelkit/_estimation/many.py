@@ -66,31 +66,33 @@ def _fit(estimation: Estimation, sets: Sets, keep: Keep, width: int | None = Non
 @one_blas_thread
 def _fit_many(estimation: Estimation, sets: Sets, keep: Keep, width: int | None) -> Any:
     basis = running.basis_for(estimation, sets)
-    if basis is None and _suits_accelerator(estimation, sets):
+    if basis is not None:
+        return _from_running_sums(estimation, running.RunningSums(estimation, basis), sets, keep)
+    if _suits_accelerator(estimation, sets):
         return keep(_on_accelerator(estimation, sets))
-    if basis is None:
-        sample = estimation.sample.for_scan(sets).compiled_for(sets) if len(sets.begin) > 4 else estimation.sample
-        prepared = estimation.replace(sample=sample).prepared()
-        parts = [sets] if is_traced(estimation) else pieces(sets, _AT_ONCE)
-        return join([_copied(keep(_from_rows(prepared, part, width=width))) for part in parts])
+    sample = estimation.sample.for_scan(sets).compiled_for(sets) if len(sets.begin) > 4 else estimation.sample
+    prepared = estimation.replace(sample=sample).prepared()
+    parts = [sets] if is_traced(estimation) else pieces(sets, _AT_ONCE)
+    return join([_copied(keep(_from_rows(prepared, part, width=width))) for part in parts])
 
-    sums, prepare = running.RunningSums(estimation, basis), functools.cache(estimation.prepared)
+
+def _from_running_sums(estimation: Estimation, sums: running.RunningSums, sets: Sets, keep: Keep) -> Any:
+    """A set whose sums would lose digits goes back to its rows."""
+    prepare = functools.cache(estimation.prepared)
 
     def from_sums_or_rows(part: Sets, start: Start, restricted_lam: Array) -> Estimate:
         found, trusted = sums.estimate(part, start, restricted_lam)
         return only(~trusted, lambda own: fit_batch(prepare(), *take((part, start, restricted_lam), own)), found)
 
     def by_levels(part: Sets) -> Any:
-        return _copied(
-            keep(
-                fit_by_levels(prepare(), part, _by_position(from_sums_or_rows, part), _SUMS_AT_ONCE // sums.numbers + 1)
-            )
-        )
+        width = _SUMS_AT_ONCE // sums.numbers + 1
+        return _copied(keep(fit_by_levels(prepare(), part, _by_position(from_sums_or_rows, part), width)))
 
     def all_cold(part: Sets) -> Any:
         cold = estimation.cold_start(len(part.begin))
         found, trusted = sums.estimate(part, cold, cold.lam)
-        if is_traced(found) or estimation.steps is None or not trusted.all():
+        may_have_rivals = estimation.steps is None  # CUE has several minima even for affine moments
+        if is_traced(found) or may_have_rivals or not trusted.all():
             found = _from_rows(prepare(), part, (found, trusted))
         return _copied(keep(found))
 

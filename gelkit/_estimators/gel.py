@@ -120,7 +120,11 @@ class GEL:
         return maximize(evaluate, start, n, self.rho.limit, tolerance + np.zeros(n.shape), enough)
 
     def criterion(self, problems: Problems, theta: Array, lam: Array, tolerance: Any = _INNER_TOLERANCE) -> Criterion:
-        """By the envelope theorem its gradient is that at a fixed lam, and its Hessian adds lam's response."""
+        """By the envelope theorem its gradient is that at a fixed lam, and its Hessian adds lam's response.
+
+        lam's last Newton step is not evaluated, so the gradient is moved along it. The climb in lam also stops once
+        it has passed the `ceiling`, since this theta is then known to be worse than the best so far.
+        """
         scale = 2 / problems.span
         enough = None if problems.ceiling is None else problems.ceiling[:, None] / scale
         inner = self.multiplier(problems, self.saddle_sums, theta, lam, tolerance, enough)
@@ -167,7 +171,7 @@ class GEL:
         totals, tilting = problems.sums.of(self.final_sums, problems.layout.thetas(solution.x), lam)
         criterion = 2 / span * self.ratio(n, (lam * totals.total).sum(axis=-1), tilting)
         found = AtEstimate(*totals_at(problems, solution.x, totals), lam, criterion)
-        if self.rho.limit is None:
+        if self.rho.limit is None:  # implied probabilities may be negative, so there is no hull to leave
             return found
         found = found._replace(tilted=tilting.statistic(lam, span))
         if problems.moments.kind == "loglike" and problems.exactly_identified:

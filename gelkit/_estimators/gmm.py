@@ -22,7 +22,7 @@ from gelkit._solvers.linalg import apply, between, combine, diagonal, product, w
 from gelkit._sums.row_sums import RowSums
 
 ITERATED = 1000  # the most steps that iterated GMM takes
-_SETTLED = 1e-15  # squared standard errors between two of them
+_SETTLED = 1e-15  # squared standard errors between two of them; far below TOLERANCE, as they converge only linearly
 _FOR_A_START = 1e-5  # the tolerance of steps that another estimator only starts from
 DESCENT = Rules(iterations=100, may_diverge=True)  # from the two-step estimate to that of CUE or GEL
 Descent = Callable[[Problems, Array, Array, Array], Solution]  # from x and lam, which may be warm
@@ -65,7 +65,7 @@ def criterion(problems: Problems, theta: Array, _: None, root: Array, efficient:
 
 
 def minimum(problems: Problems, root: Array, x: Array, warm: Array, rules: Rules, efficient: Array | None) -> Minimum:
-    """One GMM step, from x."""
+    """One GMM step, from x, which is `warm` if it solves a problem nearby. `efficient` is for `criterion`."""
 
     def by_newton(chosen: Members) -> Minimum:
         return problems[chosen].minimize(
@@ -123,7 +123,12 @@ def _differentiable_step(problems: Problems, root: Array, x: Array) -> Array:
 
 
 def first_root(problems: Problems) -> Array:
-    """Of the weight given; of (Z'Z / n)^-1; or of one from the moments at the start, so that units do not matter."""
+    """Of the first step's weight, which is one of these:
+
+    - given by the user, or the identity, which is the default for general moments;
+    - (Z'Z / n)^-1 for a residual times instruments, as in 2SLS;
+    - for a GMM that only supplies a start, one from the moments at the start, so that units do not matter.
+    """
     n, identity = problems.sums.n[..., None, None], np.eye(problems.moments.q)
     if problems.given_weight is not None:
         return namespace(problems.given_weight).linalg.cholesky(problems.given_weight).T + 0 * n
@@ -171,7 +176,9 @@ def take_steps(problems: Problems, start: Start, steps: int, is_estimator: bool)
         x = pick(is_warm_second, start.x[members], before.x)
         iterations = xp.where(is_first.any() & (not first_must_converge), 50, 200)
         rules = Rules(iterations, sum_of_squares=True, tolerance=tolerance)
-        found = minimum(own, root, x, warm, rules, efficient=root if xp is np and is_warm_second.all() else None)
+        # From the third step on the start is near too. Steps without second derivatives could circle it for ever.
+        is_near = warm | (state.taken >= 2)
+        found = minimum(own, root, x, is_near, rules, efficient=root if xp is np and is_warm_second.all() else None)
 
         status = xp.where(has_weight, found.status, code.SINGULAR)
         solves_moments = problems.exactly_identified & (status == code.CONVERGED) & own.inside(found.x)
@@ -186,6 +193,7 @@ def take_steps(problems: Problems, start: Start, steps: int, is_estimator: bool)
         after = Solution.at(found, before.lam, root)
         after = after._replace(
             first=pick(is_first, after.x, before.first),
+            # The second weight depends on the first minimum, so rival two-step estimates are ranked by that.
             rank=xp.where(is_first | (not first_must_converge), after.rank, before.rank),
             status=status,
             iterations=before.iterations + after.iterations,

@@ -62,6 +62,8 @@ class HAC:
                 taps = np.array(self.kernel(x), float)
             except (TypeError, ValueError):  # it takes one number at a time
                 taps = np.array([float(self.kernel(one)) for one in x])
+        if taps.shape == x.shape and np.isnan(taps[0]):
+            raise InputError("The kernel is NaN at zero, where it must be 1. For 0 / 0, use np.sinc or np.where.")
         if taps.shape != x.shape or not np.isfinite(taps).all() or abs(taps[0] - 1) > 1e-9:
             raise InputError("A kernel must give one finite weight for each lag over bandwidth, and 1 at zero.")
         return Filter(taps, endless=bool(np.count_nonzero(taps) > max(bandwidth + 1, periods / 2)))
