@@ -163,7 +163,7 @@ def test_a_set_estimates_the_parameters_off_its_grid_and_may_be_empty():
         (lambda m: gk.fit(m, "el", cov=gk.Cluster(np.arange(199))), "smooth"),
         (lambda m: gk.fit(m, "cue", cov=gk.Cluster(np.arange(50))), "wanted 199"),
         (lambda m: gk.fit(m, "cue", cov=gk.Cluster(np.arange(199) // 50)), "at least 6"),
-        (lambda m: gk.Cluster([1, np.nan]), "row 1"),
+        (lambda m: gk.fit(m, "cue", cov=gk.Cluster([1, np.nan, *range(197)])), "cluster of row . is missing"),
         (lambda m: gk.break_scan(m, "cue", cov=gk.Cluster(np.arange(199) % 20)), "neighbouring"),
         (lambda m: gk.fit(m, fixed={"slope": 1}), "choices"),
         (lambda m: gk.fit(m, "twostep").test((np.ones((2, 3)), [1, 1])), "repeat"),

@@ -67,11 +67,11 @@ def test_their_running_sums_match_the_rows(monkeypatch, name, start, method, opt
 
 @pytest.mark.filterwarnings("ignore:.*windows failed")  # those across the shift
 def test_terms_that_cancel_send_a_set_back_to_its_rows():
-    """After a shift of 10,000 standard deviations, the powers of a side's mean hold no digit of its skewness."""
-    x = X + 1e4 * (np.arange(240) >= 120)[:, None]
+    """After a shift of 100 standard deviations, the powers of a side's mean hold few digits of its skewness."""
+    x = X + 100 * (np.arange(240) >= 120)[:, None]
     windows = gk.rolling(gk.Model(SEPARABLE["central"], x, [4.0, 1.0]), 100, "twostep")
     right = gk.fit(gk.Model(SEPARABLE["central"], X[-100:], [4.0, 1.0]), "twostep")
-    assert_allclose(windows.se[-1], right.se, rtol=0.05)
+    assert_allclose(windows.se[-1], right.se, rtol=1e-7)
 
 
 def test_an_index_that_is_written_twice_is_one_index():
