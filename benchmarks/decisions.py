@@ -65,6 +65,70 @@ def dates(rng):
     return design, {"covers": first <= split <= last, "width": width, "error": error}
 
 
+def change(rng):
+    """Given a rejection. The other parameters do not move."""
+    features = {"model": [*LINEAR, "exponential IV", "autoregression", "logit"], "rows": [120, 250, 500]}
+    design, _, model = with_change(rng, **features, shape=["middle", "early"], size=[0, 0.3, 0.6, 1, 3])
+    scan = gk.break_scan(model, "twostep", **designs.changing(design, model))
+    if scan.verdict().pvalue > 0.05:
+        return design, {"blames another": False}
+    found, truth = scan.change(), design["size"] * designs.UNITS.get(design["model"], 1)
+    (lower, upper), usual = found.conf_int()[-1], 1.96 * found.se[-1]
+    return design, {
+        "covers": lower <= truth <= upper,
+        "usual covers": abs(found.estimate[-1] - truth) <= usual,
+        "width over usual": (upper - lower) / (2 * usual),
+        "names it": found.pvalues[-1] <= 0.05,
+        "blames another": (found.pvalues[:-1] <= 0.05).any(),
+    }
+
+
+def detectable(rng):
+    """One sample with no change gives the size, and a new one has a change of that size."""
+    design = designs.draw(rng, model=[*LINEAR, "exponential IV", "logit"], rows=[120, 250, 500])
+    model = designs.build(design, rng)
+    options = designs.changing(design, model)
+    size = gk.score_tests(model, **options).detectable()[-1] / designs.UNITS.get(design["model"], 1)
+    model = designs.build(design, rng, rng.choice([-size, size]) * designs.from_share(design["rows"], 0.5))
+    return design, {"found": rejects(gk.score_tests(model, **options), rng)}
+
+
+def wild(rng):
+    """Two rows near the end swing by twelve standard deviations, as in 2020; in the regressor too, or not."""
+    features = {"wild": ["none", "errors", "both"], "size": [0, 0.6], "errors": [*designs.ERRORS], "slopes": [0, 1, 3]}
+    design, rows = designs.choose(rng, features), 200
+    swing = 12.0 * (np.arange(rows) == 185) - 12.0 * (np.arange(rows) == 184)
+    x = np.c_[np.ones(rows), rng.normal(size=(rows, design["slopes"]))]
+    x[:, 1:2] += swing[:, None] * (design["wild"] == "both")
+    y = design["size"] * designs.from_share(rows, 0.5) * x[:, -1] + designs.ERRORS[design["errors"]](rng, rows)
+    tests = gk.score_tests(gk.Model.ols(y + swing * (design["wild"] != "none"), x))
+    design["wild and size"] = f"{design.pop('wild')}, {design['size']}"
+    outcomes = {"plain": rejects(tests, rng), "bounded": tests.verdict(reps=REPS, bounded=True).pvalue <= 0.05}
+    return design, outcomes | {"named": bool(tests._wild_notes())}
+
+
+def bounded_level(rng):
+    design = designs.draw(rng)
+    model = designs.build(design, rng)
+    tests = gk.score_tests(model, **designs.changing(design, model))
+    return design, {"bounded": tests.verdict(reps=REPS, bounded=True).pvalue <= 0.05}
+
+
+def panel_change(rng):
+    design = designs.choose(rng, designs.PANEL_FEATURES | {"size": [0.2, 0.5, 2]})
+    step = designs.from_share(design["periods"], 0.5)
+    size = gk.break_scan(designs.build_panel(design, rng), "onestep", null="grid").detectable()[0]
+    outcomes = {"nothing is detectable": size == np.inf}
+    if size < np.inf:
+        scan = gk.break_scan(designs.build_panel(design, rng, size * step), "onestep", null="grid")
+        outcomes["detectable is found"] = rejects(scan, rng)
+    scan = gk.break_scan(designs.build_panel(design, rng, design["size"] * step), "onestep", null="grid")
+    if scan.verdict().pvalue <= 0.05:
+        lower, upper = scan.change().conf_int()[0]
+        outcomes["covers"] = lower <= design["size"] <= upper
+    return design, outcomes
+
+
 def monitor(rng):
     features = {"model": [*LINEAR, "autoregression"], "regressors": ["independent", "persistent", "lognormal"]}
     design = designs.draw(rng, **features, rows=[500], history=[60, 120, 250], size=[0, 0, 0, 1, 3], ends=[True, False])
@@ -104,6 +168,7 @@ def unsettled(rng):
 
 
 TRIALS = {level: 3000, power: 2400, count: 600, dates: 600, monitor: 1200, panel: 600, research: 3000, unsettled: 800}
+TRIALS |= {change: 1500, detectable: 1000, wild: 1800, bounded_level: 1500, panel_change: 400}
 
 
 def run(job, trials, seed):

@@ -68,6 +68,7 @@ FEATURES = {
     "changing": ["all", "one"],
 }
 LINEAR = ["mean", "regression", "IV"]
+UNITS = {"exponential IV": 0.2, "logit": 1.8}  # how far the last parameter moves for a change of one
 
 
 def choose(rng, features):

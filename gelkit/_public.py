@@ -25,6 +25,7 @@ from gelkit._model.model import Model
 from gelkit._nulls.distribution import NullDistribution
 from gelkit._nulls.functionals import Exp
 from gelkit._report.break_scan import BreakScan
+from gelkit._report.change import Change
 from gelkit._report.confidence_set import ConfidenceSet
 from gelkit._report.cusum import Cusum
 from gelkit._report.estimates import Delta
@@ -50,6 +51,7 @@ __all__ = [
     "FMOLS",
     "HAC",
     "BreakScan",
+    "Change",
     "Cluster",
     "ConfidenceSet",
     "ConvergenceError",

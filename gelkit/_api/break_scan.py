@@ -11,12 +11,15 @@ from gelkit._arrays import is_traced, namespace, place_of_peak
 from gelkit._calibration.series import Series
 from gelkit._errors import InputError, choose, flag, random_seed, repetitions, warn, whole_number
 from gelkit._estimation.full_sample import FullSample, fit_all_rows, pose
-from gelkit._estimation.options import Method, parse_over_time
+from gelkit._estimation.options import Method, fixed_values, parse_over_time, with_fixed
+from gelkit._model.contract import Contract
+from gelkit._model.derived import holding
 from gelkit._model.labels import Labels
 from gelkit._model.model import Model, contract_of
 from gelkit._nulls.functionals import STANDARD
 from gelkit._precision import float64
 from gelkit._report.break_scan import REMEDY, BreakScan
+from gelkit._report.fit import report_fit
 from gelkit._solvers.linalg import dependent_rows
 from gelkit._stability import bootstrap, outline
 from gelkit._stability import break_scan as numerics
@@ -45,6 +48,7 @@ def break_scan(
     at: Any = None,
     date: Any = None,
     changing: Any = None,
+    fixed: Any = None,
     null: str = "asymptotic",
     reps: int = 999,
     seed: int = 0,
@@ -66,6 +70,7 @@ def break_scan(
         at: In place of `trim`, one split or a list. A split is the number of rows in the first regime.
         date: The same by the label of that regime's last row.
         changing: The parameters that may break, by name or position. The others are common to both sides.
+        fixed: A dict from parameters to the values at which they are held on both sides, as in `fit`.
         null: "asymptotic"; "grid" for the limit process at this sample's own splits; or "bootstrap".
         reps, seed: For the bootstrap's draws.
         block: The rows that it draws together. By default one, or more with `smooth` or HAC.
@@ -76,11 +81,44 @@ def break_scan(
         devices: JAX devices to share the work among, such as `jax.devices()`.
         **options: `smooth`, `cov`, `center`, `weight` and `optimizer`, as in `fit`.
     """
-    contract = contract_of(model)
-    contract.check_has_rows("break_scan")
+    whole = contract_of(model)
+    whole.check_has_rows("break_scan")
+    contract, moving = without_fixed(whole, fixed, changing)
+    where, draws = (trim, at, date), (null, reps, seed, block)
+    result = _scan(contract, method, moving, where, draws, multiplier_cov, exact, devices, options)
+    if fixed is None:
+        return result
+    full = fit_all_rows(pose(whole, with_fixed(whole, parse_over_time(whole, method, **options), fixed)))
+    full = dataclasses.replace(full, notes=result.fit._labels.notes[len(whole.labels.notes) :])
+    return result._with_fixed(report_fit(full), np.flatnonzero(np.isin(model.names, result.fit.names)))
+
+
+def without_fixed(
+    model: Contract, fixed: Any, changing: Any = None, *, as_least_squares: bool = False
+) -> tuple[Contract, tuple[int, ...]]:
+    """The model in its free parameters, and the positions among those of the changing ones."""
+    names, held = model.labels.parameters.names, fixed_values(model, fixed)
+    free = [k for k in range(len(names)) if k not in dict(held)]
+    moving = free if changing is None else changing_positions(model.labels, changing)
+    if both := [names[k] for k in moving if k not in free]:
+        raise InputError(f"{both[0]} is both fixed and changing. Leave it out of one.")
+    return holding(model, held, as_least_squares=as_least_squares), tuple(map(free.index, moving))
+
+
+def _scan(
+    contract: Contract,
+    method: Any,
+    moving: tuple[int, ...],
+    where: tuple,
+    draws: tuple,
+    multiplier_cov: str,
+    exact: bool,
+    devices: Any,
+    options: dict[str, Any],
+) -> BreakScan:
+    null, reps, seed, block = draws
     is_panel = contract.panel is not None or contract.absorption is not None
     parsed, labels = parse_over_time(contract, method, **options), contract.labels
-    moving = changing_positions(labels, changing)
     choose("null", null, ("asymptotic", "grid", "bootstrap"))
     reps, seed = repetitions("reps", reps, 1), random_seed(seed)
     if is_panel and block is not None:
@@ -95,8 +133,8 @@ def break_scan(
     problem = pose(contract, parsed)
     if is_panel:
         by_period = period_labels(contract, "break_scan")
-        return panels.scan(Periods(fit_all_rows(problem), moving), by_period, (trim, at, date), null, reps, seed)
-    splits = choose_splits(labels, rows_needed(problem), trim, at, date)
+        return panels.scan(Periods(fit_all_rows(problem), moving), by_period, where, null, reps, seed)
+    splits = choose_splits(labels, rows_needed(problem), *where)
     full = fit_all_rows(problem)
     scan = numerics.Scan.of(full, moving, multiplier_cov, flag("exact", exact))
     with using(devices):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gelkit._api import panels
-from gelkit._api.break_scan import changing_positions
+from gelkit._api.break_scan import without_fixed
 from gelkit._calibration.series import Series
 from gelkit._errors import (
     ConvergenceError,
@@ -53,6 +53,7 @@ def multiple_breaks(
     max_breaks: int = 5,
     trim: float = 0.15,
     changing: Any = None,
+    fixed: Any = None,
     select: str = "sequential",
     level: float = 0.05,
     null: str = "asymptotic",
@@ -72,6 +73,7 @@ def multiple_breaks(
         method: As in `fit`. None means LS or 2SLS for `ols` and `iv` models, and "twostep" for others.
         trim: The shortest regime, as a fraction of the sample.
         changing: The parameters that may break, by name or position. The others are common to all regimes.
+        fixed: As in `fit`. The result has only the other parameters.
         select: "sequential" adds breaks for as long as a calibrated test rejects at `level`; the first is the verdict.
             "asymptotic" is Bai and Perron's rule, UDmax and then supF(l+1|l). "bic" needs a regression or a likelihood.
         null: For the classical tests: "asymptotic"; "grid" for the limit process on this many rows; or "bootstrap".
@@ -81,7 +83,7 @@ def multiple_breaks(
         devices: As in `break_scan`.
         **options: As in `fit`. With cov="homoskedastic" a regression gets Bai and Perron's F, with one error variance.
     """
-    contract = contract_of(model)
+    contract, moving = without_fixed(contract_of(model), fixed, changing, as_least_squares=True)
     contract.check_has_rows("multiple_breaks")
     is_panel = contract.panel is not None or contract.absorption is not None
     if contract.traced:
@@ -104,7 +106,7 @@ def multiple_breaks(
         raise InputError("For this model the bootstrap draws blocks of rows, not clusters. Use it with cov=gk.HAC().")
     if not is_number(trim):
         raise InputError(f"trim must be one fraction, the length of the shortest regime; got {trim!r}.")
-    problem, moving = pose(contract, parsed), changing_positions(contract.labels, changing)
+    problem = pose(contract, parsed)
     is_pure = len(moving) == contract.moments.p
     if is_panel:
         labels = period_labels(contract, "multiple_breaks")

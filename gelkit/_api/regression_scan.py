@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gelkit._api.break_scan import changing_positions
+from gelkit._api.break_scan import without_fixed
 from gelkit._api.failures import announce
 from gelkit._arrays import is_traced, namespace
 from gelkit._errors import choose, random_seed, repetitions
@@ -27,6 +27,7 @@ def regression_scan(
     at: Any = None,
     date: Any = None,
     changing: Any = None,
+    fixed: Any = None,
     bootstrap: str | None = "heteroskedastic",
     reps: int = 999,
     seed: int = 0,
@@ -38,13 +39,13 @@ def regression_scan(
 
     Args:
         trim, at, date, changing, devices: As in `break_scan`.
+        fixed: As in `fit`. The result has only the other parameters.
         bootstrap: "heteroskedastic", "homoskedastic", or None for asymptotic p-values alone.
         reps: The number of bootstrap draws.
         seed: For those draws.
     """
-    contract = contract_of(model)
+    contract, moving = without_fixed(contract_of(model), fixed, changing, as_least_squares=True)
     regression, labels = contract.least_squares("regression_scan"), contract.labels
-    moving = changing_positions(labels, changing)
     if bootstrap is not None:
         choose("bootstrap", bootstrap, ("heteroskedastic", "homoskedastic"), "None")
     reps, seed = repetitions("reps", reps, 1), random_seed(seed)

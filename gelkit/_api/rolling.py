@@ -10,7 +10,7 @@ from gelkit._errors import InputError, warn, whole_number
 from gelkit._estimation.full_sample import fit_all_rows, pose
 from gelkit._estimation.inference import Estimate
 from gelkit._estimation.many import fit_sets
-from gelkit._estimation.options import parse
+from gelkit._estimation.options import parse, with_fixed
 from gelkit._model.model import Model, contract_of
 from gelkit._precision import float64
 from gelkit._report import wording
@@ -37,6 +37,7 @@ def rolling(
     *,
     step: int = 1,
     first: int | None = None,
+    fixed: Any = None,
     devices: Any = None,
     **options: Any,
 ) -> Rolling:
@@ -46,13 +47,14 @@ def rolling(
         window: Its number of rows, or for a panel of periods. None keeps the first row and lets the window expand.
         step: The rows from one window's end to the next.
         first: The rows in the first expanding window; by default 15% of the sample.
-        method, devices, **options: As in `break_scan`.
+        method, fixed, devices, **options: As in `break_scan`.
     """
     contract = contract_of(model)
     contract.check_has_rows("rolling")
     is_panel = contract.panel is not None or contract.absorption is not None
     labels = period_labels(contract, "rolling") if is_panel else contract.labels
-    problem, rows = pose(contract, parse(contract, method, **options)).allowing_noiseless(), len(labels.index)
+    parsed = with_fixed(contract, parse(contract, method, **options), fixed)
+    problem, rows = pose(contract, parsed).allowing_noiseless(), len(labels.index)
     periods = Periods(fit_all_rows(problem), ()) if is_panel else None
     least, step = periods.least if periods else rows_needed(problem), whole_number("step", step, 1)
     if window is not None and first is not None:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gelkit._api.break_scan import changing_positions
+from gelkit._api.break_scan import without_fixed
 from gelkit._api.failures import announce
 from gelkit._calibration.series import Series
 from gelkit._estimation.full_sample import fit_all_rows, pose
@@ -24,6 +24,7 @@ def score_tests(
     at: Any = None,
     date: Any = None,
     changing: Any = None,
+    fixed: Any = None,
     null: str = "asymptotic",
     **options: Any,
 ) -> ScoreTests:
@@ -35,11 +36,11 @@ def score_tests(
         method, **options: As in `fit`.
         trim, at, date, null: As in `break_scan`. They concern "lm" alone.
         changing: The parameters under test, by name or position.
+        fixed: As in `fit`. The result has only the other parameters.
     """
-    contract = contract_of(model)
+    contract, moving = without_fixed(contract_of(model), fixed, changing)
     contract.check_one_series("score_tests")
     parsed, labels = parse_over_time(contract, method, **options), contract.labels
-    moving = changing_positions(labels, changing)
     splits = choose_splits(labels, len(moving), trim, at, date)
     check_null(null)
     full = fit_all_rows(pose(contract, parsed))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gelkit._api.break_scan import check_multiplier_cov
+from gelkit._api.break_scan import check_multiplier_cov, without_fixed
 from gelkit._api.failures import announce
 from gelkit._arrays import is_traced, namespace, nan_unless
 from gelkit._errors import ConvergenceError, InputError, repetitions, warn
@@ -33,6 +33,7 @@ def weak_id_scan(
     trim: Any = 0.15,
     at: Any = None,
     date: Any = None,
+    fixed: Any = None,
     null: str = "asymptotic",
     multiplier_cov: str = "tilted",
     points: int | None = None,
@@ -48,10 +49,11 @@ def weak_id_scan(
     Args:
         method: "el", "et" or "cue".
         trim, at, date, null, multiplier_cov, devices: As in `break_scan`.
+        fixed: As in `fit`. The result has only the other parameters.
         points: How many points of the box are screened for starts; by default 128 for one parameter, up to 2,048.
         **options: `smooth`, as in `fit`.
     """
-    contract = contract_of(model)
+    contract = without_fixed(contract_of(model), fixed)[0]
     contract.check_one_series("weak_id_scan")
     parsed, labels = parse(contract, method, **options), contract.labels
     gel = parsed.method.estimator

@@ -16,7 +16,6 @@ from gelkit._calibration.process import Break, Process, hessian_noise
 from gelkit._calibration.scores import Scores
 from gelkit._calibration.source import Source, batches
 from gelkit._calibration.verdict import Verdict
-from gelkit._nulls.empirical import Empirical
 from gelkit._nulls.functionals import reduce_path
 
 _DRAWS = 400
@@ -139,5 +138,5 @@ def shortfall_draws(source: Source, profile: Profile, verdict: Verdict, rng: np.
         variance = variance_along(drawn.best_break.change, drawn.long_run_covariance)
         shortfall.append((gains[:, tested].max(axis=1) - gains[:, place[0]]) / (variance + 1e-300))
         statistics.append(reduce_path(drawn.paths(), "exp"))
-    statistic, critical = np.concatenate(statistics), Empirical(verdict.draws, True).isf(np.array([0.05]))[0]
-    return np.concatenate(shortfall)[statistic >= min(critical, np.sort(statistic)[-_FEWEST_KEPT])]
+    statistic = np.concatenate(statistics)
+    return np.concatenate(shortfall)[statistic >= min(verdict.critical, np.sort(statistic)[-_FEWEST_KEPT])]

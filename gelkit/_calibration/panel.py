@@ -10,9 +10,11 @@ import functools
 
 import numpy as np
 
-from gelkit._calibration import break_date, shapes
+from gelkit._calibration import break_date, detection, shapes
+from gelkit._calibration.bounded import Wild, bounded, wild_blocks
 from gelkit._calibration.break_date import Dates, Profile
 from gelkit._calibration.scores import Scores, linearise, row_scores
+from gelkit._calibration.selection import Selection
 from gelkit._calibration.source import Source
 from gelkit._calibration.unit_flips import MOST_GROUPS, Flips
 from gelkit._calibration.verdict import Verdict, against, judge
@@ -55,6 +57,7 @@ def _has_lagged_response(periods: Periods) -> bool:
 class Panel:
     periods: Periods
     splits: np.ndarray  # those that are tested
+    is_bounded: bool = False
 
     @functools.cached_property
     def refusal(self) -> str:
@@ -66,6 +69,50 @@ class Panel:
             raise InputError(self.refusal)
         found = self._judge(self._scores(), self.periods.full.theta[None], self.splits, seed, reps, level)
         return found._replace(split=self._profile.split)
+
+    def bounded(self) -> "Panel":
+        """The periods' sums are bounded, and so it is they that are flipped."""
+        if (count := len(self.periods.panel.ends)) < _ENOUGH_PERIODS:
+            raise InputError(f"bounded=True needs a panel of {_ENOUGH_PERIODS} periods or more; this has {count}.")
+        return dataclasses.replace(self, is_bounded=True)
+
+    def selection(self, verdict: Verdict) -> Selection:
+        return Selection.of(self._profile, self.splits, verdict)
+
+    def detectable(self, verdict: Verdict, split: int, power: float) -> np.ndarray:
+        """A change must pass each test that the verdict takes."""
+        periods, rng, sizes = self.periods, np.random.default_rng(0), []
+        scores, thetas = self._scores(), periods.full.theta[None]
+        if self._has_units:
+            flips, rows = periods.flips(0, self.splits, scores.count, thetas[0]), periods.rows(self.splits)
+            own = (
+                verdict
+                if verdict.flipped == _CLUSTERS
+                else self._by_clusters(scores.edges, thetas, self.splits, rng, None, 0.05)
+            )
+            sizes.append(
+                detection.over_clusters(flips, rows, *periods.rows((split, scores.count)), own.critical, power)
+            )
+        if self.flips_periods:
+            source = Source.of(scores, self.splits, rng)
+            own = judge(source, rng, None) if verdict.flipped == _CLUSTERS else verdict
+            sizes.append(detection.over_time(source, split, own.critical, power))
+        return np.max(sizes, axis=0)
+
+    def wild(self) -> Wild:
+        """Periods; none if they are too few to bound."""
+        scores = self._scores()
+        return wild_blocks(scores) if scores.count >= _ENOUGH_PERIODS else Wild(np.zeros(0, int), 0.0)
+
+    @functools.cached_property
+    def flips_periods(self) -> bool:
+        """Whether the verdict does."""
+        source = Source.of(self._scores(), self.splits, np.random.default_rng(0))
+        return not self._has_units or self._has_common_shocks(source, self.periods.full.theta[None])
+
+    @property
+    def _has_units(self) -> bool:
+        return self._clusters.max() + 1 >= _FEWEST_UNITS and not self.is_bounded
 
     def dates(self, verdict: Verdict) -> Dates:
         profile, rng = self._profile, np.random.default_rng(0)
@@ -89,10 +136,9 @@ class Panel:
     ) -> Verdict:
         rng, verdicts = np.random.default_rng(seed), []
         source = Source.of(scores, splits, rng)
-        has_units = self._clusters.max() + 1 >= _FEWEST_UNITS
-        if has_units:
+        if self._has_units:
             verdicts.append(self._by_clusters(scores.edges, thetas, splits, rng, reps, level))
-        if not has_units or self._has_common_shocks(source, thetas):
+        if not self._has_units or self._has_common_shocks(source, thetas):
             by_periods = judge(source, rng, reps, level)
             verdicts.append(by_periods._replace(flipped=by_periods.flipped.replace("scores'", "period sums'")))
         return max(verdicts, key=lambda one: np.nan_to_num(one.pvalue))._replace(has_more=source.has_more)
@@ -155,14 +201,16 @@ class Panel:
         periods = self.periods
         rows = None if breaks is None else periods.rows(breaks)
         scores = linearise(periods.full, periods.changing, periods.panel.ends, rows, thetas)
-        return scores._replace(ends=np.arange(1, scores.count + 1), instruments=None, errors=None)
+        scores = scores._replace(ends=np.arange(1, scores.count + 1), instruments=None, errors=None)
+        return bounded(scores) if self.is_bounded else scores
 
     @functools.cached_property
     def _profile(self) -> Profile:
         """Absorbed effects are each regime's own, which the full sample's scores cannot show. So OLS is refitted."""
         search, splits = PanelSearch(self.periods, int(self.splits[0])), self.splits
         is_pure = len(self.periods.changing) == len(self.periods.full.theta)
-        if search.has_loss and is_pure and self.periods.full.problem.model.absorption is not None:
+        has_effects = self.periods.full.problem.model.absorption is not None
+        if search.has_loss and is_pure and has_effects and not self.is_bounded:
             ends = np.full(len(splits), len(self.periods.panel.ends))
             splits = splits[(search.loss(0 * ends, splits) + search.loss(splits, ends)).argmin(keepdims=True)]
         return Profile.of(self._scores(), splits)

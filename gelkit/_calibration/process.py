@@ -131,6 +131,12 @@ class Process:
             effect *= (t >= self.edges[regime, None, None]) & (t < self.edges[regime + 1, None, None])
         return effect
 
+    def responses(self, blocks: int) -> np.ndarray:
+        """(K, r, r) the derivative of D in a change after so many blocks, for one H and one regime."""
+        r, before, earlier = self.r, self.before[0], self.hessian[0, ..., :blocks].sum(axis=-1)
+        both = np.where((self.splits < blocks)[:, None, None], before[:, :r, :r], earlier[:r, :r])
+        return both - before[:, :r] @ (self.inverses[0, 0] @ earlier[:, :r])
+
     def less(self, s: np.ndarray, found: Break) -> np.ndarray:
         """The first d centred scores (N, d, n) within the regimes of that break.
 

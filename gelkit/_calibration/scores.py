@@ -27,6 +27,7 @@ class Scores(NamedTuple):
     r: int
     ends: np.ndarray  # (n,) the rows up to the end of each block
     edges: np.ndarray  # the blocks before each regime of the null hypothesis, and then n
+    units: np.ndarray  # (r, r) from a change in those parameters to one in these coordinates
     instruments: np.ndarray | None = None  # (p, n) if s_t is these times an error, at each block's first row
     errors: np.ndarray | None = None  # (n,)
 
@@ -73,7 +74,8 @@ def linearise(
     hessian = -np.einsum("ikn,jk->ijn", slopes, white)
     hessian = _in_absolute_value(hessian) if is_likelihood and to_date else hessian
     has_errors = factors and is_an_error(factors[1])
-    return Scores(s, hessian, len(changing), ends, edges, *(factors if has_errors else ()))
+    r = len(changing)
+    return Scores(s, hessian, r, ends, edges, np.linalg.pinv(white[:r, :r], rtol=0).T, *(factors if has_errors else ()))
 
 
 def is_an_error(factor: Array) -> Array:

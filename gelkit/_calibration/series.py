@@ -1,13 +1,16 @@
 """The calibrated decisions about one time series: whether it broke, when, and whether it broke again."""
 
+import copy
 import dataclasses
 import functools
 
 import numpy as np
 
-from gelkit._calibration import break_date, shapes
+from gelkit._calibration import break_date, detection, shapes
+from gelkit._calibration.bounded import Wild, bounded, wild_blocks
 from gelkit._calibration.break_date import Dates, Profile
-from gelkit._calibration.scores import Scores, block_ends, linearise
+from gelkit._calibration.scores import Scores, block_ends, linearise, row_scores
+from gelkit._calibration.selection import Selection
 from gelkit._calibration.source import Source
 from gelkit._calibration.verdict import Verdict, judge
 from gelkit._estimation.full_sample import Fitted
@@ -21,12 +24,31 @@ class Series:
     full: Fitted
     changing: tuple[int, ...]
     splits: np.ndarray  # those that are tested
+    is_bounded: bool = False
 
     refusal = ""  # why there can be no verdict
 
     def verdict(self, seed: int, reps: int | None, level: float = 0.05) -> Verdict:
         source, rng = self._source(seed)
         return judge(source, rng, reps, level)._replace(split=self._date)
+
+    def bounded(self) -> "Series":
+        return dataclasses.replace(self, is_bounded=True)
+
+    def selection(self, verdict: Verdict) -> Selection:
+        return Selection.of(self._profile, self.splits, verdict)
+
+    def detectable(self, verdict: Verdict, split: int, power: float) -> np.ndarray:
+        return detection.over_time(self._source(0)[0], split, verdict.critical, power)
+
+    def wild(self) -> Wild:
+        """Of a block that has several rows, the one with the largest scores."""
+        scores = self._source(0)[0].scores
+        found, ends = wild_blocks(scores), np.append(0, scores.ends)
+        if not len(found.rows) or scores.count == ends[-1]:
+            return found
+        sizes = (row_scores(self.full, self.changing, ends[[0, -1]], self.full.theta[None]) ** 2).sum(axis=0)
+        return found._replace(rows=np.array([ends[i] + sizes[ends[i] : ends[i + 1]].argmax() for i in found.rows]))
 
     def dates(self, verdict: Verdict) -> Dates:
         (source, rng), profile = self._source(0), self._profile
@@ -45,11 +67,24 @@ class Series:
     def _scores(self, breaks: np.ndarray | None = None, thetas: np.ndarray | None = None) -> Scores:
         sample = self.full.sample
         ends = block_ends(sample.moments.rows, self._kept_splits if breaks is None else breaks, sample.clusters)
-        return linearise(self.full, self.changing, ends, breaks, thetas)
+        return self._linearise(ends, breaks, thetas)
+
+    def _linearise(self, ends: np.ndarray, *regimes: np.ndarray | None, to_date: bool = False) -> Scores:
+        scores = linearise(self.full, self.changing, ends, *regimes, to_date=to_date)
+        return bounded(scores) if self.is_bounded else scores
 
     def _source(self, seed: int) -> tuple[Source, np.random.Generator]:
+        """With the generator as building it left it. That of the default seed serves every decision."""
+        source, rng = self._new_source(seed) if seed else self._default_source
+        return source, copy.deepcopy(rng)
+
+    def _new_source(self, seed: int) -> tuple[Source, np.random.Generator]:
         rng = np.random.default_rng(seed)
         return Source.of(self._scores(), self.splits, rng), rng
+
+    @functools.cached_property
+    def _default_source(self) -> tuple[Source, np.random.Generator]:
+        return self._new_source(0)
 
     @property
     def _kept_splits(self) -> np.ndarray:
@@ -64,9 +99,9 @@ class Series:
         """Row by row; or in a very long sample by blocks, and then by rows near the best of those."""
         rows, most = self.full.sample.moments.rows, max(_DATING_NUMBERS // len(self.full.theta) ** 2, 1000)
         ends = block_ends(rows, self._kept_splits, None, most)
-        profile = Profile.of(linearise(self.full, self.changing, ends, to_date=True), self.splits)
+        profile = Profile.of(self._linearise(ends, to_date=True), self.splits)
         if len(ends) == rows:
             return profile
         reach = max(2 * rows // len(ends), 250)
         ends = np.union1d(ends, np.clip(profile.split + np.arange(-reach, reach + 1), 1, rows))
-        return Profile.of(linearise(self.full, self.changing, ends, to_date=True), np.intersect1d(self.splits, ends))
+        return Profile.of(self._linearise(ends, to_date=True), np.intersect1d(self.splits, ends))

@@ -63,9 +63,13 @@ class Samples:
     def paths(self, long_run_covariance: np.ndarray | None = None) -> np.ndarray:
         """(N, K) LM at the splits tested."""
         covariance = self.long_run_covariance if long_run_covariance is None else long_run_covariance
-        rounding = (1e-13 * (self.root**2).sum(axis=(1, 2), keepdims=True) + 1e-200) * np.eye(self.process.r)
         white = each(self.white, self.sums[:, self.tested])
-        return np.vecdot(white @ (self.root @ np.linalg.inv(covariance + rounding) @ self.root), white)
+        return np.vecdot(white @ self.weight(covariance), white)
+
+    def weight(self, long_run_covariance: np.ndarray) -> np.ndarray:
+        """(N, r, r) that LM gives the sums, once V has whitened them."""
+        rounding = (1e-13 * (self.root**2).sum(axis=(1, 2), keepdims=True) + 1e-200) * np.eye(self.process.r)
+        return self.root @ np.linalg.inv(long_run_covariance + rounding) @ self.root
 
 
 @dataclasses.dataclass(frozen=True)

@@ -79,11 +79,24 @@ class Flips:
     def signs(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return 2.0 * rng.integers(2, size=(self.scores.shape[1], 1, count)) - 1
 
-    def paths(self, signs: np.ndarray | None = None, names: tuple[str, ...] = ("wald", "lm")) -> dict[str, np.ndarray]:
-        """(N, K) for signs (C, 1, N); or the sample's own, with N = 1."""
+    def at(self, splits: slice) -> "Flips":
+        scores, hessians, inflation = take((self.scores, self.hessians, self.inflation), splits)
+        return dataclasses.replace(self, scores=scores, hessians=hessians, inflation=inflation)
+
+    @property
+    def errors(self) -> np.ndarray:
+        """(r,) the standard errors of the change, at the middle split."""
+        k = len(self.scores) // 2
+        return np.linalg.norm(self.contrast @ inverse(self.hessians[k].sum(axis=0)) @ self.scores[k].T, axis=1)
+
+    def paths(
+        self, signs: np.ndarray | None = None, names: tuple[str, ...] = ("wald", "lm"), shifts: np.ndarray | None = None
+    ) -> dict[str, np.ndarray]:
+        """(N, K) for signs (C, 1, N); or the sample's own, with N = 1. The unknowns may be moved by `shifts` (K, P)."""
         found: dict[str, list] = {name: [] for name in names}
         for k, (own, hessians) in enumerate(zip(self.scores, self.hessians, strict=True)):
             scores, bread = own[..., None] * (1.0 if signs is None else signs), inverse(hessians.sum(axis=0))
+            scores = scores if shifts is None else scores + hessians @ shifts[k, :, None]
             step = bread @ scores.sum(axis=0)
             for name in names:
                 left = scores - hessians @ step if name == "wald" else self._restricted(k, scores)

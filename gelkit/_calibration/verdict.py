@@ -36,6 +36,11 @@ class Verdict(NamedTuple):
         return np.maximum(Empirical(self.draws, counts_sample=True).sf(self.statistic), self.least_pvalue)
 
     @property
+    def critical(self) -> float:
+        """At 5%; infinite if no p-value can be so small."""
+        return np.inf if self.least_pvalue > 0.05 else Empirical(self.draws, True).isf(np.array([0.05]))[0]
+
+    @property
     def least_pvalue(self) -> float:
         """With n signs, 2 of the 2^n patterns give the sample itself."""
         return 2.0 ** (1 - self.signs) if self.signs else 0.0

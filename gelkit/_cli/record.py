@@ -1,6 +1,5 @@
 """A result as the command's JSON, and the library's advice in terms of the command's flags."""
 
-import dataclasses
 import json
 import math
 from typing import Any
@@ -37,6 +36,7 @@ def as_json(command: str, model: gk.Model, result: Any) -> str:
     }
     if isinstance(result, gk.BreakScan):
         record["verdict"] = _verdict(model, result) | {"unreliable": list(result._false_alarms)}
+        record["change"] = _change(model, result)
     if isinstance(result, gk.MultipleBreaks):
         record["verdict"] = _verdict(model, result)
         record["n_breaks"] = result.n_breaks
@@ -60,6 +60,14 @@ def _verdict(model: gk.Model, result: gk.BreakScan | gk.MultipleBreaks) -> dict[
     return _test(model, result.verdict()) | {"null": result.verdict().null}
 
 
+def _change(model: gk.Model, scan: gk.BreakScan) -> dict[str, Any] | None:
+    """None if there is no verdict, or no estimate at its date."""
+    if scan._why_no_verdict or (change := scan._change) is None:
+        return None
+    table = change.to_frame().assign(detectable=scan.detectable()).reset_index(names="name")
+    return {"split": change.split, "date": _date(model, change.split), "estimates": table.to_dict("records")}
+
+
 def _tests(model: gk.Model, result: Any) -> list[dict[str, Any]]:
     if not isinstance(result, gk.Fit):
         return [_test(model, test) for test in result._tests()]
@@ -73,8 +81,7 @@ def _date(model: gk.Model, split: Any) -> Any:
     """The label of the last row before the split. A number stays one."""
     if not split:
         return None
-    labels, panel = model._contract.labels, model._contract.panel
-    labels = labels if panel is None else dataclasses.replace(labels, index=panel.period_labels)
+    labels = model._contract.calendar
     label = labels.at(split - 1)
     return label if isinstance(label, int | float) else labels.text(split - 1)
 

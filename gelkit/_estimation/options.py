@@ -269,13 +269,18 @@ def parse_over_time(model: Contract, method: Any, /, **options: Any) -> Options:
 
 
 def with_fixed(model: Contract, options: Options, fixed: Any) -> Options:
+    return dataclasses.replace(options, fixed=fixed_values(model, fixed))
+
+
+def fixed_values(model: Contract, fixed: Any) -> tuple[tuple[int, Array], ...]:
+    """Positions and values."""
     if fixed is None:
-        return options
+        return ()
     pairs = model.labels.parameters.assignments(fixed, "fixed")
     for k, value in pairs:
         if not is_traced(value, model.lower, model.upper) and not model.lower[k] <= value <= model.upper[k]:
             raise InputError(f"{model.labels.parameters.names[k]} is fixed at {value:g}, which is outside its bounds.")
-    return dataclasses.replace(options, fixed=pairs)
+    return pairs
 
 
 def check_reach(hac: HAC, rows: int) -> None:

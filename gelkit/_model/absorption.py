@@ -41,6 +41,11 @@ class Absorption:
         data = {key: x[rows] for key, x in self.data.items()}
         return Absorption(tuple(_numbered(codes[rows]) for codes in self.codes), data, self.weights[rows])
 
+    def within(self, regimes: np.ndarray) -> "Absorption":
+        """With effects of their own for the rows of each regime (T,)."""
+        codes = tuple(_numbered(one * (regimes.max() + 1) + regimes) for one in self.codes)
+        return Absorption(codes, self.data, self.weights)
+
     @property
     def count(self) -> int:
         """Of the effects that are not redundant."""

@@ -61,6 +61,11 @@ class Contract:
     def bounded(self) -> bool:
         return is_traced(self.lower, self.upper) or bool(np.isfinite([self.lower, self.upper]).any())
 
+    @property
+    def calendar(self) -> Labels:
+        """The labels of what splits count: rows, or a panel's periods."""
+        return self.labels if self.panel is None else dataclasses.replace(self.labels, index=self.panel.period_labels)
+
     def noise(self, rows: Array | None = None) -> Array:
         """The factor by which a simulation's noise raises the variance of the moments' mean over so many rows."""
         return 1 + (self.moments.rows if rows is None else rows) / self.simulated_rows

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gelkit._errors import InputError
+from gelkit._errors import InputError, is_number
 from gelkit._model.indexes import as_index, check_one_series
 from gelkit._model.parameters import Parameters
 
@@ -84,6 +84,27 @@ class Labels:
             return int(found[0])
         problem = "matches several rows" if len(found) else "is not the label of a moment row"
         raise InputError(f"The date {date!r} {problem}. The labels run from {self.text(0)} to {self.text(-1)}.")
+
+    def splits(self, at: Any, date: Any) -> tuple[int, ...]:
+        """In order, from one or several numbers of rows; or if `at` is None, from the labels of regimes' last rows."""
+        if at is None:
+            is_one = (
+                isinstance(date, tuple) and getattr(self.index, "nlevels", 1) > 1 and not isinstance(date[0], tuple)
+            )
+            splits = [self.row_of(one) + 1 for one in ([date] if is_one else _listed(date))]  # (1980, 1) may be one
+        else:
+            splits = _listed(at)
+            if not all(is_number(split) and split == int(split) for split in splits):
+                raise InputError(
+                    f"at takes whole numbers of rows in the first regime; got {at!r}. For labels use date."
+                )
+        if not splits or len(set(map(int, splits))) < len(splits):
+            raise InputError("List at least one split or date, and none twice.")
+        return tuple(sorted(map(int, splits)))
+
+
+def _listed(value: Any) -> list:
+    return [value] if np.ndim(value) == 0 else list(value)
 
 
 def row_labels(index: Any, data_rows: int, rows: int, leads: int = 0) -> Any:

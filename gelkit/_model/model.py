@@ -1,6 +1,7 @@
 """The public Model, and the ways to make one."""
 
 import copy
+import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ from gelkit._model.indexes import in_order_of
 from gelkit._model.parameters import Parameters
 from gelkit._model.quantile import Quantile
 from gelkit._model.recipe import Recipe
+from gelkit._model.regimes import Regimes
 from gelkit._model.selection import RowOptions
 from gelkit._model.simulation import Distance, Simulated
 from gelkit._model.timing import check_not_one_row, continued, timing_of
@@ -338,6 +340,20 @@ class Model(Bound):
         model._bind(data if self._contract.labels.has_rows else numeric(data), index, self)
         return model
 
+    @in_float64
+    def with_breaks(self, *, at: Any = None, date: Any = None, changing: Any = None) -> "Model":
+        """The model with known breaks. Fits, tests, `delta` and confidence sets then work across its regimes.
+
+        Its parameters are the first regime's changing ones, then the second's and so on, named as "x[2]"; and then the
+        common ones. They are a flat array, or a dict by those names if this model's are a dict.
+
+        Args:
+            at: The number of rows, or of a panel's periods, before each break.
+            date: In its place, the label of each regime's last row.
+            changing: The parameters that differ between regimes, by name or position; by default all.
+        """
+        return _WithBreaks(self, Regimes.of(self._contract, at, date, changing), date)
+
     def _on_design(self, design: Any) -> "Model":
         if self._contract.dynamics is not None:  # whose instruments and time effects depend on the frame
             return self._of_design(design, None)
@@ -374,12 +390,12 @@ class Model(Bound):
 
     @property
     def start(self) -> Any:
-        return self._parameters.unflatten(self._start.copy())
+        return self._contract.labels.parameters.unflatten(self._contract.start.copy())
 
     @property
     def names(self) -> tuple[str, ...]:
         """The parameters' names, in flat order."""
-        return self._parameters.names
+        return self._contract.labels.parameters.names
 
     @property
     def nobs(self) -> int:
@@ -392,6 +408,35 @@ class Model(Bound):
 
     def __repr__(self) -> str:
         return f"<gelkit.Model: {self.nobs} rows, {self.n_moments} moments, parameters {', '.join(self.names)}>"
+
+
+class _WithBreaks(Model):
+    """It leaves its data to the model that it was made from."""
+
+    def __init__(self, plain: Model, regimes: Regimes, date: Any) -> None:
+        if date is not None:  # on other data the breaks keep their dates
+            regimes = dataclasses.replace(regimes, splits=plain._contract.calendar.splits(None, date))
+        self._parts = plain, regimes, date
+        self._contract = regimes.apply(plain._contract)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"parts": self._parts}
+
+    @in_float64
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(vars(_WithBreaks(*state["parts"])))
+
+    @in_float64
+    def with_data(self, data: Any, *, index: Any = None) -> Model:
+        return _WithBreaks(self._parts[0].with_data(data, index=index), *self._parts[1:])
+
+    @in_float64
+    def _extended(self, data: Any, index: Any) -> Model:
+        return _WithBreaks(self._parts[0]._extended(data, index), *self._parts[1:])
+
+    @property
+    def data(self) -> Any:
+        return self._parts[0].data
 
 
 def contract_of(model: Any) -> Contract:

@@ -227,14 +227,18 @@ def _prepare(recipe: Recipe, parameters: Parameters, data: Data, keep_integers: 
     is_sur = recipe.equations is not None and not recipe.is_instrumented  # whose instruments may span every row
     if rows <= most - is_sur:
         raise InputError(f"There are {rows} rows for {most} moments; at least {most + 1} are needed.")
+    check_size(rows, q, p)
+    warn_if_single([(f"An array that the {recipe.kind} function uses", c) for c in constants][:1])
+    moments = Moments("system" if equations else recipe.kind, traced, rows, q, p, tuple(equations), is_regression)
+    return Traced(moments, used, constants, keep_integers, mapped)
+
+
+def check_size(rows: int, q: int, p: int) -> None:
     if (p + 1) * q * rows > MAX_NUMBERS:
         raise InputError(
             f"{rows:,} rows of {q} moments and their derivatives in {p} parameters would not fit in memory. The limit "
             f"is (p + 1) q T <= {MAX_NUMBERS:,}, so at most {MAX_NUMBERS // ((p + 1) * q):,} rows for this model."
         )
-    warn_if_single([(f"An array that the {recipe.kind} function uses", c) for c in constants][:1])
-    moments = Moments("system" if equations else recipe.kind, traced, rows, q, p, tuple(equations), is_regression)
-    return Traced(moments, used, constants, keep_integers, mapped)
 
 
 def _as_rows(what: str, result: Array, lengths: list[int], single: bool = False) -> Array:

@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from gelkit._arrays import Array
+from gelkit._arrays import Array, namespace
 from gelkit._calibration.break_date import Dates
-from gelkit._errors import InputError, probability, warn, whole_number
+from gelkit._errors import ConvergenceError, InputError, probability, warn, whole_number
 from gelkit._estimation.full_sample import FullSample
 from gelkit._model.labels import Labels
 from gelkit._nulls.empirical import Empirical
 from gelkit._nulls.functionals import STANDARD, Functional
 from gelkit._precision import float64, in_float64
 from gelkit._report import verdicts, wording
+from gelkit._report.change import Change
 from gelkit._report.fit import Fit, report_fit
 from gelkit._report.fragility import Fragility
 from gelkit._report.panels import Curve, Level, Panel
@@ -24,13 +25,14 @@ from gelkit._report.report import STARS, TestResult
 from gelkit._report.result import pytree, static, transient
 from gelkit._report.summary import Heading, Notes, Summary, Table
 from gelkit._report.verdicts import Decisions, Judged
-from gelkit._solvers.status import Status
+from gelkit._solvers.status import Status, usable
 from gelkit._stability import bootstrap, dating, reliability
 from gelkit._stability.anchors import Scanned
 from gelkit._stability.break_scan import Scan
 from gelkit._stability.fragility import search
 from gelkit._stability.influence import influence
 from gelkit._stability.outcome import Statistic
+from gelkit._stability.sides import Pair
 from gelkit._stability.splits import Splits
 from gelkit._sums.batching import one_blas_thread
 
@@ -89,6 +91,7 @@ class BreakScan(Judged, PathReport):
     _labels: Labels = static()
     _source: Scan | None = transient()
     _decisions: Decisions | None = transient()
+    _free: np.ndarray | None = transient()  # the parameters that those two have, if others are fixed
 
     @classmethod
     def _of_scan(cls, found: Scanned, full: FullSample, **fields: Any) -> Self:
@@ -182,9 +185,76 @@ class BreakScan(Judged, PathReport):
         with one_blas_thread:
             return self._kept(self._decisions, "date_interval").dates(self._verdict)
 
+    @float64
+    def change(self) -> Change:
+        """What changed at the verdict's date and by how much, with intervals that allow for how it was found."""
+        self._require_single()
+        if self._decisions is not None and self._decisions.refusal:
+            raise InputError(self._decisions.refusal)
+        if self._change is None:
+            raise ConvergenceError(
+                f"There is no estimate on one side of the date, {self._labels.boundary(self._verdict.split)}. Choose a "
+                "date with at= or date=, among those that path_frame() shows as converged; or try 'twostep'."
+            )
+        return self._change
+
+    @functools.cached_property
+    @in_float64
+    @one_blas_thread
+    def _change(self) -> Change | None:
+        decisions = self._kept(self._decisions, "change")
+        place, verdict = self._verdict_place, self._verdict
+        free = np.arange(len(self.fit.names)) if self._free is None else self._free
+        if not self.ok[place]:
+            return None
+        pair, fields = self._sides(verdict.split, np.array([self.before[place], self.after[place]])[:, free])
+        if not usable(pair.status):
+            return None
+        return Change._of(
+            pair.among(self.fit._theta, free),
+            self._changing,
+            self._labels,
+            split=verdict.split,
+            _selection=decisions.selection(verdict) if self._is_searched else None,
+            _verdict_pvalue=verdict.pvalue,
+            _splits=self._splits,
+            **fields,
+        )
+
+    def _sides(self, split: int, theta: np.ndarray) -> tuple[Pair, dict[str, Any]]:
+        """With those fields of a `Change` that differ for a panel."""
+        pair, model = self._scan("change").pair(split, theta), self._kept(self.fit._source, "change").problem.model
+        is_plain = model.regression is not None and not model.is_weighted and self._free is None
+        response = pair.fitted(model.regression) if is_plain else None
+        return pair, {"_response": response, "_clusters": 0, "_is_over_time": True}
+
+    @property
+    def _found_change(self) -> Change | None:
+        """For a summary or a plot of a rejection."""
+        return self._change if self._can_give("_change") and self._verdict.pvalue <= 0.05 else None
+
+    def _with_fixed(self, fit: Fit, free: np.ndarray) -> Self:
+        """For a scan of the `free` parameters of the model that has this fit."""
+
+        def among(values: Array, others: Array) -> Array:
+            placing = np.eye(len(fit.names))[free]
+            return namespace(values, others).where(placing.any(axis=0), values[:, placing.argmax(axis=0)], others)
+
+        return dataclasses.replace(
+            self,
+            fit=fit,
+            before=among(self.before, fit._theta),
+            after=among(self.after, fit._theta),
+            se_before=among(self.se_before, 0.0),
+            se_after=among(self.se_after, 0.0),
+            _changing=tuple(free[list(self._changing)].tolist()),
+            _labels=dataclasses.replace(self._labels, parameters=fit._form),
+            _free=free,
+        )
+
     @property
     def _saved_with_it(self) -> tuple[str, ...]:
-        return ("_verdict", "_dating", "_false_alarms") if self.ok.any() else ()
+        return (*super()._saved_with_it, "_dating", "_false_alarms", "_change") if self.ok.any() else ()
 
     def _draws(self, name: str, functional: Functional | None) -> Empirical | None:
         if self._resampled is None or self._recipe is None or functional is None:
@@ -242,7 +312,7 @@ class BreakScan(Judged, PathReport):
             classical += " The O tests ask whether the moments fail on either side, even with its own parameters."
         return Summary(
             Heading(self._question(self._changing)),
-            instead or self._finding(self._interval_in_words()),
+            instead or self._finding(self._interval_in_words(), self._moves_in_words()),
             self._estimates(np.nanargmax(self._paths["wald"]) if instead else self._verdict_place),
             title,
             f"{self.fit._setting()} {self._dates_searched()} "
@@ -250,7 +320,7 @@ class BreakScan(Judged, PathReport):
             self._classical_table(unreliable),
             verdicts.warning({self._TITLES[name]: rate for name, rate in unreliable.items()}),
             self.fit._overidentification() if self.fit.df else "",
-            Notes(self._notes()),
+            Notes(self._notes() + ([] if instead else self._wild_notes())),
         )
 
     @property
@@ -269,6 +339,11 @@ class BreakScan(Judged, PathReport):
         span = self._labels.span(first - 1, last - 1) + ", cut off at the end of the sample" * clipped
         is_at_trim = self._verdict.split in self.splits[[0, -1]]
         return f"A 95% interval for the old regime's last period is {span}." + _AT_THE_TRIM * is_at_trim
+
+    def _moves_in_words(self) -> str:
+        if (change := self._found_change) is None:
+            return ""
+        return change._finding() + " The errors below ignore the search; change() allows for it." * self._is_searched
 
     def _estimates(self, i: np.intp) -> Table:
         split = self.splits[i]
@@ -339,6 +414,8 @@ class BreakScan(Judged, PathReport):
             ]
             name, levels = self.fit.names[k], [Level("full sample", self.fit._theta[k])]
             panels.append(Panel(name, self._labels, self.splits - 1, curves, levels, panels[0].marks, minor=True))
+        if everything and not self._why_no_verdict and (change := self._found_change) is not None:
+            panels.append(change._leading_panel())
         return panels
 
     def _classical_panels(self, names: tuple[str, ...]) -> list[Panel]:

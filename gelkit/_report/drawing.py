@@ -72,6 +72,19 @@ def _draw_panel(panel: Panel, ax: Axes, legend: bool) -> None:
         if curve.bars:
             ax.vlines(x, 0, values, color=colour, linewidth=1.2, label=label)
             continue
+        if curve.dots:
+            ax.plot(
+                x,
+                values,
+                ".",
+                color=_GREY,
+                alpha=0.6,
+                markersize=6 if finite.sum() < 300 else 4,
+                markeredgewidth=0,
+                zorder=1,
+                label=label,
+            )
+            continue
         alone = finite & ~np.append(finite[1:], False) & ~np.append(False, finite[:-1])
         marker = (
             {"marker": "o", "markersize": 7 if curve.points else 4, "clip_on": False, "markevery": alone.tolist()}
@@ -119,7 +132,7 @@ def _draw_panel(panel: Panel, ax: Axes, legend: bool) -> None:
 def _ignore_wild_bands(panel: Panel, ax: Axes) -> None:
     """A band that explodes on a short sample would flatten everything else."""
     banded = [(c.values, c.margin) for c in panel.curves if c.margin is not None and np.isfinite(c.margin).any()]
-    if banded:
+    if banded and not any(curve.dots for curve in panel.curves):
         room = 4 * max(np.nanmedian(margin) for _, margin in banded)
         low, high = ax.get_ylim()
         ax.set_ylim(

@@ -263,10 +263,11 @@ class MultipleBreaks(Judged):
         changing = [self.fit.names[k] for k in self._changing]
         only = f"Only {wording.listing(changing)} may change. " * (len(changing) < len(self.fit.names))
         tests, is_resampled = self._tests(), self._resampled is not None
-        marked = self._unreliable(tests)
+        marked, is_judged = self._unreliable(tests), self._select == "sequential"
         return Summary(
             Heading(f"Multiple breaks: {rule} {count}"),
             self._calibrated_tests(),
+            self._what_could_be_found() if is_judged and not count else "",
             Table(["break", "95% interval for the last period before it"], breaks) if count else "",
             Table(["regime", *self.fit.names], regimes),
             Heading("The dates, and the classical tests of their number"),
@@ -275,7 +276,7 @@ class MultipleBreaks(Judged):
             tests_table([one for one in tests if not np.isnan(one.statistic)] or tests, titles, is_resampled, marked),
             _MARKED if marked else "",
             Table(["breaks", "criterion", "BIC", "last periods before them"], table),
-            Notes(self._notes()),
+            Notes(self._notes() + (self._wild_notes() if is_judged else [])),
         )
 
     def _calibrated_tests(self) -> str:

@@ -1,6 +1,8 @@
 """The reports of a panel's break tests, whose splits count periods."""
 
-from typing import NoReturn
+from typing import Any, NoReturn
+
+import numpy as np
 
 from gelkit._errors import InputError
 from gelkit._nulls.empirical import Empirical
@@ -9,6 +11,7 @@ from gelkit._report.break_scan import BreakScan
 from gelkit._report.fit import Fit
 from gelkit._report.multiple_breaks import MultipleBreaks
 from gelkit._report.result import pytree
+from gelkit._stability.sides import Pair
 
 FEW_PERIODS = (
     "Driscoll and Kraay's covariance rests on the periods, and with under 100 in a regime Wald rejects far too often. "
@@ -26,6 +29,13 @@ class PanelScan(BreakScan):
 
     def _scan(self, what: str) -> NoReturn:
         raise InputError(f"{what} is for one time series, not for a panel.")
+
+    def _sides(self, split: int, theta: np.ndarray) -> tuple[Pair, dict[str, Any]]:
+        decisions = self._kept(self._decisions, "change")
+        clusters = decisions.periods.full.sample.clusters
+        count = 0 if clusters is None else int(clusters.max()) + 1
+        fields = {"_response": None, "_clusters": count, "_is_over_time": decisions.flips_periods or not count}
+        return decisions.periods.pair(split, theta), fields
 
     def _draws(self, name: str, functional: Functional | None) -> Empirical | None:
         if self._resampled is None:

@@ -15,6 +15,7 @@ class Curve:
     margin: np.ndarray | None = None  # half the width of a band
     bars: bool = False
     points: bool = False
+    dots: bool = False  # data, in grey behind the other curves
 
 
 @dataclasses.dataclass(frozen=True)

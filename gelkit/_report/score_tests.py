@@ -123,7 +123,7 @@ class ScoreTests(Judged, PathReport):
             f"gives the ends more weight; it sums over the {used:,} rows where the variance has full rank. {STARS}",
             *self._section("", list(self.names), "constant parameters")[1:],
             Table(["each alone (p-value)", "L_C", "L_W", "sup-LM"], rows),
-            Notes(self.fit._notes() + self._split_notes(REMEDY)),
+            Notes(self.fit._notes() + self._split_notes(REMEDY) + ([] if instead else self._wild_notes())),
         )
 
     def _panels(self, names: tuple[str, ...], everything: bool) -> list[Panel]:

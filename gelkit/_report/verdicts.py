@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from gelkit._calibration.bounded import Wild
 from gelkit._calibration.panel import Panel as PanelDecisions
 from gelkit._calibration.series import Series
 from gelkit._calibration.verdict import Verdict
-from gelkit._errors import repetitions, whole_number
+from gelkit._errors import InputError, flag, probability, repetitions, whole_number
 from gelkit._model.labels import Labels
 from gelkit._nulls.empirical import Empirical
 from gelkit._precision import float64, in_float64
@@ -24,6 +25,7 @@ _ABSENT = (
     "tests below may reject far too often. Call the function again, outside any transformation, to get one."
 )
 _TOO_SLOW = "The verdict takes some seconds on this model: call summary() or verdict(), and go by that."
+_MOST_NAMED = 5
 _MORE = "The scores show more change than one break accounts for. multiple_breaks counts and dates several."
 
 
@@ -35,7 +37,7 @@ class Judged(Report):
     _decisions: Decisions | None
 
     @float64
-    def verdict(self, *, seed: int = 0, reps: int | None = None) -> TestResult:
+    def verdict(self, *, seed: int = 0, reps: int | None = None, bounded: bool = False) -> TestResult:
         """Did the parameters change? One test, whose p-value holds its level on this model and sample.
 
         It is exp-LM on the full-sample scores, compared with draws that have no change. Its `null` says how they were
@@ -44,10 +46,87 @@ class Judged(Report):
         Args:
             seed: For the draws.
             reps: Their number. By default up to 999, and fewer once a rejection is out of the question.
+            bounded: Bound the scores, so that a few wild rows neither hide a change nor make one.
         """
         self._require_single()
         seed, reps = whole_number("seed", seed), None if reps is None else repetitions("reps", reps, 19)
+        if flag("bounded", bounded):
+            with one_blas_thread:
+                found = self._kept(self._decisions, "A bounded verdict").bounded().verdict(seed, reps)
+            return self._as_test(found._replace(flipped=f"{found.flipped}, with the scores bounded"))
         return self._as_test(self._verdict if (seed, reps) == (0, None) else self._judge(seed, reps))
+
+    @float64
+    def detectable(self, power: float = 0.8, *, at: Any = None, date: Any = None) -> np.ndarray:
+        """(r,) for each changing parameter, the least change in it alone that the verdict would find at 5% so often.
+
+        It is in the parameter's own units, and infinite if no change would be found that often.
+
+        Args:
+            at, date: Where the change comes, as in `break_scan`. By default in mid-sample, or at the one date tested.
+        """
+        self._require_single()
+        if not 0.1 <= probability("power", power) <= 0.99:
+            raise InputError(f"power must lie between 0.1 and 0.99; got {power!r}.")
+        if at is not None and date is not None:
+            raise InputError("Give only one of at and date: each says where the change comes.")
+        if at is None and date is None:
+            return (self._detectable if power == 0.8 else self._least_change(self._middle, power)).copy()
+        splits, last = self._labels.splits(at, date), len(self._labels.index) - 1
+        if len(splits) > 1 or not 1 <= splits[0] <= last:
+            raise InputError(f"detectable takes one split, from 1 to {last}; got {list(splits)}.")
+        return self._least_change(splits[0], power)
+
+    @one_blas_thread
+    def _least_change(self, split: int, power: float) -> np.ndarray:
+        return self._kept(self._decisions, "detectable").detectable(self._verdict, split, power)
+
+    @property
+    def _middle(self) -> int:
+        return len(self._labels.index) // 2 if self._is_searched else self._verdict.split
+
+    @functools.cached_property
+    @in_float64
+    def _detectable(self) -> np.ndarray:
+        return self._least_change(self._middle, 0.8)
+
+    @functools.cached_property
+    @in_float64
+    def _wild(self) -> Wild:
+        with one_blas_thread:
+            return self._kept(self._decisions, "Naming wild rows").wild()
+
+    def _can_give(self, name: str) -> bool:
+        """One of the parts that need the model. A result from an earlier release was saved without them."""
+        return name in self.__dict__ or (self._decisions is not None and not self._decisions.refusal)
+
+    def _what_could_be_found(self) -> str:
+        if not self._can_give("_detectable"):
+            return ""
+        names = self._labels.parameters.names
+        sizes = [
+            f"{size:.2g} in {names[k]}"
+            for k, size in zip(self._changing, self._detectable, strict=True)
+            if size < np.inf
+        ]
+        if not sizes:
+            return "On this sample no change, however large, would be found four times in five."
+        where = "in mid-sample" if self._is_searched else "at this date"
+        return (
+            f"Four times in five it would find a change {where} of {wording.listing(sizes[:_MOST_NAMED], 'or')}"
+            f"{'; detectable() has the others' * (len(sizes) < len(self._changing) or len(sizes) > _MOST_NAMED)}."
+        )
+
+    def _wild_notes(self) -> list[str]:
+        if not self._can_give("_wild") or not len(rows := self._wild.rows):
+            return []
+        named = [self._labels.text(row) for row in sorted(rows[:_MOST_NAMED])]
+        named += [f"{len(rows) - _MOST_NAMED} more"] * (len(rows) > _MOST_NAMED)
+        return [
+            f"The scores are dominated by {wording.count(len(rows), 'period' if self._labels.units else 'row')}, with "
+            f"{self._wild.share:.0%} of their variance in one direction: {wording.listing(named)}. That can hide a "
+            "change or make one. verdict(bounded=True) limits their weight."
+        ]
 
     @one_blas_thread
     def _judge(self, seed: int, reps: int | None) -> Verdict:
@@ -67,7 +146,7 @@ class Judged(Report):
 
     @property
     def _saved_with_it(self) -> tuple[str, ...]:
-        return ("_verdict",)
+        return ("_verdict", "_detectable", "_wild")
 
     def __getstate__(self) -> dict[str, Any]:
         can_compute = self._decisions is not None and self._is_single() and not self._why_no_verdict
@@ -109,16 +188,19 @@ class Judged(Report):
             null=f"{len(found.draws):,} draws that flip the signs of {found.flipped}",
         )
 
-    def _finding(self, date: str = "") -> str:
-        """`date` is said after that of a break."""
+    def _finding(self, date: str = "", moved: str = "") -> str:
+        """`date` is said after that of a break, and `moved` after that."""
         test, found = self.verdict(), self._verdict
         words = [f"{_headline(test)}."]
         if test.pvalue <= 0.05 and self._is_searched:
             words += [f"Its date is {self._labels.boundary(found.split)}.", date]
+        words.append(moved)
         if found.has_more and test.pvalue <= 0.05:
             words.append(_MORE)
         if (least := found.least_pvalue) > 0.02:
             words.append(f"There are so few signs to flip that no p-value can be below about {least:.2g}.")
+        if test.pvalue > 0.05:
+            words.append(self._what_could_be_found())
         words.append(f"The test is {'exp-' * self._is_searched}LM, against {test.null}.")
         return " ".join(filter(None, words))
 

@@ -48,8 +48,8 @@ def count(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
 
-def listing(items: Sequence[str]) -> str:
-    return ", ".join(items[:-1]) + " and " * (len(items) > 1) + items[-1]
+def listing(items: Sequence[str], word: str = "and") -> str:
+    return ", ".join(items[:-1]) + f" {word} " * (len(items) > 1) + items[-1]
 
 
 def sample(labels: Labels, moments: bool = True) -> str:

@@ -19,6 +19,7 @@ from gelkit._solvers.status import Status, usable
 from gelkit._stability import anchors
 from gelkit._stability.anchors import Scanned
 from gelkit._stability.outcome import Statistic
+from gelkit._stability.sides import Pair, pair_at
 from gelkit._stability.splits import DEFAULT_TRIM
 from gelkit._sums.batching import one_blas_thread
 from gelkit._sums.sets import Sets
@@ -145,6 +146,10 @@ class Scan:
 
     def exact(self, splits: np.ndarray) -> Scanned:
         return self.combine(self.fit(splits, self.families[0].sides))
+
+    def pair(self, split: int, theta: np.ndarray) -> Pair:
+        rows = self.estimation.moments.rows
+        return pair_at([(self.estimation, family.sets(np.array([split]), rows)) for family in self.families], theta)
 
     def _with_neighbours(self, splits: np.ndarray, found: Scanned) -> Scanned:
         """Splits that were listed far apart and failed get the starts that a whole scan would have offered them."""

@@ -17,7 +17,7 @@ from gelkit._calibration.unit_flips import Flips
 from gelkit._errors import InputError
 from gelkit._estimation.estimation import Estimation
 from gelkit._estimation.full_sample import FullSample
-from gelkit._estimation.inference import Estimate, bread
+from gelkit._estimation.inference import Estimate
 from gelkit._estimation.many import fit_sets
 from gelkit._estimators.problems import Layout
 from gelkit._model.absorption import Absorption
@@ -31,6 +31,7 @@ from gelkit._solvers.linalg import quadratic, whiten
 from gelkit._solvers.status import SINGULAR, usable
 from gelkit._stability.anchors import Scanned
 from gelkit._stability.break_scan import joint_estimation
+from gelkit._stability.sides import Pair, pair_at, response
 from gelkit._sums.sets import Sets
 from gelkit._sums.tile import Tile
 
@@ -50,7 +51,7 @@ def period_labels(model: Contract, caller: str) -> Labels:
         )
     if model.traced:
         raise InputError(f"For a panel {caller} needs known data, so it does not work under jit, vmap or grad.")
-    return dataclasses.replace(model.labels, index=model.panel.period_labels)
+    return model.calendar
 
 
 class Regimes(NamedTuple):
@@ -165,15 +166,22 @@ class Periods:
         )
         return join([self._scan(begin, part, end) for part in progress(parts, len(parts), "Fitting")])
 
-    def _scan(self, begin: int, splits: np.ndarray, end: int) -> Scanned:
-        own, (first, last), middle = self._on((begin, splits[0], end)), self.rows((begin, end)), self.rows(splits)
-        estimation, p = own.joint, len(self.full.theta)
+    def pair(self, split: int, theta: np.ndarray) -> Pair:
+        edges = 0, split, len(self.panel.ends)
+        return pair_at(self._problems(self._on(edges), 0, np.array([split]), edges[-1]), theta, self.panel.ends)
+
+    def _problems(self, own: Regimes, begin: int, splits: np.ndarray, end: int) -> list[tuple[Estimation, Sets]]:
+        """One for each side; or one for both, if they have parameters in common."""
+        (first, last), middle = self.rows((begin, end)), self.rows(splits)
         sets = Sets.of(np.column_stack([first + 0 * middle, middle]), np.column_stack([middle, last + 0 * middle]))
-        if len(self.changing) < p:
-            estimation = joint_estimation(estimation, self.full.problem, self.changing, 2)
-            problems = [(estimation, sets)]
-        else:
-            problems = [(one, take(sets, np.s_[:, [r]])) for r, one in enumerate(own.each)]
+        if len(self.changing) < len(self.full.theta):
+            return [(joint_estimation(own.joint, self.full.problem, self.changing, 2), sets)]
+        return [(one, take(sets, np.s_[:, [r]])) for r, one in enumerate(own.each)]
+
+    def _scan(self, begin: int, splits: np.ndarray, end: int) -> Scanned:
+        own = self._on((begin, splits[0], end))
+        problems = self._problems(own, begin, splits, end)
+        estimation = problems[0][0]
         fits = [fit_sets(*problem) for problem in problems]
         theta, lam = (np.hstack([getattr(found.parts, name) for found in fits]) for name in ("theta", "lam"))
         roots = [self._roots(*problems[i], found, i, len(fits)) for i, found in enumerate(fits)]
@@ -196,12 +204,8 @@ class Periods:
             values, vectors = np.linalg.eigh(np.nan_to_num(found.cov, posinf=0, neginf=0))
             root = np.kron(np.eye(count)[place], vectors * np.sqrt(np.maximum(values, 0))[:, None])
             return root[:, estimation.layout.places]
-        parts, problems = found.parts, estimation.problems(sets)
-        weight = found.solution.weight_root if estimation.steps == 1 else whiten(parts.omega).factor
-        scale = parts.n[..., None, None]
-        free = problems.lower < problems.upper
-        response, _ = bread(estimation.layout, parts.jacobian * scale, weight / scale**0.5, free)
-        influence = (response @ problems.sums.of(_by_cluster, parts.theta)).sum(axis=1)
+        by_cluster = estimation.problems(sets).sums.of(_by_cluster, found.parts.theta)
+        influence = (response(estimation, sets, found) @ by_cluster).sum(axis=1)
         return estimation.sample.span**0.5 * influence[:, estimation.layout.places]
 
     def flips(self, begin: int, splits: np.ndarray, end: int, theta: np.ndarray) -> Flips:

@@ -67,34 +67,18 @@ def choose_splits(labels: Labels, least: int, trim: Any = DEFAULT_TRIM, at: Any 
                 f"The smallest trim that works is {_smallest_trim(least, rows)}."
             )
         return Splits(range(first, last + 1), rows, (left, right) if left + right < 1 else None)
-    if at is None:
-        splits = [labels.row_of(one) + 1 for one in ([date] if _is_one_label(labels, date) else _listed(date))]
-    else:
-        splits = _listed(at)
-        if not all(is_number(split) and split == int(split) for split in splits):
-            raise InputError(f"at takes whole numbers of rows in the first regime; got {at!r}. For labels use date.")
-    if not splits or len(set(map(int, splits))) < len(splits):
-        raise InputError("List at least one split or date, and none twice.")
+    splits = labels.splits(at, date)
     for split in splits:
         if not least <= split <= rows - least:
             raise InputError(
                 f"A split at {split} leaves fewer than {least} rows on one side. The splits that work run from "
                 f"{least} to {rows - least}, whose dates are {labels.span(least - 1, rows - least - 1)}."
             )
-    return Splits(tuple(sorted(map(int, splits))), rows, None)
+    return Splits(splits, rows, None)
 
 
 def check_null(null: Any) -> str:
     return choose("null", null, ("asymptotic", "grid"))
-
-
-def _is_one_label(labels: Labels, date: Any) -> bool:
-    """As (1980, 1) is, in a calendar of years and quarters."""
-    return isinstance(date, tuple) and getattr(labels.index, "nlevels", 1) > 1 and not isinstance(date[0], tuple)
-
-
-def _listed(value: Any) -> list:
-    return [value] if np.ndim(value) == 0 else list(value)
 
 
 def _smallest_trim(least: int, rows: int) -> float:

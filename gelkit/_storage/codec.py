@@ -13,7 +13,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from gelkit._calibration.bounded import Wild
 from gelkit._calibration.break_date import Dates
+from gelkit._calibration.selection import Selection
 from gelkit._calibration.verdict import Verdict
 from gelkit._errors import InputError, warn
 from gelkit._estimation.identification import FirstStage, Rank
@@ -32,6 +34,7 @@ from gelkit._stability import cusum, regression_scan, score_tests
 from gelkit._stability.break_count_draws import Draws
 from gelkit._stability.dating import Evidence
 from gelkit._stability.outcome import Statistic
+from gelkit._stability.sides import Pair
 from gelkit._stability.splits import Splits
 from gelkit._stability.windows import Windows
 from gelkit._storage import labels, migrations
@@ -40,6 +43,7 @@ from gelkit._sums.covariance import HAC, Cluster
 _PARTS: tuple[type, ...] = (
     *(Labels, Parameters, Method, HAC, Smooth, CressieRead, Exp, Splits, Statistic, Windows, Evidence, Verdict, Draws),
     *(Divergence, Dates, Rank, FirstStage, Minima, cusum.Sums, score_tests.Scores, regression_scan.Design),
+    *(Pair, Selection, Wild),
 )
 
 
