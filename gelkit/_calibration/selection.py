@@ -79,7 +79,8 @@ class Selection(NamedTuple):
             ends = excess(-reach, share), excess(reach, share)
             return brentq(excess, -reach, reach, (share,), xtol=1e-6) if ends[0] < 0 < ends[1] else edge
 
-        return np.array([solve(1 - tail, -reach), solve(tail, reach)])
+        # After a near tie both limits can fall on one side of the estimate, and even beyond zero.
+        return np.array([min(solve(1 - tail, -reach), 0.0), max(solve(tail, reach), 0.0)])
 
     def pvalue(self, direction: np.ndarray, ratio: float, sup: NullDistribution) -> float:
         """Of no change, for an estimate of so many standard deviations. It allows for the search.
