@@ -45,7 +45,7 @@ def least_size(paths: Callable[[float], np.ndarray], critical: float, power: flo
 def over_time(source: Source, split: int, critical: float, power: float) -> np.ndarray:
     """(r,) for a change in each parameter alone, in its own units. The regressors are held as they are."""
     scores, sample, rng = source.scores, source.sample, np.random.default_rng(0)
-    source, process = dataclasses.replace(source.without_its_break(), feedback=None), sample.process
+    source, process = dataclasses.replace(source, feedback=None), sample.process
     blocks = int(np.clip(np.searchsorted(scores.ends, split) + 1, 1, scores.count - 1))
     stride = -(-sample.tested.sum() // _MOST_SPLITS)
     tested, white = np.flatnonzero(sample.tested)[::stride], sample.white[:, ::stride]

@@ -39,7 +39,9 @@ class Series:
         return Selection.of(self._profile, self.splits, verdict)
 
     def detectable(self, verdict: Verdict, split: int, power: float) -> np.ndarray:
-        return detection.over_time(self._source(0)[0], split, verdict.critical, power)
+        source = self._source(0)[0]
+        noise = source.without_its_break() if verdict.pvalue <= 0.05 else source
+        return detection.over_time(noise, split, verdict.critical, power)
 
     def wild(self) -> Wild:
         """Of a block that has several rows, the one with the largest scores."""

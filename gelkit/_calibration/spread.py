@@ -17,7 +17,7 @@ def over_time(pair: Pair, gradient: np.ndarray) -> float:
 
     It is raised for what a short sample hides: the rows' leverage, the bias of the root, and the noise in it all.
     """
-    is_before, p = pair.is_before, pair.theta.shape[1]
+    is_before, p = pair.is_before, np.count_nonzero(pair.cov.diagonal()) // 2  # fixed ones cost nothing
     blocks = np.array([is_before.sum(), (~is_before).sum()])
     rows = np.array([pair.rows_before, pair.ends[-1] - pair.rows_before])
     inflation = np.maximum(rows / np.maximum(rows - p, 1), blocks / np.maximum(blocks - 1, 1))
@@ -31,9 +31,8 @@ def over_time(pair: Pair, gradient: np.ndarray) -> float:
     levels = np.sqrt(squares / blocks).repeat(blocks)
     dependence = Dependence.fit((series / np.where(levels > 0, levels, 1.0))[None])
     partials, total = dependence.partials[0].copy(), blocks.sum()
-    partials[0] += (
-        3 * (1 + max(partials[0], 0)) / total + 2 * partials[0] / total
-    )  # two means and a date (Kendall, 1954)
+    # The root's bias after two means and a date (Kendall, 1954).
+    partials[0] += (3 * (1 + max(partials[0], 0)) + 2 * partials[0]) / total
     partials = np.minimum(partials, 1 - 2 / (total + 2))
     ratio = max(((1 + partials) / (1 - partials)).prod(), 1.0)
     df = 1 / (1 / count + 2 * ((partials != 0) / (1 - partials**2)).sum() / total)  # Satterthwaite's

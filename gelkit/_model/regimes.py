@@ -139,8 +139,8 @@ def _check_kind(model: Contract) -> None:
         )
     if model.simulated_rows < np.inf:
         raise InputError(
-            "with_breaks does not take simulated moments, whose noise all regimes would share. Use break_scan with "
-            "at= or date=, and its change()."
+            "with_breaks does not take simulated moments that are not paired, whose noise all regimes would share. "
+            "Use break_scan with at= or date=, and its change()."
         )
     if model.absorption is not None and model.panel is None:
         raise InputError("With absorb=, with_breaks needs panel=(unit, time) too, to know the periods.")
