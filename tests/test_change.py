@@ -52,7 +52,7 @@ def test_at_a_known_date_it_is_the_coefficient_of_an_interaction(changing):
 def test_a_function_of_the_change_has_the_delta_methods_error():
     y, x = regression(1, 3.0)
     found = scan_of(y, x).change().delta(lambda theta: theta[2] / theta[1])
-    sides = [white(y[rows], x[rows]) for rows in (T < found.split, T >= found.split)]
+    sides = [white(y[rows], x[rows]) for rows in np.split(T, [found.split])]
     slopes = [np.array([0, -theta[2] / theta[1] ** 2, 1 / theta[1]]) for theta, _ in sides]
     assert found.estimate == pytest.approx(np.diff([theta[2] / theta[1] for theta, _ in sides])[0])
     assert found.se**2 == pytest.approx(sum(g @ cov @ g for g, (_, cov) in zip(slopes, sides, strict=True)))

@@ -84,15 +84,11 @@ class Panel:
         periods, rng, sizes = self.periods, np.random.default_rng(0), []
         scores, thetas = self._scores(), periods.full.theta[None]
         if self._has_units:
-            flips, rows = periods.flips(0, self.splits, scores.count, thetas[0]), periods.rows(self.splits)
-            own = (
-                verdict
-                if verdict.flipped == _CLUSTERS
-                else self._by_clusters(scores.edges, thetas, self.splits, rng, None, 0.05)
-            )
-            sizes.append(
-                detection.over_clusters(flips, rows, *periods.rows((split, scores.count)), own.critical, power)
-            )
+            flips, own = periods.flips(0, self.splits, scores.count, thetas[0]), verdict
+            if verdict.flipped != _CLUSTERS:
+                own = self._by_clusters(scores.edges, thetas, self.splits, rng, None, 0.05)
+            before, total = periods.rows((split, scores.count))
+            sizes.append(detection.over_clusters(flips, periods.rows(self.splits), before, total, own.critical, power))
         if self.flips_periods:
             source = Source.of(scores, self.splits, rng)
             own = judge(source, rng, None) if verdict.flipped == _CLUSTERS else verdict

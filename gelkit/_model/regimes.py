@@ -104,7 +104,7 @@ class Regimes:
             first, *instruments = map(on_own_rows, zip(*outputs, strict=True))
             if moments.kind == "moments":
                 return [jnp.hstack(first)]
-            pieced = sum(first[1:], first[0])  # one residual or log-likelihood for the whole sample
+            pieced = jnp.stack(first).sum(axis=0)  # one residual or log-likelihood for the whole sample
             pieced = jnp.tile(pieced, count) if moments.kind == "system" else pieced
             return [pieced, *map(jnp.hstack, instruments)]
 

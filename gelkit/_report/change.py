@@ -142,7 +142,7 @@ class Change(Estimates):
             found = np.maximum(found, [spread.over_time(self._pair, gradient) for gradient in self._gradients])
         return found
 
-    def _direction(self, i: int) -> np.ndarray:
+    def _direction(self, i: int | np.intp) -> np.ndarray:
         """(r,) how the change in the parameters goes with one such deviation of estimate i."""
         before, after = (self._pair.cov @ self._gradients[i]).reshape(2, -1)[:, list(self._changing)]
         return (after - before) / self.cov[i, i] * self._deviations[i]

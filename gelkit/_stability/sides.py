@@ -73,6 +73,7 @@ def pair_at(problems: list[tuple[Estimation, Sets]], theta: np.ndarray, periods:
         covs.append(found.cov[0][np.ix_(places, places)])
         influences.append(np.add.reduceat(influence, np.append(0, ends[:-1]), axis=1))
         if shares_clusters:
+            assert sample.clusters is not None
             count = np.max(sample.clusters) + 1
             by_cluster.append(estimation.sample.span**0.5 * cluster_sums(influence, sample.clusters, count))
         status = max(status, int(found.status[0]))
