@@ -2,6 +2,7 @@
 
 from gelkit import datasets
 from gelkit._api.break_scan import break_scan
+from gelkit._api.compare import compare
 from gelkit._api.confidence_set import confidence_set
 from gelkit._api.cusum import cusum, monitor
 from gelkit._api.disk_cache import use_disk_cache
@@ -11,6 +12,7 @@ from gelkit._api.monte_carlo import monte_carlo
 from gelkit._api.multiple_breaks import multiple_breaks
 from gelkit._api.null_distribution import null_distribution
 from gelkit._api.parameter_path import parameter_path
+from gelkit._api.read import read
 from gelkit._api.regression_scan import regression_scan
 from gelkit._api.rolling import rolling
 from gelkit._api.score_tests import score_tests
@@ -40,7 +42,6 @@ from gelkit._report.regression_scan import RegressionScan
 from gelkit._report.report import TestResult
 from gelkit._report.rolling import Rolling
 from gelkit._report.score_tests import ScoreTests
-from gelkit._report.side_by_side import compare
 from gelkit._report.weak_id_scan import WeakIdScan
 from gelkit._report.window_tests import WindowTests
 from gelkit._solvers.status import Status
@@ -94,6 +95,7 @@ __all__ = [
     "multiple_breaks",
     "null_distribution",
     "parameter_path",
+    "read",
     "regression_scan",
     "rolling",
     "save",

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from test_files_support import DAYS, FIRSTS, MONTHS, QUARTERS, YEARS, X, Y, assert_series, lines, load, refusal, write
 
-from gelkit._cli.files import unpacking
+from gelkit._files import unpacking
 
 TEXT = ("date,y\n" + lines("%Y-%m,{y}", MONTHS)).encode()
 OTHER = ("date,x\n" + lines("%Y,{x}", YEARS)).encode()

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from gelkit._cli.commands import read
+from gelkit._cli.flags import in_flags
 from gelkit._cli.main import _parser, main
-from gelkit._cli.reading import read
 from gelkit._errors import InputError
 
 Y, X = np.round(np.random.default_rng(0).normal(5, 1, (2, 36)), 2)
@@ -49,13 +50,13 @@ def load(path, formula="y ~ 1", *flags):
     with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always")
         frame = read(given, formula)
-    return frame, "\n".join(str(note.message) for note in notes)
+    return frame, "\n".join(in_flags(str(note.message)) for note in notes)
 
 
 def refusal(path, formula="y ~ 1", *flags):
     with pytest.raises(InputError) as caught:
         load(path, formula, *flags)
-    return str(caught.value)
+    return in_flags(str(caught.value))
 
 
 def assert_series(column, dates, values=Y):

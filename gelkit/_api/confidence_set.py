@@ -1,5 +1,6 @@
 """gelkit.confidence_set."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,44 +11,64 @@ from gelkit._errors import ConvergenceError, InputError, probability, warn
 from gelkit._estimation.confidence_set import statistics
 from gelkit._estimation.full_sample import Problem, pose, try_all_rows
 from gelkit._estimation.options import parse
+from gelkit._estimation.reduced_form import AndersonRubin, ReducedForm, covariance_under
 from gelkit._estimators.divergences import CressieRead
 from gelkit._model.data import numeric
 from gelkit._model.model import Model, contract_of
+from gelkit._nulls import chisquare
 from gelkit._precision import float64
 from gelkit._report.confidence_set import ConfidenceSet
+from gelkit._sums.batching import in_blocks
 from gelkit._sums.devices import using
 from gelkit._sums.omega import Prewhitened
 
 _MOST_POINTS = 10**7
+_MOST_AXES = 5  # of the default grid, which beyond that would have too many points
 
 
 @float64
 def confidence_set(
     model: Model, method: Any = "cue", *, grid: Any = None, level: float = 0.95, devices: Any = None, **options: Any
 ) -> ConfidenceSet:
-    """The values that "s", "k" and "clr" do not reject. They hold their level however weak the identification.
+    """The values that "s", "k", "clr" and for linear IV "ar" do not reject, however weak the identification.
 
     Args:
         method: "cue" gives Stock and Wright's S and Kleibergen's K; "el", "et" and the like give their GEL forms.
         grid: A dict from parameters to rising values, or to None for the bounds or else the estimate plus or minus ten
-            standard errors. By default all parameters. Those left out are estimated at each point, and must be well
-            identified.
+            standard errors. For a single endogenous regressor, None also covers the AR set. Those left out are
+            estimated at each point, and must be well identified. By default all parameters are in; or if they are
+            more than five, the endogenous regressors.
         devices: As in `break_scan`.
         **options: `smooth`, `cov` and `center`, as in `fit`.
     """
     contract, level = contract_of(model), probability("level", level)
-    parsed, parameters = parse(contract, method, **options), contract.labels.parameters
+    parsed, parameters = parse(contract, method, "grid", **options), contract.labels.parameters
     problem = pose(contract, parsed)
     if parsed.method.is_gmm or parsed.method.name == "etel" or parsed.method.covariance == Prewhitened():
         raise InputError("confidence_set needs 'cue' without prewhitening, or a GEL method other than 'etel'.")
     if parsed.method.center and parsed.method.name not in ("cue", CressieRead(1)):
         warn(f"center does not change the ratios of {parsed.method.title}. It applies with method='cue'.")
-    grid = dict.fromkeys(parameters.names) if grid is None else grid
+    form = ReducedForm.of(contract)
+    endogenous = () if form is None else tuple(form.endogenous.tolist())
+    if grid is None:
+        is_large = len(parameters) > _MOST_AXES and endogenous
+        grid = dict.fromkeys([parameters.names[k] for k in endogenous] if is_large else parameters.names)
     if not isinstance(grid, Mapping) or len(gridded := parameters.positions(list(grid), "grid")) != len(grid):
         raise InputError(
             f"grid must be a dict from single parameters to values, such as {{{parameters.names[0]!r}: [0, 1]}}."
         )
+    ar = None
+    if form is not None and set(endogenous) <= set(gridded):
+        sample, covariance = problem.estimation.sample, covariance_under(problem.estimation, contract.start)
+        ar = AndersonRubin(form.slopes, form.joint(covariance, sample.is_homoskedastic))
     axes = tuple(_axis(problem, k, values, len(grid)) for k, values in zip(gridded, grid.values(), strict=True))
+    if ar is not None and len(endogenous) == 1 and list(grid.values())[i := gridded.index(endogenous[0])] is None:
+        limits = ar.limits(chisquare.isf(1 - level, len(ar.slopes)) * (1 - 1e-9))  # just inside the set
+        axes = (
+            *axes[:i],
+            _through(axes[i], limits, contract.lower[gridded[i]], contract.upper[gridded[i]]),
+            *axes[i + 1 :],
+        )
     shape = tuple(map(len, axes))
     if np.prod(shape, dtype=float) > _MOST_POINTS:
         raise InputError(f"A grid of shape {shape} is too large. The most points that work are {_MOST_POINTS:,}.")
@@ -56,6 +77,11 @@ def confidence_set(
         values = statistics(problem, gridded, points).reshape(*shape, 3) / np.array([contract.noise()] * 2 + [1])
     spare = contract.moments.q - contract.moments.p
     result = ConfidenceSet(values, axes, gridded, (spare + len(axes), len(axes)), level, parsed.method, contract.labels)
+    if ar is not None:
+        found = in_blocks(ar.at, points[:, [gridded.index(k) for k in endogenous]], 32 * len(ar.slopes) ** 2).reshape(
+            shape
+        )
+        result = dataclasses.replace(result, _ar=found, _ar_df=len(ar.slopes), _endogenous=endogenous)
     if not is_traced(values) and np.isnan(values).all():
         raise ConvergenceError("No point of the grid could be tested. Check that the model is defined there.")
     if not is_traced(values) and np.isnan(values).any():
@@ -79,3 +105,17 @@ def _axis(problem: Problem, k: int, values: Any, dimensions: int) -> np.ndarray:
     if axis is None or axis.ndim != 1 or not axis.size or not np.isfinite(axis).all() or (np.diff(axis) <= 0).any():
         raise InputError(f"The grid of {name} must be a list of known, finite, rising numbers.")
     return axis.astype(float)
+
+
+def _through(axis: np.ndarray, limits: np.ndarray, lower: float, upper: float) -> np.ndarray:
+    """Stretched to pass the limits that are within the bounds, and with a value moved onto each."""
+    limits = limits[(lower < limits) & (limits < upper)]
+    if not len(limits):
+        return axis
+    margin = max(np.ptp(limits) / 10, 2 * (axis[1] - axis[0]))
+    ends = min(axis[0], max(limits[0] - margin, lower)), max(axis[-1], min(limits[-1] + margin, upper))
+    axis = np.linspace(*ends, len(axis))
+    free = list(range(1, len(axis) - 1))
+    for limit in limits:
+        axis[free.pop(int(np.abs(axis[free] - limit).argmin()))] = limit
+    return np.sort(axis)

@@ -1,12 +1,14 @@
 """The least change that the verdict would find: its statistic, in its own draws with a break planted in them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
 from gelkit._calibration.dependence import Dependence
 from gelkit._calibration.process import Break, each
+from gelkit._calibration.recursion import Recursion
 from gelkit._calibration.source import Source, batches
 from gelkit._calibration.unit_flips import Flips
 from gelkit._nulls.functionals import reduce_path
@@ -14,6 +16,8 @@ from gelkit._nulls.functionals import reduce_path
 _DRAWS = 100  # each of which gets a rise and a fall
 _MOST_SPLITS = 25  # the mean over the splits needs no more
 _LARGEST = 1e3  # standard errors
+_STEP = 1.5
+_MOST_TRIES = 7
 
 
 def draws_for(power: float) -> int:
@@ -71,6 +75,48 @@ def over_time(source: Source, split: int, critical: float, power: float) -> np.n
         return least_size(lambda size: level + size * (2 * own_slope + size * own_curvature), critical, power, error)
 
     return np.array([*map(of_one, range(scores.r))])
+
+
+def with_lags(
+    source: Source, recursion: Recursion, changing: tuple[int, ...], split: int, critical: float, power: float
+) -> np.ndarray:
+    """The same for a model with lags of its response. Each size is sought near what it would be if they stayed."""
+    innovations = source.innovations(np.random.default_rng(0), draws_for(power))
+    count, units = len(innovations), np.eye(recursion.p)
+
+    def statistics(changes: np.ndarray, split: int) -> tuple[np.ndarray, np.ndarray]:
+        drawn, seen = recursion.run(source, innovations, changes, split)
+        return np.nan_to_num(reduce_path(drawn.paths(), "exp")).clip(0), seen
+
+    usual = statistics(np.zeros((count, recursion.p)), 0)[0].mean()
+
+    def strength(k: int, size: float) -> float:
+        """The root of the statistic that so many draws pass, over that of their critical value."""
+        if not (stable := [change for change in (size, -size) if not recursion.explodes(k, change)]):
+            return np.nan
+        found, seen = statistics(np.outer(np.resize(stable, count), units[k]), split)
+        # One fit takes part of the change for persistence, which raises the verdict's bar.
+        bar = critical * statistics(seen, 0)[0].mean() / usual
+        return (np.quantile(found, 1 - power) / bar) ** 0.5
+
+    sizes = zip(changing, over_time(source, split, critical, power), strict=True)
+    return np.array(
+        [_crossing(functools.partial(strength, k), size) if 0 < size < np.inf else size for k, size in sizes]
+    )
+
+
+def _crossing(strength: Callable[[float], float], size: float) -> float:
+    """Where it reaches one; infinite if it does not."""
+    # Each try is a new simulation, so sizes go up or down in large steps, and the last two are interpolated.
+    tried = [(size, strength(size))]
+    is_enough = tried[0][1] >= 1
+    while len(tried) < _MOST_TRIES and not np.isnan(tried[-1][1]) and (tried[-1][1] >= 1) == is_enough:
+        size = size / _STEP if is_enough else size * _STEP
+        tried.append((size, strength(size)))
+    (first, weaker), (second, stronger) = sorted(tried[-2:]) if len(tried) > 1 else 2 * tried
+    if not weaker < 1 <= stronger:
+        return size if is_enough else np.inf
+    return first + (second - first) * (1 - weaker) / (stronger - weaker)
 
 
 def over_clusters(

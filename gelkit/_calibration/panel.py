@@ -76,6 +76,8 @@ class Panel:
             raise InputError(f"bounded=True needs a panel of {_ENOUGH_PERIODS} periods or more; this has {count}.")
         return dataclasses.replace(self, is_bounded=True)
 
+    is_quick_to_detect = True
+
     def selection(self, verdict: Verdict) -> Selection:
         return Selection.of(self._profile, self.splits, verdict)
 

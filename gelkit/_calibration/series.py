@@ -9,6 +9,7 @@ import numpy as np
 from gelkit._calibration import break_date, detection, shapes
 from gelkit._calibration.bounded import Wild, bounded, wild_blocks
 from gelkit._calibration.break_date import Dates, Profile
+from gelkit._calibration.recursion import Recursion
 from gelkit._calibration.scores import Scores, block_ends, linearise, row_scores
 from gelkit._calibration.selection import Selection
 from gelkit._calibration.source import Source
@@ -16,6 +17,7 @@ from gelkit._calibration.verdict import Verdict, judge
 from gelkit._estimation.full_sample import Fitted
 
 _FEW_SPLITS = 100  # which are each kept as the end of a block
+_QUICK = 10**5  # numbers in the Hessians, for all the changing parameters: a few seconds
 _DATING_NUMBERS = 2**19  # in the Hessians of the blocks that date a break
 
 
@@ -41,7 +43,22 @@ class Series:
     def detectable(self, verdict: Verdict, split: int, power: float) -> np.ndarray:
         source = self._source(0)[0]
         noise = source.without_its_break() if verdict.pvalue <= 0.05 else source
+        if (recursion := self._recursion(source)) is not None:
+            return detection.with_lags(noise, recursion, self.changing, split, verdict.critical, power)
         return detection.over_time(noise, split, verdict.critical, power)
+
+    @property
+    def is_quick_to_detect(self) -> bool:
+        """Lags of the response take new simulations for each parameter."""
+        source = self._source(0)[0]
+        return source.scores.hessian.size * len(self.changing) < _QUICK or self._recursion(source) is None
+
+    def _recursion(self, source: Source) -> Recursion | None:
+        """Not for a sample so long that its rows are summed. A detectable change is then too small to move the lags."""
+        fixed, scores = self.full.sample.fixed, source.scores
+        if fixed is None or fixed.at_zero is None or scores.errors is None or scores.count < scores.ends[-1]:
+            return None
+        return Recursion.find(np.asarray(fixed.x), fixed.z, scores.errors)
 
     def wild(self) -> Wild:
         """Of a block that has several rows, the one with the largest scores."""

@@ -126,8 +126,7 @@ class Source:
     def draw(self, rng: np.random.Generator, count: int, change: Break | None = None) -> Samples:
         """With no change; or with this one break."""
         scores, sample = self.scores, self.sample
-        signs = 2.0 * rng.integers(2, size=(count, 1, scores.count), dtype=np.int8) - 1
-        innovations = self.dependence.innovations(self.series) * _inflation(sample.process) * signs
+        innovations = self.innovations(rng, count)
         s = self.dependence.recolour(innovations)
         if self.feedback is not None:
             instruments = self.feedback.rebuild(s[:, 0])
@@ -141,6 +140,11 @@ class Source:
             return drawn
         planted = Break(*(x.repeat(count, axis=0) for x in change))
         return dataclasses.replace(drawn, s=drawn.s + drawn.process.effect(planted, len(scores.s)))
+
+    def innovations(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """(N, d, n) the series' own, with random signs."""
+        signs = 2.0 * rng.integers(2, size=(count, 1, self.scores.count), dtype=np.int8) - 1
+        return self.dependence.innovations(self.series) * _inflation(self.sample.process) * signs
 
     def without_its_break(self) -> "Source":
         """With rows of the sizes that the noise has. Those for a test are larger by any change that the sample has."""

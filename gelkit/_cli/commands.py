@@ -1,15 +1,18 @@
 """From parsed arguments to the text that the command prints."""
 
 import argparse
+import dataclasses
 import runpy
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import gelkit as gk
-from gelkit._cli.reading import panel_columns, read
-from gelkit._cli.record import as_json, in_flags
+from gelkit._cli.flags import in_flags
+from gelkit._cli.record import as_json
 from gelkit._errors import InputError, warn
+from gelkit._files import reading
+from gelkit._files.wanted import Wanted
 
 _PASSED_ON = "method smooth trim changing null reps seed max_breaks select se m date begin_date".split()
 _FROM_MODEL_FILE = ("bounds", "names", "leads", "derivatives")
@@ -60,8 +63,29 @@ def _save_plot(result: Any, path: str) -> None:
         raise InputError(f"The plot cannot be written to {path}: {error.strerror}.") from error
 
 
+def read(given: argparse.Namespace, text: str | bytes) -> Any:
+    """`text` is the formula, or the source of the model file."""
+    wanted = Wanted.by_formula(str(text)) if given.formula is not None else Wanted.by_model(text)
+    wanted = dataclasses.replace(wanted, names=wanted.names | {*filter(None, [given.weights])})
+    time, panel = given.time and [given.time], _panel_columns(given) or ()
+    request = reading.Request(given.file, time, panel, given.sheet, given.date_order, given.decimal, given.encoding)
+    groups = [*(given.absorb or []), *(getattr(given, "cluster", None) or [])]
+    return reading.read(request, wanted, groups)
+
+
+def _panel_columns(given: argparse.Namespace) -> tuple[str, ...] | None:
+    if given.panel is None:
+        return None
+    names = tuple(name.strip() for name in given.panel.split(","))
+    if len(set(names)) != 2 or len(names) != 2 or given.time is not None:
+        raise InputError(
+            "--panel takes the columns of the unit and the time, as in --panel firm,year, in place of --time."
+        )
+    return names
+
+
 def _row_options(given: argparse.Namespace) -> dict[str, Any]:
-    return {"weights": given.weights, "missing": given.missing or "error", "panel": panel_columns(given)}
+    return {"weights": given.weights, "missing": given.missing or "error", "panel": _panel_columns(given)}
 
 
 def _model_from_formula(given: argparse.Namespace) -> gk.Model:
@@ -97,7 +121,11 @@ def _options(given: argparse.Namespace) -> dict[str, Any]:
     kind = values.get("cov") or values.get("estimator")
     if given.lags is not None and kind not in ("hac", "fmols", "dols"):
         raise InputError("--lags applies with --cov hac, or with --estimator fmols or dols.")
-    if kind == "dols":
+    if clusters := values.get("cluster"):
+        if kind is not None or len(clusters) > 2:
+            raise InputError("--cluster takes one or two columns, in place of --cov.")
+        options["cov"] = gk.Cluster(*clusters)
+    elif kind == "dols":
         leads_and_lags = values.get("lags", 2)
         options["estimator"] = gk.DOLS(leads_and_lags, leads_and_lags)
     elif kind == "fmols":

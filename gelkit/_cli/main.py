@@ -7,6 +7,7 @@ import warnings
 from typing import Any, NoReturn
 
 import gelkit
+from gelkit._cli.flags import in_flags
 from gelkit._errors import ConvergenceError, GelkitWarning, InputError
 
 _EXAMPLES = """examples:
@@ -36,6 +37,10 @@ def _smoothing(text: str) -> int | str:
     return int(text) if text.isdigit() else text
 
 
+def _listed(text: str) -> list[str]:
+    return text.split(",")
+
+
 def _parser() -> argparse.ArgumentParser:
     style: dict[str, Any] = {
         "epilog": _EXAMPLES,
@@ -59,6 +64,7 @@ def _parser() -> argparse.ArgumentParser:
                 help="for GEL with serial correlation: a whole number, or auto",
             )
             add("--cov", choices=["robust", "homoskedastic", "hac"], help="for GMM and CUE (default: robust)")
+            add("--cluster", type=_listed, action="extend", metavar="A,B", help="in its place, one or two columns")
         add(
             "--lags",
             type=int,
@@ -106,7 +112,7 @@ def _add_input(command: argparse.ArgumentParser) -> None:
     add("--weights", metavar="COLUMN", help="a weight for each row")
     add("--missing", choices=["error", "drop"], help="drop leaves out incomplete rows, which keep their place in time")
     add("--panel", metavar="UNIT,TIME", help="the two columns that label the rows of long data")
-    add("--absorb", type=lambda text: text.split(","), action="extend", metavar="A,B", help="fixed effects to absorb")
+    add("--absorb", type=_listed, action="extend", metavar="A,B", help="fixed effects to absorb; A:B interacts two")
     add("--quantile", type=float, help="with a formula, fit this quantile in place of the mean")
     add = command.add_argument_group("reading the file").add_argument
     add(
@@ -155,4 +161,4 @@ def main(arguments: list[str] | None = None) -> int:
 
 def _print_notes(notes: list[warnings.WarningMessage]) -> None:
     for note in notes:
-        print(f"gelkit: note: {note.message}", file=sys.stderr)
+        print(f"gelkit: note: {in_flags(str(note.message))}", file=sys.stderr)

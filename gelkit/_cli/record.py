@@ -1,4 +1,4 @@
-"""A result as the command's JSON, and the library's advice in terms of the command's flags."""
+"""A result as the command's JSON."""
 
 import json
 import math
@@ -7,21 +7,10 @@ from typing import Any
 import numpy as np
 
 import gelkit as gk
+from gelkit._cli.flags import in_flags
 
 _FORMAT = 1  # of the JSON; keys are only ever added
-_FLAGS = {
-    "cov=gk.HAC()": "--cov hac",
-    "smooth='auto'": "--smooth auto",
-    "missing='drop'": "--missing drop",
-    "panel=(unit, time)": "--panel UNIT,TIME",
-}
 _TEST_FIELDS = ("name", "functional", "statistic", "pvalue", "split", "df", "n_failed")
-
-
-def in_flags(text: str) -> str:
-    for python, flag in _FLAGS.items():
-        text = text.replace(python, flag)
-    return text
 
 
 def as_json(command: str, model: gk.Model, result: Any) -> str:
@@ -64,7 +53,8 @@ def _change(model: gk.Model, scan: gk.BreakScan) -> dict[str, Any] | None:
     """None if there is no verdict, or no estimate at its date."""
     if scan._why_no_verdict or (change := scan._change) is None:
         return None
-    table = change.to_frame().assign(detectable=scan.detectable()).reset_index(names="name")
+    sizes = scan.detectable() if scan._detects_unasked else np.nan
+    table = change.to_frame().assign(detectable=sizes).reset_index(names="name")
     return {"split": change.split, "date": _date(model, change.split), "estimates": table.to_dict("records")}
 
 

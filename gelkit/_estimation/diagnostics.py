@@ -1,11 +1,14 @@
 """What the rows say at the full-sample estimate."""
 
+from typing import Any
+
 import numpy as np
 
 from gelkit._arrays import Array
 from gelkit._estimation.full_sample import FullSample
 from gelkit._estimators.estimator import whiten_moments
 from gelkit._estimators.gel import GEL
+from gelkit._model.moments import at_one_theta, factors
 from gelkit._model.panel import rows_before
 from gelkit._nulls import chisquare
 from gelkit._sums.covariance import cluster_sums
@@ -48,3 +51,24 @@ def arellano_bond(full: FullSample, lever: np.ndarray, cov: np.ndarray, order: i
     products, slopes = np.bincount(dynamics.units, errors * lagged, count), lagged @ dynamics.x
     with_estimate = lever @ (full.raw @ products[panel.units])
     return products.sum() / np.sqrt(products @ products - 2 * slopes @ with_estimate + slopes @ cov @ slopes)
+
+
+def loglike(full: FullSample) -> Array:
+    sample = full.sample
+    return full.own(at_one_theta(sample.moments, full.theta, sample.arrays).loglike).sum()
+
+
+def residuals(full: FullSample) -> tuple[np.ndarray, Any, tuple[str, ...]]:
+    """(T, m) in the order of the data; with the rows' labels and the equations' names."""
+    model = full.problem.model
+    if model.regression is not None:
+        values = (model.regression.y - model.regression.x @ full.theta)[None]
+    else:
+        values = np.atleast_2d(factors(model.moments, full.theta, model.arrays)[0])
+        values = values[np.unique(model.moments.equations or [0], return_index=True)[1]]
+    values = values.T if model.weights is None else (values / model.weights**0.5).T
+    if model.panel is None:
+        return values, model.labels.index, model.residuals
+    order = np.argsort(model.data_rows, kind="stable")
+    index = np.asarray(model.data_rows) if model.frame_index is None else model.frame_index
+    return values[order], index[order], model.residuals

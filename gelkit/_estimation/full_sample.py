@@ -21,6 +21,7 @@ from gelkit._estimators.gmm import GMM
 from gelkit._estimators.problems import Layout
 from gelkit._model.checks import check_identified
 from gelkit._model.contract import Contract
+from gelkit._model.groups import crossed
 from gelkit._solvers.status import Status, usable
 from gelkit._sums import filters
 from gelkit._sums.covariance import HAC, Cluster, noiseless
@@ -187,17 +188,18 @@ def _without_dependence(model: Contract, options: Options) -> Estimation:
     """With neither smoothing nor HAC."""
     method, moments = options.method, model.moments
     units = model.panel.units if model.panel is not None and method.by_unit else None
-    clusters = method.cov._codes if isinstance(method.cov, Cluster) else units
+    ways = method.cov._ways if isinstance(method.cov, Cluster) else [] if units is None else [units]
     inflation = 1.0
     if model.absorption is not None and not isinstance(method.cov, HAC):
-        inflation = model.absorption.inflation(method.covariance == Homoskedastic(), clusters, model.panel)
+        inflation = model.absorption.inflation(method.covariance == Homoskedastic(), ways, model.panel)
     sample = Sample(
         moments=moments,
         arrays=model.arrays,
         covariance=Robust() if isinstance(method.cov, HAC) else method.covariance,
         center=method.center,
         span=np.array(inflation),
-        clusters=clusters,
+        clusters=min(ways, key=np.max, default=None),
+        two_way=np.array([*ways, crossed(*ways)]) if len(ways) == 2 else None,
         units=0 if units is None else model.labels.units,
     )
     estimation = Estimation(

@@ -1,19 +1,13 @@
 """How well the moments pin the parameters down: a test of the Jacobian's rank, and the first stage of linear IV."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from gelkit._arrays import take
 from gelkit._estimation.full_sample import FullSample
-from gelkit._model.contract import Regression
+from gelkit._estimation.reduced_form import Covariance, ReducedForm, covariance_under, effective_f_critical
 from gelkit._solvers.linalg import whiten
 from gelkit._sums.omega import Robust
-
-# From series (k, T), the covariance (k, k) of their sum.
-Covariance = Callable[[np.ndarray], np.ndarray]
 
 
 class FirstStage(NamedTuple):
@@ -28,6 +22,8 @@ class FirstStage(NamedTuple):
     kleibergen_paap_f: np.float64
     kleibergen_paap_lm: np.float64
     effective_f: np.float64  # NaN with several endogenous regressors
+    effective_f_critical: float = np.nan
+    df: np.ndarray | None = None  # (k,) of each F; if None, `excluded`
 
 
 class Rank(NamedTuple):
@@ -39,12 +35,7 @@ class Rank(NamedTuple):
 
 
 def assess(full: FullSample) -> Rank:
-    sample, model = dataclasses.replace(full.sample, center=False), full.problem.model
-    tile = sample.on(take(full.estimation.all_rows(), 0), full.theta[None])
-
-    def covariance(series: np.ndarray) -> np.ndarray:
-        return tile.covariance_of(sample.smooth(series)[None])[0]
-
+    sample, model, covariance = full.sample, full.problem.model, covariance_under(full.estimation, full.theta)
     free = full.estimation.lower < full.estimation.upper
     information = full.estimate.parts.information[np.ix_(free, free)]
     scale = np.diag(information) ** -0.5
@@ -52,8 +43,9 @@ def assess(full: FullSample) -> Rank:
     direction, df = np.zeros(len(free)), np.int64(sample.moments.q - free.sum() + 1)
     direction[free] = vectors[:, 0]
     found = Rank(np.float64(np.nan), df, direction, np.sqrt(values[-1] / max(values[0], 1e-300)), None)
-    if model.regression is not None and free.all() and (stage := _first_stage(full, model.regression, covariance)):
-        return found._replace(statistic=stage.kleibergen_paap_lm, first_stage=stage)
+    if free.all() and (form := ReducedForm.of(model)) is not None:
+        stage, rank_df = _first_stage(full, form, covariance)
+        return found._replace(statistic=stage.kleibergen_paap_lm, df=np.int64(rank_df), first_stage=stage)
     if not model.labels.has_rows or model.simulated_rows < np.inf:
         return found
     statistic, direction[free] = _least_direction(scale[:, None, None] * sample.at(full.theta)[1][free], covariance)
@@ -76,26 +68,11 @@ def _least_direction(slopes: np.ndarray, covariance: Covariance) -> tuple[np.flo
     return min(tried, key=lambda one: one[0])
 
 
-def _orthonormal(columns: np.ndarray) -> np.ndarray:
-    """A basis for them. For a long sample two rounds of Cholesky are as accurate as QR, and several times as quick."""
-    if not (white := whiten(columns.T @ columns)).regular:
-        return np.linalg.qr(columns)[0]
-    columns = columns @ white.factor.T
-    return columns @ whiten(columns.T @ columns).factor.T
-
-
-def _first_stage(full: FullSample, regression: Regression, covariance: Covariance) -> FirstStage | None:
-    if regression.z is None:
-        return None
-    x, basis = regression.x, _orthonormal(regression.z)
-    (n, q), explained = basis.shape, basis.T @ x
-    errors = x - basis @ explained
-    is_endogenous = np.einsum("tj,tj->j", errors, errors) > 1e-16 * np.einsum("tj,tj->j", x, x)
-    if not is_endogenous.any():
-        return None
-    rotation = np.linalg.qr(explained[:, ~is_endogenous], "complete")[0][:, (~is_endogenous).sum() :]
-    instruments, slopes, errors = basis @ rotation, rotation.T @ explained[:, is_endogenous], errors[:, is_endogenous]
+def _first_stage(full: FullSample, form: ReducedForm, covariance: Covariance) -> tuple[FirstStage, int]:
+    """With the df of Kleibergen and Paap's LM."""
+    instruments, slopes, errors = form.instruments, form.slopes[:, 1:], form.errors[:, 1:]
     (excluded, k), sample = slopes.shape, full.sample
+    n, q = sample.moments.rows, sample.moments.q
     absorption = full.problem.model.absorption
     spare = n - q - (0 if absorption is None else absorption.count)
     if sample.clusters is not None:
@@ -106,9 +83,14 @@ def _first_stage(full: FullSample, regression: Regression, covariance: Covarianc
     else:
         factor = spare / n
 
-    def variance(columns: np.ndarray, error: np.ndarray) -> np.ndarray:
-        is_plain = sample.is_homoskedastic
-        return np.eye(columns.shape[1]) * (error @ error / n) if is_plain else covariance(columns.T * error)
+    def wald(columns: np.ndarray, error: np.ndarray, moments: np.ndarray) -> tuple[np.float64, int]:
+        """With its df. A regressor of one regime has no error in the others, whose instruments then do not count."""
+        rows, count = np.abs(error) > 1e-8 * np.abs(error).max(), n
+        values, vectors = np.linalg.eigh(columns[rows].T @ columns[rows])
+        if (is_idle := values < 1e-8).any() and not is_idle.all():
+            columns, moments, count = columns @ vectors[:, ~is_idle], moments @ vectors[:, ~is_idle], rows.sum()
+        plain = np.eye(len(moments)) * (error @ error / count)
+        return whiten(plain if sample.is_homoskedastic else covariance(columns.T * error)).norm2(moments), len(moments)
 
     fitted = slopes.T @ slopes
     total = fitted + errors.T @ errors
@@ -117,19 +99,23 @@ def _first_stage(full: FullSample, regression: Regression, covariance: Covarianc
     left, correlations, right = np.linalg.svd(slopes @ white.T)
     weakest, unused = right[-1] @ white, left[:, k - 1 :]
     moments, error = unused.T @ slopes @ weakest, errors @ weakest
-    wald, lm = (
-        whiten(variance(instruments @ unused, e)).norm2(moments)
-        for e in (error, error + instruments @ slopes @ weakest)
-    )
-    own = [variance(instruments, errors[:, j]) for j in range(k)]
-    return FirstStage(
-        endogenous=np.flatnonzero(is_endogenous),
+    joint, df = wald(instruments @ unused, error, moments)
+    lm = wald(instruments @ unused, error + instruments @ slopes @ weakest, moments)[0]
+    own, own_df = map(np.array, zip(*(wald(instruments, errors[:, j], slopes[:, j]) for j in range(k)), strict=True))
+    stage = FirstStage(
+        endogenous=form.endogenous,
         excluded=np.int64(excluded),
         partial_r2=np.diag(fitted) / np.diag(total),
         shea_r2=np.diag(whiten(total).inverse) / np.diag(whiten(fitted).inverse),
-        f=np.array([whiten(own[j]).norm2(slopes[:, j]) for j in range(k)]) * factor / excluded,
+        f=own * factor / own_df,
         cragg_donald=correlations[-1] ** 2 / (1 - correlations[-1] ** 2) * spare / excluded,
-        kleibergen_paap_f=wald * factor / excluded,
+        kleibergen_paap_f=joint * factor / own_df[np.abs(right[-1]).argmax()],
         kleibergen_paap_lm=lm,
-        effective_f=fitted[0, 0] / np.trace(own[0]) * factor if k == 1 else np.float64(np.nan),
+        effective_f=np.float64(np.nan),
+        df=own_df,
     )
+    if k > 1:
+        return stage, df
+    variance = form.joint(covariance, sample.is_homoskedastic)
+    effective = stage.f[0] if sample.is_homoskedastic else fitted[0, 0] / np.trace(variance[1, :, 1]) * factor
+    return stage._replace(effective_f=effective, effective_f_critical=effective_f_critical(variance)), df

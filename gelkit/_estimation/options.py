@@ -1,7 +1,7 @@
 """The estimation options that every public function shares, checked and turned into a problem."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -20,9 +20,9 @@ from gelkit._model.contract import Contract
 from gelkit._model.data import numeric
 from gelkit._model.indexes import in_order_of
 from gelkit._model.moments import evaluate
-from gelkit._solvers.linalg import whiten
+from gelkit._solvers.linalg import dependent_rows, semidefinite_root, whiten
 from gelkit._sums.covariance import HAC, Cluster
-from gelkit._sums.omega import Clustered, Covariance, Homoskedastic, LongRun, Prewhitened, Robust
+from gelkit._sums.omega import Clustered, Covariance, Homoskedastic, LongRun, Prewhitened, Robust, TwoWay
 
 _STEPS = {"onestep": 1, "twostep": 2, "iterated": ITERATED}
 _ESTIMATORS: dict[str, Estimator] = {name: GMM(steps) for name, steps in _STEPS.items()} | {
@@ -72,6 +72,8 @@ class Method:
     def covariance(self) -> Covariance:
         if isinstance(self.cov, HAC):
             return Prewhitened() if self.cov.prewhiten else LongRun()
+        if isinstance(self.cov, Cluster) and len(self.cov._ways) == 2:
+            return TwoWay()
         if isinstance(self.cov, Cluster) or self.by_unit:
             return Clustered()
         return Robust() if self.cov == "robust" else Homoskedastic()
@@ -92,11 +94,16 @@ class Options:
     optimizer: Any
     fixed: tuple[tuple[int, Array], ...] = ()  # positions and values
 
+    @property
+    def unweighted(self) -> int:
+        """How many combinations of the moments a semidefinite weight leaves out."""
+        return 0 if self.weight is None or is_traced(self.weight) else int(dependent_rows(self.weight).sum())
+
 
 def parse(
     model: Contract,
     method: Any,
-    for_tests: bool = True,
+    use: Literal["fit", "grid", "time"] = "time",
     /,
     *,
     smooth: Any = 0,
@@ -106,7 +113,7 @@ def parse(
     optimizer: Any = None,
     **unexpected: Any,
 ) -> Options:
-    """An estimate may exist with fewer clusters than tests of it need."""
+    """A fit needs less than tests on a grid do, and those less than tests over time."""
     for option in unexpected:
         raise unknown("estimation option", option, ["smooth", "cov", "center", "weight", "optimizer"])
     name: Any = method
@@ -115,6 +122,11 @@ def parse(
     smooth = _smoothing(smooth, model)
     if isinstance(cov, Cluster):
         cov = _clusters(cov, model)
+        if len(cov._ways) == 2 and use == "time":
+            raise InputError(
+                "Tests over time and rolling windows do not take two-way clusters. Cluster one way: a panel's verdict "
+                "allows for shocks that its units share. For a known date, fit model.with_breaks(...)."
+            )
     elif not isinstance(cov, HAC):
         choose("cov", cov, ("robust", "homoskedastic"), "gelkit.HAC(...) or gelkit.Cluster(ids)")
     if smooth != 0 and name in _STEPS:
@@ -138,7 +150,9 @@ def parse(
         raise InputError(f"optimizer must be an optax optimizer, such as optax.adam(0.01); got {optimizer!r}.")
     described = Method(name, smooth, cov, flag("center", center), by_unit=model.panel is not None and cov == "robust")
     options = Options(described, None if weight is None else _weight(weight, model), optimizer)
-    _check_enough_rows(model, described, for_tests)
+    if use != "fit" and options.unweighted:
+        raise InputError("Tests over time need a positive definite weight. Leave out the moments that have none.")
+    _check_enough_rows(model, described, for_tests=use != "fit")
     if model.panel is not None:
         return _for_panel(model, options)
     return options if model.labels.has_rows else _for_statistics(model, options)
@@ -146,11 +160,14 @@ def parse(
 
 def _clusters(given: Cluster, model: Contract) -> Cluster:
     """Of the moment rows. Rows that the model leaves out need none."""
-    codes = model.for_moment_rows("Cluster", given._codes, given._index)
-    if (codes < 0).any():
-        row = model.data_rows[codes.argmin()]
-        raise InputError(f"The cluster of row {row} is missing. Every row that the model uses needs one.")
-    return Cluster(codes)
+    ways = []
+    for way, index in zip(given._ways, given._indexes, strict=True):
+        codes = model.groups.codes("Cluster", way) if isinstance(way, str) else way
+        ways.append(model.for_moment_rows("Cluster", codes, index))
+        if (ways[-1] < 0).any():
+            row = model.data_rows[ways[-1].argmin()]
+            raise InputError(f"The cluster of row {row} is missing. Every row that the model uses needs one.")
+    return Cluster(*ways)
 
 
 def _for_panel(model: Contract, options: Options) -> Options:
@@ -298,6 +315,7 @@ def _weight(weight: Any, model: Contract) -> Array:
     matrix = matrix.astype(float)
     if not is_traced(matrix):
         size = np.sqrt(np.abs(np.diag(matrix)))
-        if not whiten(matrix).regular or (np.abs(matrix - matrix.T) > 1e-6 * np.outer(size, size)).any():
-            raise InputError("weight must be symmetric and positive definite.")
+        root = semidefinite_root(np.nan_to_num(matrix + matrix.T, posinf=0, neginf=0) / 2)
+        if not (np.abs(root.T @ root - matrix) <= 1e-6 * np.outer(size, size)).all() or not root.any():
+            raise InputError("weight must be symmetric and positive definite, or for a fit semidefinite.")
     return (matrix + matrix.T) / 2

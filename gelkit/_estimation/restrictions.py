@@ -12,7 +12,7 @@ import numpy as np
 from gelkit._arrays import take
 from gelkit._errors import ConvergenceError
 from gelkit._estimation.full_sample import FullSample, fit_all_rows
-from gelkit._estimators import gmm
+from gelkit._estimators import gmm, likelihood
 from gelkit._estimators.cue import CUE
 from gelkit._estimators.etel import ETEL
 from gelkit._estimators.gel import GEL
@@ -35,7 +35,10 @@ class Constrained(NamedTuple):
 
 
 class Profile:
-    def __init__(self, full: FullSample) -> None:
+    """Of the estimator's criterion; or with `of_likelihood`, of minus twice the log-likelihood."""
+
+    def __init__(self, full: FullSample, of_likelihood: bool = False) -> None:
+        self.of_likelihood = of_likelihood
         self.full, self.estimation, self.theta = full, full.estimation, np.asarray(full.theta)
         self.problems = self.estimation.problems(self.estimation.all_rows())
         self.free = self.estimation.lower < self.estimation.upper
@@ -46,7 +49,9 @@ class Profile:
     def _at(self, theta: np.ndarray) -> tuple[float, np.ndarray, int]:
         """The criterion's value, gradient and status."""
         estimator, problems, theta = self.estimation.estimator, self.problems, theta[None, None]
-        if isinstance(estimator, GEL):
+        if self.of_likelihood:
+            found = likelihood.criterion(problems, theta, None)
+        elif isinstance(estimator, GEL):
             found = estimator.criterion(problems, theta, problems.no_multipliers(), tolerance=1e-12)
         elif isinstance(estimator, CUE):
             found = estimator.criterion(problems, theta)
@@ -72,7 +77,7 @@ class Profile:
 
         If the edge of the hull comes first, no value of the other parameters on this path can meet them: a rejection.
         """
-        if not isinstance(self.estimation.estimator, GEL):
+        if self.of_likelihood or not isinstance(self.estimation.estimator, GEL):
             return self.under(restriction)
         gap, theta, reached, stride = restriction(self.theta)[0], self.theta, 0.0, 1.0
 

@@ -23,7 +23,7 @@ def as_polynomial(estimation: Estimation) -> Estimation | None:
     """The same estimation, if it needs only the moments' sum and a covariance that is made of sums over rows."""
     sample, estimator = estimation.sample, estimation.estimator
     is_homoskedastic_system = sample.is_homoskedastic and sample.moments.kind == "system"
-    if is_homoskedastic_system or estimation.optimizer is not None:
+    if is_homoskedastic_system or estimation.optimizer is not None or sample.two_way is not None:
         return None
     if sample.is_prewhitened:  # CUE would need its derivatives
         return estimation if estimation.steps and sample.times is None and not sample.pooled else None

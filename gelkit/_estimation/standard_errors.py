@@ -4,7 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from gelkit._arrays import Array, join, namespace, take
+from gelkit._arrays import Array, is_traced, join, namespace, take
+from gelkit._errors import ConvergenceError
 from gelkit._estimation import derivatives
 from gelkit._estimation.full_sample import FullSample
 from gelkit._estimation.inference import sandwich
@@ -76,6 +77,28 @@ def misspecified(full: FullSample) -> Array:
     influence = derivatives.influence(None, estimation, full.grouped).T
     sample = dataclasses.replace(full.sample, center=False)
     return sample.on(take(estimation.all_rows(), 0), full.theta[None]).covariance_of(influence[None])[0]
+
+
+def hessian(full: FullSample) -> Array:
+    """The inverse of the observed information."""
+    parts, free = full.estimate.parts, full.estimation.lower < full.estimation.upper
+    information = whiten(restrict(-parts.n * (parts.jacobian + parts.jacobian.T) / 2, free))
+    if not (is_traced(information) or information.regular):
+        raise ConvergenceError(
+            "The Hessian is not negative definite, as may be so on a bound. Leave se out, or use fixed=."
+        )
+    return namespace(information).where(free[:, None] & free, information.inverse, 0.0)
+
+
+def made_semidefinite(cov: Array) -> np.ndarray | None:
+    """With its negative eigenvalues at zero, in units of each estimate's own error. None if it has none."""
+    if is_traced(cov) or not np.isfinite(cov).all():
+        return None
+    scale = np.where(cov.diagonal() != 0, np.abs(cov.diagonal()), 1.0) ** 0.5
+    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+    if values[0] > -1e-6:
+        return None
+    return np.outer(scale, scale) * (vectors * values.clip(0) @ vectors.T)
 
 
 @one_blas_thread

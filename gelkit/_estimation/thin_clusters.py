@@ -60,4 +60,6 @@ def _with_ridge(failed: FullSample) -> FullSample:
         f"Too few clusters have some of the moments, such as {first}, so their covariance lacks {count} of its "
         f"{len(omega)} dimensions. Those get little weight, and no degree of freedom."
     )
+    if failed.sample.two_way is not None:
+        note = f"The moments' two-way covariance is not positive definite. {note} Prefer 'onestep'."
     return dataclasses.replace(try_all_rows(dataclasses.replace(problem, estimation=estimation)), notes=(note,))

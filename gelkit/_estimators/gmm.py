@@ -18,7 +18,7 @@ from gelkit._estimators.problems import Problems, Solution, Start
 from gelkit._solvers import implicit, qr
 from gelkit._solvers import status as code
 from gelkit._solvers.criterion import TOLERANCE, Criterion, Minimum, Rules, Squares
-from gelkit._solvers.linalg import apply, between, combine, diagonal, product, whiten
+from gelkit._solvers.linalg import apply, between, combine, diagonal, product, semidefinite_root, whiten
 from gelkit._sums.row_sums import RowSums
 
 ITERATED = 1000  # the most steps that iterated GMM takes
@@ -131,7 +131,7 @@ def first_root(problems: Problems) -> Array:
     """
     n, identity = problems.sums.n[..., None, None], np.eye(problems.moments.q)
     if problems.given_weight is not None:
-        return namespace(problems.given_weight).linalg.cholesky(problems.given_weight).T + 0 * n
+        return semidefinite_root(problems.given_weight) + 0 * n
     products = problems.sums.first_products() / n
     if problems.first_weight == "instruments":
         return whiten(products * problems.moments.share_an_equation).factor

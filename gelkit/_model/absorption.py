@@ -59,20 +59,22 @@ class Absorption:
             is_left = is_left & ~is_alone
         return ~is_left
 
-    def inflation(self, is_homoskedastic: bool, clusters: np.ndarray | None, panel: Panel | None) -> float:
+    def inflation(self, is_homoskedastic: bool, ways: list[np.ndarray], panel: Panel | None) -> float:
         """The factor on the moments' covariance that makes up for the degrees of freedom that the effects use.
 
-        An effect within one cluster shrinks the regressors as it does the residuals, so it costs nothing. A panel's
-        periods cost G / (G - 1) for G clusters, the small-sample factor that no covariance here has. So do its units,
-        if the clusters are its periods.
+        An effect within one cluster, of any of the `ways` to cluster, shrinks the regressors as it does the residuals,
+        so it costs nothing. A panel's periods cost G / (G - 1) for G clusters, the small-sample factor that no
+        covariance here has. So do its units, if the clusters are its periods.
         """
         used, spare = ~self.is_singleton, max(len(self.weights) - self.count, 1)
-        if is_homoskedastic or clusters is None or not used.any():
+        if is_homoskedastic or not ways or not used.any():
             return max(len(used) if is_homoskedastic else used.sum(), 1) / spare
-        across = [] if panel is None else [panel.units if _are_alike(clusters, panel.periods) else panel.periods]
+        across = [] if panel is None else [panel.units if _are_alike(ways[0], panel.periods) else panel.periods]
         codes = [one[used] for one in self.codes]
         is_free = [
-            _is_within(one, clusters[used]) | any(_are_alike(one, other[used]) for other in across) for one in codes
+            np.any([_is_within(one, way[used]) for way in ways], axis=0)
+            | any(_are_alike(one, other[used]) for other in across)
+            for one in codes
         ]
         if np.all(is_free):
             return 1.0

@@ -16,6 +16,7 @@ from gelkit._model.absorption import Absorption
 from gelkit._model.checks import check_values
 from gelkit._model.contract import Contract, Regression, with_gaps
 from gelkit._model.data import Data, indexes_of, is_frame, widen
+from gelkit._model.groups import Groups
 from gelkit._model.indexes import as_index, common_index
 from gelkit._model.labels import Labels, row_labels
 from gelkit._model.panel import Panel, WithinUnits
@@ -210,6 +211,8 @@ class Bound:
             data_length=self._rows,
             frame_index=own[np.asarray(rows)] if own is not None and len(own) == self._rows >= moments.rows else own,
             simulated_rows=self._simulated_rows,
+            groups=Groups(given),
+            residuals=self._residual_names(),
             has_instruments=self._recipe.kind != "loglike" and (not self._linear or self._recipe.is_instrumented),
         )
 
@@ -242,7 +245,7 @@ class Bound:
         contract = self._as_regression(every, arrays) if self._linear else every
         moments, fed = self._program()
         contract = dataclasses.replace(
-            contract, moments=moments, arrays=fed, start=self._start, is_weighted=facts.weights is not None
+            contract, moments=moments, arrays=fed, start=self._start, weights=self._selection.weights
         )
         if rows is None and facts.times is None and facts.panel is None:
             return dataclasses.replace(contract, labels=self._described(every, every.labels.index, None))
@@ -319,6 +322,13 @@ class Bound:
         return dataclasses.replace(
             every.labels, index=index, notes=tuple(notes), setting=" ".join(setting), units=units
         )
+
+    def _residual_names(self) -> tuple[str, ...]:
+        """What a quantile's instruments multiply is no residual."""
+        moments = self._traced.moments
+        if not moments.has_residual or isinstance(self._recipe.function, Quantile):
+            return ()
+        return tuple(f"residual {i}" for i in sorted(set(moments.equations))) or ("residual",)
 
     def _moment_names(self) -> tuple[str, ...]:
         if self._recipe.kind == "loglike":

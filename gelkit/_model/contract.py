@@ -8,6 +8,7 @@ import numpy as np
 from gelkit._arrays import Array, is_traced
 from gelkit._errors import InputError
 from gelkit._model.absorption import Absorption
+from gelkit._model.groups import Groups
 from gelkit._model.indexes import only_counts, positions_of
 from gelkit._model.labels import Labels
 from gelkit._model.moments import Arrays, Moments
@@ -49,13 +50,19 @@ class Contract:
     panel: Panel | None = None  # whose rows are in the order of time
     absorption: Absorption | None = None
     dynamics: Dynamics | None = None
-    is_weighted: bool = False
+    weights: Array | None = None  # (T,) with a mean of one
+    groups: Groups = dataclasses.field(default_factory=Groups)
+    residuals: tuple[str, ...] = ()  # the names of those that the program gives
     simulated_rows: float = np.inf
     has_instruments: bool = True  # not if the moments are known to be a regression's own, or scores
 
     @property
     def traced(self) -> bool:
         return is_traced(self.arrays, self.start, self.lower, self.upper)
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.weights is not None
 
     @property
     def bounded(self) -> bool:

@@ -52,7 +52,8 @@ def described_like(contract: Contract, old: Contract, keeps_dates: bool) -> Cont
     labels = dataclasses.replace(contract.labels, notes=old.labels.notes) if keeps_dates else contract.labels
     labels = labels if contract.absorption is None else dataclasses.replace(labels, setting=old.labels.setting)
     rows = {"data_rows": old.data_rows, "data_length": old.data_length, "frame_index": old.frame_index}
-    return dataclasses.replace(contract, labels=labels, **rows if keeps_dates else {})
+    rows["groups"] = old.groups
+    return dataclasses.replace(contract, labels=labels, residuals=old.residuals, **rows if keeps_dates else {})
 
 
 def by_name(data: Any, keys: tuple[str, ...], columns: Mapping[str, Any]) -> dict[str, Any]:

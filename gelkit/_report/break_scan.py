@@ -53,6 +53,9 @@ _APPROXIMATIONS = {
     "series": "Peaks are exact, and other dates within 0.001 (1 + the statistic); exact=True fits them all. ",
     "outlines": "The bootstrap's draws are fitted only where their peaks may be; exact=True fits them at every date. ",
 }
+_WITHOUT_WILD_ROWS = (
+    "This date and these estimates give them full weight. To leave them out, build the model with weights of zero."
+)
 
 
 @pytree
@@ -218,6 +221,7 @@ class BreakScan(Judged, PathReport):
             _selection=decisions.selection(verdict) if self._is_searched else None,
             _verdict_pvalue=verdict.pvalue,
             _splits=self._splits,
+            _cautions=tuple(f"{note} {_WITHOUT_WILD_ROWS}" for note in self._wild_notes()),
             **fields,
         )
 

@@ -10,7 +10,7 @@ import numpy as np
 from gelkit._arrays import Array
 from gelkit._calibration import spread
 from gelkit._calibration.selection import Selection, holm
-from gelkit._errors import probability
+from gelkit._errors import InputError, probability
 from gelkit._model.labels import Labels
 from gelkit._model.moments import with_slopes
 from gelkit._model.parameters import Parameters
@@ -58,6 +58,7 @@ class Change(Estimates):
     _clusters: int = static()  # of a panel; else zero
     _is_over_time: bool = static()  # whether the noise is judged from its path, as all but independent clusters' is
     _is_function: bool = static(default=False)
+    _cautions: tuple[str, ...] = static(default=())
 
     @classmethod
     def _of(cls, pair: Pair, changing: tuple[int, ...], labels: Labels, **fields: Any) -> "Change":
@@ -95,6 +96,8 @@ class Change(Estimates):
         self._require_single()
         flat, form = flat_function(function, self._labels.parameters)
         values, slopes = zip(*(with_slopes(flat, theta) for theta in self._pair.theta), strict=True)
+        if not np.isfinite(values).all():
+            raise InputError(f"The function is not finite on both sides of the break: it gives {np.array(values)}.")
         target = _target(self._pair, np.array(values), [np.asarray(one).T for one in slopes])
         return dataclasses.replace(self, **target, _output=form, _is_function=True)
 
@@ -212,7 +215,7 @@ class Change(Estimates):
         )
 
     def _notes(self) -> list[str]:
-        notes = []
+        notes = list(self._cautions)
         if self._pair.status == AT_BOUND:
             notes.append("An estimate is at a bound, where standard errors, intervals and p-values do not hold.")
         if self._selection is None and (self._deviations > 1.3 * self._se).any():

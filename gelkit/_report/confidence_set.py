@@ -27,6 +27,8 @@ _TESTS = ("s", "k", "clr")
 class ConfidenceSet(Result):
     """The points of a grid that "s", "k" and "clr" do not reject. Arrays have an axis for each of its parameters.
 
+    Linear IV also has "ar", if the grid has every endogenous regressor. It is flat along any other axis.
+
     Attributes:
         grid: The values along each axis.
         level: The confidence level.
@@ -39,6 +41,20 @@ class ConfidenceSet(Result):
     level: float = static()
     _method: Method = static()
     _labels: Labels = static()
+    _ar: Array | None = None
+    _ar_df: int = static(default=0)
+    _endogenous: tuple[int, ...] = static(default=())
+
+    @property
+    def _tests(self) -> tuple[str, ...]:
+        return _TESTS if self._ar is None else (*_TESTS, "ar")
+
+    def _chosen(self, test: str) -> str:
+        if test == "ar" and self._ar is None:
+            raise InputError(
+                "The 'ar' set is for linear IV on known data, with every endogenous regressor in the grid."
+            )
+        return choose("test", test, self._tests)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -47,7 +63,9 @@ class ConfidenceSet(Result):
 
     @float64
     def statistic(self, test: str = "s") -> Array:
-        if choose("test", test, _TESTS) != "clr":
+        if self._chosen(test) == "ar":
+            return self._ar
+        if test != "clr":
             return self._values[..., _TESTS.index(test)]
         xp, (s, k, strength) = namespace(self._values), (self._values[..., i] for i in range(3))
         gap = xp.maximum(s, k) - strength
@@ -56,7 +74,9 @@ class ConfidenceSet(Result):
 
     @float64
     def pvalue(self, test: str = "s") -> Array:
-        if choose("test", test, _TESTS) != "clr":
+        if self._chosen(test) == "ar":
+            return chisquare.sf(self._ar, self._ar_df)
+        if test != "clr":
             return chisquare.sf(self.statistic(test), self._df[_TESTS.index(test)])
         return self._clr_pvalue
 
@@ -83,12 +103,17 @@ class ConfidenceSet(Result):
     def reaches_edge(self, test: str = "s") -> bool:
         """If so the set goes on beyond the grid, perhaps without end."""
         self._require_single()
-        return any(self.contains(test).take([0, -1], axis).any() for axis in range(len(self.grid)))
+        return any(self.contains(test).take([0, -1], axis).any() for axis in self._axes(test))
+
+    def _axes(self, test: str) -> list[int]:
+        """Those that the test says something of."""
+        return [axis for axis, k in enumerate(self._gridded) if test != "ar" or k in self._endogenous]
 
     def intervals(self, test: str = "s", parameter: Any = None) -> np.ndarray:
         """(n, 2) the first and last grid values of each piece of the set's projection on one parameter."""
         self._require_single()
-        axis = self.names.index(choose("parameter", self.names[0] if parameter is None else parameter, self.names))
+        parameter = self.names[self._axes(self._chosen(test))[0]] if parameter is None else parameter
+        axis = self.names.index(choose("parameter", parameter, self.names))
         inside = np.moveaxis(self.contains(test), axis, 0).reshape(len(self.grid[axis]), -1).any(axis=1)
         edges = np.flatnonzero(np.diff(np.concatenate([[0], inside, [0]]))).reshape(-1, 2)
         return self.grid[axis][edges - [0, 1]]
@@ -99,7 +124,7 @@ class ConfidenceSet(Result):
 
         self._require_single()
         columns: dict[str, Array] = {}
-        for test in _TESTS:
+        for test in self._tests:
             arrays = {
                 test: self.statistic(test),
                 f"{test}_pvalue": self.pvalue(test),
@@ -115,7 +140,7 @@ class ConfidenceSet(Result):
         self._require_single()
         if len(self.grid) > 2 or min(map(len, self.grid)) < 2:
             raise InputError("A plot needs a grid of one or two parameters, each with several values. Use intervals().")
-        pvalues = {test.upper(): self.pvalue(test) for test in _TESTS}
+        pvalues = {test.upper(): self.pvalue(test) for test in self._tests}
         return draw_sets(self.names, self.grid, pvalues, self.level, ax)
 
     def _is_batch(self) -> bool:
@@ -136,21 +161,22 @@ class ConfidenceSet(Result):
 
     def _summary(self) -> Summary:
         def extent(test: str, name: str) -> str:
+            if self.names.index(name) not in self._axes(test):
+                return ""
             return " and ".join(f"[{low:.4g}, {high:.4g}]" for low, high in self.intervals(test, name)) or "none"
 
-        rows = [[test.upper(), self._shape(test), *(extent(test, name) for name in self.names)] for test in _TESTS]
+        rows = [[test.upper(), self._shape(test), *(extent(test, name) for name in self.names)] for test in self._tests]
         others = [name for name in self._labels.parameters.names if name not in self.names]
         notes = [*self._labels.notes, *[self._failure_note()] * bool(np.isnan(self._values).any())]
         if not self.pieces("s"):
             notes.append("The S set is empty: the moments fail at every point, or the grid misses the set.")
         if self.pieces("k") > 1:
             notes.append("K is also zero at the criterion's maxima, so a piece that S rejects is spurious.")
-        if any(map(self.reaches_edge, _TESTS)):
+        if any(map(self.reaches_edge, self._tests)):
             notes.append("A set that reaches the edge goes on beyond it. Under weak identification it may be endless.")
         if others:
-            notes.append(
-                f"The sets hold only if {wording.listing(others)}, estimated at each point, are well identified."
-            )
+            named = wording.listing(others) if len(others) <= 5 else f"the other {len(others)} parameters"
+            notes.append(f"S, K and CLR hold only if {named}, estimated at each point, are well identified.")
         spans = (
             f"{name} at {len(x)} values in [{x[0]:.4g}, {x[-1]:.4g}]"
             for name, x in zip(self.names, self.grid, strict=True)
@@ -159,7 +185,9 @@ class ConfidenceSet(Result):
             Heading(f"{self.level:.0%} confidence sets robust to weak identification, by {self._method.title}"),
             f"{wording.sample(self._labels)} The grid has {', '.join(spans)}. S tests all the moments (df "
             f"{self._df[0]}); K tests only the directions that the parameters move (df {self._df[1]}). "
-            "CLR weighs the two by the strength of identification, and usually has the most power.",
+            "CLR weighs the two by the strength of identification, and usually has the most power."
+            + " AR is Anderson and Rubin's test in Wald form, with the exogenous regressors partialled out."
+            * (self._ar is not None),
             Table(["", "shape", *self.names], rows),
             Notes(notes),
         )

@@ -64,7 +64,12 @@ class Estimates(Result):
         pvalue = chisquare.sf(z**2, 1)
         return {"estimate": self._theta, "se": self._se, "z": z, "pvalue": pvalue, "lower": lower, "upper": upper}
 
-    def _table(self) -> Table:
+    @property
+    def __maketables_coef_table__(self) -> "pandas.DataFrame":
+        names = {"estimate": "b", "z": "t", "pvalue": "p", "lower": "ci95l", "upper": "ci95u"}
+        return self.to_frame().rename(columns=names)
+
+    def _table(self, without_error: str = "fixed") -> Table:
         rows = [
             [
                 name,
@@ -75,7 +80,7 @@ class Estimates(Result):
                 *map(wording.number, limits),
             ]
             if se != 0
-            else [name, wording.number(theta), "fixed", "", "", "", ""]
+            else [name, wording.number(theta), without_error, "", "", "", ""]
             for name, theta, se, z, p, *limits in zip(self.names, *self._columns().values(), strict=True)
         ]
         return Table(["", "estimate", "std. error", "z", "p-value", "95% from", "to"], rows)
@@ -110,6 +115,12 @@ class Delta(Estimates):
         return Summary(Heading("A function of the parameters, by the delta method"), self._table())
 
 
+@pytree
+class MeanMoments(Delta):
+    def _summary(self) -> Summary:
+        return Summary(Heading("The moments' means at the estimate"), self._table("fitted exactly"))
+
+
 def flat_function(function: Any, parameters: Parameters) -> tuple[Callable[[Array], Array], Parameters]:
     """A user's function of theta as one from a flat vector to another, and the form of its result."""
     forms = []
@@ -124,9 +135,21 @@ def flat_function(function: Any, parameters: Parameters) -> tuple[Callable[[Arra
 
     try:
         jax.eval_shape(flat, np.zeros(len(parameters)))
+        _check_positions(function, parameters)
     except (TypeError, KeyError, IndexError, ValueError) as error:
         raise InputError(
             "Give a function of theta, shaped like start, that is written with jax.numpy and returns a number, an "
             f"array or a dict of them. {type(error).__name__}: {error}"
         ) from error
     return flat, forms[0]
+
+
+def _check_positions(function: Any, parameters: Parameters) -> None:
+    """JAX reads a position past the end as the last one. NumPy raises an IndexError."""
+    try:
+        with np.errstate(all="ignore"):
+            function(jax.tree.map(np.asarray, parameters.unflatten(np.ones(len(parameters)))))
+    except IndexError:
+        raise
+    except Exception:  # it needs JAX's own arrays
+        return

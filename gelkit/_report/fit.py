@@ -10,8 +10,7 @@ import numpy as np
 
 from gelkit._arrays import Array, is_traced, namespace, nan_unless, take
 from gelkit._errors import ConvergenceError, InputError, choose, probability, warn, whole_number
-from gelkit._estimation import derivatives
-from gelkit._estimation.diagnostics import arellano_bond, implied_probabilities
+from gelkit._estimation import derivatives, diagnostics
 from gelkit._estimation.full_sample import FullSample
 from gelkit._estimation.identification import Rank, assess
 from gelkit._estimation.options import Method
@@ -24,8 +23,8 @@ from gelkit._model.moments import with_slopes
 from gelkit._model.parameters import Parameters
 from gelkit._nulls import chisquare, quadratic
 from gelkit._precision import float64, in_float64
-from gelkit._report import fit_summary, restrictions, wording
-from gelkit._report.estimates import Delta, Estimates, flat_function
+from gelkit._report import fit_summary, maketables, restrictions, wording
+from gelkit._report.estimates import Delta, Estimates, MeanMoments, flat_function
 from gelkit._report.identification import Identification
 from gelkit._report.panels import Curve, Level, Panel
 from gelkit._report.report import TestResult
@@ -36,6 +35,7 @@ from gelkit._solvers.status import Status, usable
 from gelkit._sums.covariance import noiseless
 
 if TYPE_CHECKING:
+    import pandas
     from matplotlib.figure import Figure
 
 
@@ -80,7 +80,8 @@ class Fit(Estimates):
     _noise: float = static()  # the factor by which a simulation raises variances
     _errors: str = static()  # a sentence on the standard errors, unless they are the usual ones
     _method: Method = static()
-    _fixed: int = static()  # parameters, less the moments that too few clusters leave dependent on the others
+    _fixed: int = static()  # parameters, less the moments that have no weight, or no variance in so few clusters
+    _loglike: Array | None = None
     _source: FullSample | None = transient()
 
     @property
@@ -122,6 +123,57 @@ class Fit(Estimates):
         return quadratic.sf(self.criterion, weights)[()]
 
     @property
+    def loglike(self) -> Array | None:
+        """The log-likelihood at the estimate; None for other models."""
+        return self._loglike
+
+    @property
+    def aic(self) -> Array | None:
+        """Akaike's criterion: minus twice `loglike`, plus two for each parameter that is not fixed."""
+        return self._penalised(2.0)
+
+    @property
+    def bic(self) -> Array | None:
+        """Schwarz's: the same, with the logarithm of the rows for each."""
+        return self._penalised(np.log(max(self.nobs, 1)))
+
+    def _penalised(self, cost: float) -> Array | None:
+        return None if self._loglike is None else -2 * self._loglike + cost * (self._se != 0).sum(axis=-1)
+
+    @property
+    def residuals(self) -> "pandas.Series | pandas.DataFrame | None":
+        """By date, or by the frame's own index; a column for each equation of a system. None if the model has none.
+
+        They are not weighted, and any absorbed effects are taken out.
+        """
+        import pandas
+
+        if self._residuals is None:
+            return None
+        values, index, names = self._residuals
+        frame = pandas.DataFrame(values, index, list(names), copy=True)
+        return frame if len(names) > 1 else frame[names[0]]
+
+    @functools.cached_property
+    @in_float64
+    def _residuals(self) -> tuple[np.ndarray, Any, tuple[str, ...]] | None:
+        if self._source is None or not (self._source.problem.model.residuals and self._is_single() and self.ok):
+            return None
+        return diagnostics.residuals(self._source)
+
+    @float64
+    def mean_moments(self) -> Delta:
+        """Each moment's mean at the estimate, such as a pricing error, with an error that allows for the fit."""
+        self._require_single()
+        count = self.nobs or 1
+        left = np.eye(len(self._omega)) + self._jacobian.T @ self._sensitivity()
+        cov = self._noise * left @ self._omega @ left.T / count
+        varies = cov.diagonal() > 1e-12 * self._omega.diagonal() / count
+        names = [name or f"moment {j}" for j, name in enumerate(self._labels.instruments)]
+        form = Parameters.of(np.zeros(len(names)), names if len(set(names)) == len(names) else self._labels.moments)
+        return MeanMoments(self.moments.mean(axis=0) * varies, cov * np.outer(varies, varies), form)
+
+    @property
     def minima(self) -> list[Minimum] | None:
         """The distinct minima that `starts` found, lowest first; None without `starts`."""
         found = zip(*self._minima, strict=True) if self._minima else None
@@ -161,25 +213,37 @@ class Fit(Estimates):
 
     @float64
     def test(self, restriction: Any, kind: str = "wald") -> TestResult:
-        """Test restrictions on the parameters by "wald", "lm" or "lr".
+        """Test restrictions on the parameters.
 
         Args:
             restriction: A dict of parameters and values; a pair (R, r) for R theta = r; or a function of theta that
                 is zero under the null.
+            kind: "wald", "lm", or "lr" for the rise in the criterion; all are as robust as the fit. For a likelihood
+                also "loglike", the classical ratio test, which needs the likelihood to be right.
         """
         parsed = restrictions.parse_restriction(restriction, self._form)
-        if self._is_batch() and choose("kind of test", kind, ["wald", "lm", "lr"]) == "wald":
+        if choose("kind of test", kind, ["wald", "lm", "lr", "loglike"]) == "wald" and self._is_batch():
             return jax.vmap(lambda one: one.test(restriction))(self)
         statistic, df = restrictions.wald(parsed, self._theta, self.cov)
-        if choose("kind of test", kind, ["wald", "lm", "lr"]) != "wald":
-            found = Profile(self._efficient(f"The {kind.upper()} test")).test(parsed)
-            if not found.converged or found.lr < -1e-6 or np.isnan(getattr(found, kind)):
+        if kind != "wald":
+            found = self._profile(kind).test(parsed)
+            statistic = found.lm if kind == "lm" else found.lr
+            if not found.converged or found.lr < -1e-6 or np.isnan(statistic):
                 raise ConvergenceError(
                     "No minimum above the fit's own was found under the restrictions. They may be far from the data, "
                     "outside the bounds, or outside the hull. Try kind='wald', or 'twostep'."
                 )
-            statistic = max(getattr(found, kind), 0.0) / self._noise
+            statistic = max(statistic, 0.0) / self._noise
         return restrictions.chi_squared(kind, statistic, df, self._labels)
+
+    def _profile(self, kind: str) -> Profile:
+        if kind != "loglike":
+            return Profile(self._efficient(f"The {kind.upper()} test"))
+        self._require_single()
+        full = self._kept(self._source, "The likelihood ratio test")
+        if full.sample.moments.kind != "loglike":
+            raise InputError("kind='loglike' is for Model.from_loglike. For other models use 'lr'.")
+        return Profile(full, of_likelihood=True)
 
     @float64
     def test_moments(self, moments: Any) -> TestResult:
@@ -235,7 +299,7 @@ class Fit(Estimates):
         full = self._kept(self._source, "serial_correlation")
         if full.problem.model.dynamics is None:
             raise InputError("serial_correlation is for a model from Model.dynamic_panel.")
-        return arellano_bond(full, self._sensitivity() / self.nobs, self.cov, order)
+        return diagnostics.arellano_bond(full, self._sensitivity() / self.nobs, self.cov, order)
 
     @functools.cached_property
     @in_float64
@@ -244,7 +308,7 @@ class Fit(Estimates):
         return (self._z(1), self._z(2)) if is_dynamic and self._is_single() and self.ok else ()
 
     def __getstate__(self) -> dict[str, Any]:
-        lazy = ("_checks_rank", "_arellano_bond", *["_rank"] * self._checks_rank)
+        lazy = ("_checks_rank", "_arellano_bond", "_residuals", *["_rank"] * self._checks_rank)
         return super().__getstate__() | {name: getattr(self, name) for name in lazy}
 
     def plot(self, *, ax: Any = None) -> "Figure":
@@ -309,6 +373,10 @@ class Fit(Estimates):
     def _usable(self) -> Array:
         return namespace(self._status).asarray(usable(self._status))
 
+    __maketables_stat__ = maketables.statistic
+    __maketables_depvar__ = property(maketables.response)
+    __maketables_fixef_string__ = property(maketables.effects)
+    __maketables_stat_labels__ = maketables.LABELS
     _setting = fit_summary.setting
     _summary = fit_summary.summary
     _overidentification = fit_summary.overidentification
@@ -329,11 +397,12 @@ def report_fit(full: FullSample, cov: Array | None = None, errors: str = "", min
     lower, upper, n = estimation.lower, estimation.upper, full.raw.shape[1]
     labels = problem.model.labels if full.part is None else problem.model.labels.part(full.part)
     noise, has_rows = problem.model.noise(n), labels.has_rows
+    unweighted = problem.options.unweighted if estimation.steps == 1 else 0
     return Fit(
         _theta=nan_unless(ok, parts.theta),
         cov=nan_unless(ok, noise * (estimate.cov if cov is None else cov)),
         lam=nan_unless(ok, parts.lam if has_rows else parts.lam * n**0.5),
-        probabilities=nan_unless(ok, implied_probabilities(full) if has_rows else np.zeros(0)),
+        probabilities=nan_unless(ok, diagnostics.implied_probabilities(full) if has_rows else np.zeros(0)),
         criterion=nan_unless(ok, parts.criterion / noise),
         bandwidth=problem.bandwidth,
         moments=nan_unless(ok, full.raw.T if has_rows else full.raw.sum(axis=1)[None] / n**0.5),
@@ -349,7 +418,8 @@ def report_fit(full: FullSample, cov: Array | None = None, errors: str = "", min
         _minima=minima,
         _noise=noise,
         _errors=errors,
-        _fixed=len(problem.options.fixed) - estimation.sample.dependent,
+        _fixed=len(problem.options.fixed) - estimation.sample.dependent - unweighted,
+        _loglike=nan_unless(ok, diagnostics.loglike(full)) if estimation.moments.kind == "loglike" else None,
         _source=full if full.part is None else None,
         _labels=dataclasses.replace(labels, notes=labels.notes + full.notes),
         _method=problem.options.method,

@@ -7,6 +7,7 @@ import numpy as np
 from gelkit._estimation import diagnostics
 from gelkit._report import wording
 from gelkit._report.summary import Heading, Notes, Summary
+from gelkit._sums.covariance import Cluster
 
 if TYPE_CHECKING:
     from gelkit._report.fit import Fit
@@ -14,7 +15,8 @@ if TYPE_CHECKING:
 
 def setting(fit: "Fit") -> str:
     covariance = wording.covariance(fit._method, fit._half_width, fit.bandwidth, fit._labels)
-    return f"{wording.sample(fit._labels)} {covariance} {fit._errors}".strip()
+    sentences = [wording.sample(fit._labels), covariance * ("Hessian alone" not in fit._errors), fit._errors]
+    return " ".join(filter(None, sentences))
 
 
 def summary(fit: "Fit") -> Summary:
@@ -25,10 +27,15 @@ def summary(fit: "Fit") -> Summary:
         title,
         f"{setting(fit)} Status: {fit.status}, after {wording.count(int(fit.iterations), 'iteration')}.",
         fit._table(),
-        overidentification(fit),
+        "" if fit.loglike is None else likelihood(fit),
+        overidentification(fit) if fit.loglike is None or fit.df else "",
         serial_correlation(fit),
         Notes(notes(fit)),
     )
+
+
+def likelihood(fit: "Fit") -> str:
+    return f"Log-likelihood {fit.loglike:.3f}, AIC {fit.aic:.3f}, BIC {fit.bic:.3f}."
 
 
 def serial_correlation(fit: "Fit") -> str:
@@ -39,6 +46,8 @@ def serial_correlation(fit: "Fit") -> str:
 
 def overidentification(fit: "Fit") -> str:
     if fit.df == 0:
+        if len(fit._labels.moments) > len(fit.names):
+            return "The moments that have weight are fitted exactly. For the others, see mean_moments()."
         return "The model is exactly identified, so there is no test of its moments."
     name = "J" if fit._method.is_gmm or fit._method.name == "cue" else "GEL ratio"
     return (
@@ -53,6 +62,29 @@ def bound_note(fit: "Fit") -> str:
     return f"The estimate of {names} is at a bound, where standard errors and p-values do not hold."
 
 
+def many_moments(fit: "Fit", rows_for_each: int) -> str:
+    """Empty unless the weight was estimated, and the spare moments have fewer independent rows each than so many."""
+    method, q = fit._method, len(fit._labels.moments)
+    if method.name == "onestep" or not fit.nobs:
+        return ""
+    if fit.nobs <= q:
+        return "The moments outnumber the rows, so their weight is noisy, and the standard errors are too small."
+    if isinstance(method.cov, Cluster) or method.by_unit:
+        count, noun = method.cov._codes.max() + 1 if isinstance(method.cov, Cluster) else fit._labels.units, "clusters"
+    else:
+        count, noun = len(fit._labels.index.unique()) if fit._labels.units else fit.nobs, "rows"
+        # A kernel leaves fewer degrees of freedom, by the sum of its squared weights: for Bartlett's, 2/3 of its width.
+        if (span := max(2 / 3 * (fit.bandwidth or 2 * fit._half_width + 1), 1)) > 1:
+            count, noun = round(float(count / span)), "independent rows, in effect"
+    if fit.df < 5 or count >= rows_for_each * fit.df or method.cov == "homoskedastic":
+        return ""
+    errors, remedy = ("", "") if fit._errors else (", the standard errors may be too small", ", or se='windmeijer'")
+    return (
+        f"There are many moments: {q} for {count:,} {noun}. So their weight is noisy{errors}, and the estimates and "
+        f"the over-identification test may be biased. Try fewer moments{remedy}."
+    )
+
+
 def notes(fit: "Fit") -> list[str]:
     found = list(fit._labels.notes)
     if fit._on_bound.any():
@@ -63,8 +95,8 @@ def notes(fit: "Fit") -> list[str]:
         found.append(
             f"The starts led to {len(fit._minima.criterion)} different minima. This is the lowest; see `minima`."
         )
-    if fit._method.name != "onestep" and 0 < fit.nobs <= len(fit._labels.moments):
-        found.append("The moments outnumber the rows, so their weight is noisy, and the standard errors are too small.")
+    if note := many_moments(fit, rows_for_each=10):
+        found.append(note)
     if fit._labels.units and (fit._method.by_unit or fit.bandwidth is not None):
         what = "units" if fit._method.by_unit else "periods"
         if (count := fit._labels.units if fit._method.by_unit else len(fit._labels.index.unique())) < 30:

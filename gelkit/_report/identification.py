@@ -19,6 +19,7 @@ _TITLES = {
     "cragg_donald": "Cragg-Donald F, for homoskedastic errors",
     "kleibergen_paap_f": "Kleibergen-Paap F",
     "effective_f": "Effective F (Montiel Olea and Pflueger)",
+    "effective_f_critical": "Its 5% critical value, for a bias of 10%",
     "kleibergen_paap_lm": "Kleibergen-Paap LM",
 }
 
@@ -33,8 +34,8 @@ def _of_first_stage(name: str) -> Any:
 class Identification(Result):
     """A test that the Jacobian lacks full rank, under the fit's covariance. A small p-value is good.
 
-    Linear IV also has `first_stage`, `cragg_donald`, `kleibergen_paap_f`, `kleibergen_paap_lm` and `effective_f`. For
-    other models they are None.
+    Linear IV also has `first_stage`, `cragg_donald`, `kleibergen_paap_f`, `kleibergen_paap_lm`, `effective_f` and
+    `effective_f_critical`. For other models they are None.
     """
 
     _rank: Rank
@@ -45,6 +46,7 @@ class Identification(Result):
     kleibergen_paap_f = _of_first_stage("kleibergen_paap_f")
     kleibergen_paap_lm = _of_first_stage("kleibergen_paap_lm")
     effective_f = _of_first_stage("effective_f")
+    effective_f_critical = _of_first_stage("effective_f_critical")
 
     @property
     def statistic(self) -> Array:
@@ -77,7 +79,8 @@ class Identification(Result):
 
         if (stage := self._rank.first_stage) is None:
             return None
-        pvalues = chisquare.sf(stage.f * stage.excluded, int(stage.excluded))
+        dfs = np.broadcast_to(stage.excluded if stage.df is None else stage.df, stage.f.shape)
+        pvalues = [chisquare.sf(f * df, int(df)) for f, df in zip(stage.f, dfs, strict=True)]
         columns = {"partial_r2": stage.partial_r2, "shea_r2": stage.shea_r2, "f": stage.f, "pvalue": pvalues}
         return pandas.DataFrame(columns, [self._labels.parameters.names[k] for k in stage.endogenous])
 
@@ -94,6 +97,12 @@ class Identification(Result):
         return ("effective F", self.effective_f) if is_single else ("Kleibergen-Paap F", self.kleibergen_paap_f)
 
     def _warning(self) -> list[str]:
+        if self._rank.first_stage is not None and 10 <= self.effective_f < self.effective_f_critical:
+            return [
+                f"The effective F is {self.effective_f:.3g}, below its critical value of "
+                f"{self.effective_f_critical:.3g}. So a bias of a tenth of its worst case cannot be ruled out. "
+                "confidence_set stays valid."
+            ]
         if not self.weak:
             return []
         evidence = f"a test of the Jacobian's rank has the p-value {wording.pvalue(self.pvalue)}"

@@ -2,13 +2,13 @@
 
 import dataclasses
 import html
-import re
 import textwrap
 from collections.abc import Sequence
 
+from gelkit._report.escaping import for_latex, for_markdown
+from gelkit._report.paper_table import PaperTable
+
 _WIDTH = 100
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
-_LATEX |= {"|": "$|$", "[": "{[}", "]": "{]}", "*": "{*}"} | {mark: "\\" + mark for mark in "&%$#_{}"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Notes:
     items: Sequence[str]
 
 
-Block = str | Heading | Table | Notes
+Block = str | Heading | Table | PaperTable | Notes
 
 
 class Summary(str):
@@ -67,7 +67,10 @@ class Summary(str):
         return "\n\n".join(map(_markdown, self._blocks)) + "\n"
 
     def to_latex(self) -> str:
-        """The tables need the booktabs package."""
+        """The tables need the booktabs package. That of `compare` is a bare tabular, with any notes as comments."""
+        if isinstance(self._blocks[0], PaperTable):
+            comments = [f"% {' '.join(note.split())}" for note in self._notes]
+            return "\n".join([*comments, self._blocks[0].latex()]) + "\n"
         return "\n\n".join(map(_latex, self._blocks)) + "\n"
 
     def _repr_html_(self) -> str:
@@ -82,6 +85,8 @@ def _wrap(text: str, first: str = "", rest: str = "") -> str:
 
 
 def _text(block: Block) -> str:
+    if isinstance(block, PaperTable):
+        return block.text()
     if isinstance(block, Heading):
         return f"{block.text}\n{'-' * min(len(block.text), _WIDTH)}"
     if isinstance(block, Notes):
@@ -101,6 +106,8 @@ def _html(block: Block) -> str:
         parts = (f'<{tag} style="text-align:{s}">{html.escape(c)}</{tag}>' for s, c in zip(sides, cells, strict=True))
         return f"<tr>{''.join(parts)}</tr>"
 
+    if isinstance(block, PaperTable):
+        return block.html()
     if isinstance(block, Heading):
         return f"<h4>{html.escape(block.text)}</h4>"
     if isinstance(block, Notes):
@@ -112,30 +119,28 @@ def _html(block: Block) -> str:
 
 
 def _markdown(block: Block) -> str:
-    def escape(text: str) -> str:
-        return re.sub(r"([\\`*_|<>\[\]$~&])", r"\\\1", " ".join(text.splitlines()))
-
+    if isinstance(block, PaperTable):
+        return f"{_markdown(Table(block.header, [*block.body, *block.foot]))}\n\n{for_markdown(' '.join(block.legend))}"
     if isinstance(block, Heading):
-        return f"### {escape(block.text)}"
+        return f"### {for_markdown(block.text)}"
     if isinstance(block, Notes):
-        return "\n".join(f"- {escape(item)}" for item in block.items)
+        return "\n".join(f"- {for_markdown(item)}" for item in block.items)
     if isinstance(block, Table):
-        header, *rows = ([escape(cell) for cell in line] for line in [block.header, *block.rows])
+        header, *rows = ([for_markdown(cell) for cell in line] for line in [block.header, *block.rows])
         rule = [":--"] + ["--:"] * (len(header) - 1)
         return "\n".join(f"| {' | '.join(line)} |" for line in [header, rule, *rows])
-    return escape(block)
+    return for_markdown(block)
 
 
 def _latex(block: Block) -> str:
-    def escape(text: str) -> str:
-        return "".join(_LATEX.get(mark, mark) for mark in text)
-
+    if isinstance(block, PaperTable):
+        return block.latex()
     if isinstance(block, Heading):
-        return rf"\subsection*{{{escape(block.text)}}}"
+        return rf"\subsection*{{{for_latex(block.text)}}}"
     if isinstance(block, Notes):
-        return "\n".join([r"\begin{itemize}", *(rf"\item {escape(item)}" for item in block.items), r"\end{itemize}"])
+        return "\n".join([r"\begin{itemize}", *(rf"\item {for_latex(item)}" for item in block.items), r"\end{itemize}"])
     if isinstance(block, Table):
-        header, *rows = (" & ".join(map(escape, line)) + r" \\" for line in [block.header, *block.rows])
+        header, *rows = (" & ".join(map(for_latex, line)) + r" \\" for line in [block.header, *block.rows])
         begin = rf"\begin{{tabular}}{{l{'r' * (len(block.header) - 1)}}}"
         return "\n".join([begin, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}"])
-    return escape(block)
+    return for_latex(block)

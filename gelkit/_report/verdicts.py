@@ -100,9 +100,15 @@ class Judged(Report):
         """One of the parts that need the model. A result from an earlier release was saved without them."""
         return name in self.__dict__ or (self._decisions is not None and not self._decisions.refusal)
 
+    @property
+    def _detects_unasked(self) -> bool:
+        return "_detectable" in self.__dict__ or (self._decisions is not None and self._decisions.is_quick_to_detect)
+
     def _what_could_be_found(self) -> str:
         if not self._can_give("_detectable"):
             return ""
+        if not self._detects_unasked:
+            return "detectable() says what change it would have found."
         names = self._labels.parameters.names
         sizes = [
             f"{size:.2g} in {names[k]}"
@@ -146,7 +152,7 @@ class Judged(Report):
 
     @property
     def _saved_with_it(self) -> tuple[str, ...]:
-        return ("_verdict", "_detectable", "_wild")
+        return ("_verdict", "_wild", *["_detectable"] * self._detects_unasked)
 
     def __getstate__(self) -> dict[str, Any]:
         can_compute = self._decisions is not None and self._is_single() and not self._why_no_verdict

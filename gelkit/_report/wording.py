@@ -75,7 +75,8 @@ def covariance(method: Method, half_width: float, bandwidth: float | None, label
         kernel = "your own" if callable(cov.kernel) else cov.kernel
         return f"{name} covariance: {kernel} kernel, bandwidth {bandwidth:.4g}{rule}{centred}."
     if isinstance(cov, Cluster):
-        return f"Covariance clustered in {cov._codes.max() + 1:,} groups{centred}."
+        counts = " by ".join(f"{way.max() + 1:,}" for way in cov._ways)
+        return f"Covariance clustered{' two ways,' * (len(cov._ways) == 2)} in {counts} groups{centred}."
     if isinstance(method.smooth, Smooth):
         return f"Moments smoothed: {method.smooth.kernel} kernel, bandwidth {method.smooth.bandwidth:g}{centred}."
     if method.smooth != 0:

@@ -77,6 +77,11 @@ def dependent_rows(matrix: Array) -> Array:
     return diagonal(whiten(matrix, least_pivot=1 / MAX_INFLATION).factor) == 0
 
 
+def semidefinite_root(matrix: Array) -> Array:
+    """L, where L'L is the matrix. It is Cholesky's, with a row of zeros for each dependent direction."""
+    return whiten(matrix, least_pivot=1 / MAX_INFLATION).factor @ matrix
+
+
 def _inflation(matrix: Array, factor: Array) -> Array:
     return (factor * factor).sum(-2) * diagonal(matrix)
 

@@ -142,8 +142,8 @@ class Periods:
         sample = self.full.sample
         if sample.window is not None:
             return 1.0
-        clusters = None if sample.clusters is None else sample.clusters[rows]
-        return regime.inflation(sample.is_homoskedastic, clusters, self.panel.on(rows))
+        ways = [] if sample.clusters is None else [sample.clusters[rows]]
+        return regime.inflation(sample.is_homoskedastic, ways, self.panel.on(rows))
 
     def regimes(self, edges: Edges) -> Fits:
         rows, own = self.rows(edges)[:, None], self._on(edges)

@@ -84,7 +84,7 @@ class Encoder:
         if _records().get(type(value).__name__) is type(value):
             return self._record(value)
         if isinstance(value, Cluster):
-            return {"type": "clusters", "ids": self(value._codes)}
+            return {"type": "clusters"} | dict(zip(("ids", "other"), map(self, value._ways), strict=False))
         if isinstance(value, Tree):
             return self._tree(value)
         if isinstance(value, range):
@@ -153,7 +153,7 @@ def decode(root: Any, format: int, read_array: Callable[[str], np.ndarray]) -> A
             case "function":
                 return _not_saved
             case "clusters":
-                return Cluster(inner(node["ids"]))
+                return Cluster(inner(node["ids"]), inner(node.get("other")))
             case "tree":
                 return Tree.of(inner(node["form"]))
             case "range":
@@ -174,7 +174,8 @@ def _not_saved(*_: Any) -> Any:
 
 def _built(cls: Any, fields: dict[str, Any]) -> Any:
     required, lazy = _names(cls)
-    built = cls(**{name: fields[name.lstrip("_")] for name in required})
+    # A field that a later release added has a default.
+    built = cls(**{name: fields[name.lstrip("_")] for name in required if name.lstrip("_") in fields})
     for name in lazy:
         if name.lstrip("_") in fields:
             built.__dict__[name] = fields[name.lstrip("_")]

@@ -13,6 +13,7 @@ import numpy as np
 
 from gelkit._arrays import Array, is_traced, join, namespace
 from gelkit._errors import InputError, choose, flag, is_number, positive_number, whole_number
+from gelkit._model.groups import codes_of
 from gelkit._solvers.linalg import apply, inverse, product, whiten
 from gelkit._sums.filters import KERNELS, Filter, lag_window
 
@@ -155,23 +156,36 @@ class Cluster:
     """A covariance that allows any correlation among rows with the same id. It has no small-sample factor.
 
     Args:
-        ids: One label for each row; a pandas Series is matched by its index. Stability tests need each cluster
-            to be a run of neighbouring rows.
+        ids: A column's name, or one label for each row; a pandas Series is matched by its index. Stability tests need
+            each cluster to be a run of neighbouring rows.
+        other: The same for a second way to cluster (Cameron, Gelbach and Miller, 2011).
     """
 
-    def __init__(self, ids: Any) -> None:
-        import pandas
+    def __init__(self, ids: Any, other: Any = None) -> None:
+        given = [ids] if other is None else [ids, other]
+        for one in given:
+            if not isinstance(one, str) and (np.ndim(one) != 1 or is_traced(one)):
+                raise InputError(
+                    f"ids must hold one known label for each row, or name a column; got shape {np.shape(one)}."
+                )
+        self._ways: list[Any] = [one if isinstance(one, str) else codes_of(one) for one in given]
+        self._indexes = [one.index if hasattr(one, "iloc") else None for one in given]
 
-        if np.ndim(ids) != 1 or is_traced(ids):
-            raise InputError(f"ids must hold one known label for each row; got shape {np.shape(ids)}.")
-        self._codes = pandas.factorize(np.asarray(ids))[0].astype(np.int64)
-        self._index = ids.index if isinstance(ids, pandas.Series) else None
+    @property
+    def _codes(self) -> np.ndarray:
+        """Once a model has read the names: those of the way with fewer clusters, which limits what can be tested."""
+        return min(self._ways, key=np.max)
+
+    @property
+    def _key(self) -> tuple:
+        return tuple(way if isinstance(way, str) else way.tobytes() for way in self._ways)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Cluster) and np.array_equal(self._codes, other._codes)
+        return isinstance(other, Cluster) and self._key == other._key
 
     def __hash__(self) -> int:
-        return hash(self._codes.tobytes())
+        return hash(self._key)
 
     def __repr__(self) -> str:
-        return f"Cluster({len(set(self._codes))} clusters)"
+        ways = (repr(way) if isinstance(way, str) else f"{len(set(way))} clusters" for way in self._ways)
+        return f"Cluster({', '.join(ways)})"

@@ -102,3 +102,19 @@ class Clustered(Covariance):
 
     def times_k(self, tile: "Tile", series: Array) -> Array:
         return tile.sample.span * formulas.cluster_sums(series, tile.clusters)[..., tile.clusters]
+
+
+@dataclasses.dataclass(frozen=True)
+class TwoWay(Clustered):
+    """That by each way, less that by the cells which both count (Cameron, Gelbach and Miller, 2011)."""
+
+    def of_series(self, tile: "Tile", series: Array) -> Array:
+        series = series * (tile.roots_of_weights if tile.sample.weighs_clusters else tile.roots_of_weights**2)
+        assert tile.sample.two_way is not None
+        first, second, cells = (formulas.clustered(series, way) for way in tile.sample.two_way)
+        return tile.sample.span * (first + second - cells)
+
+    def times_k(self, tile: "Tile", series: Array) -> Array:
+        assert tile.sample.two_way is not None
+        first, second, cells = (formulas.cluster_sums(series, way)[..., way] for way in tile.sample.two_way)
+        return tile.sample.span * (first + second - cells)

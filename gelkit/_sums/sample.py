@@ -41,6 +41,7 @@ class Sample:
     span: Array = 1.0  # a factor on the covariance: 2K + 1, or what absorbed effects cost in degrees of freedom
     window: Filter | None = None  # HAC weights
     clusters: Array | None = None  # (T,) numbered from zero
+    two_way: Array | None = None  # (3, T) the same for both ways and for their cells, if there are two
     units: int = static(0)  # how many those are, if they are a panel's units and so GEL's observations
     ridge: Array | None = None  # (q, q) added to Omega, where too few clusters leave it singular
     dependent: int = static(0)  # its rank

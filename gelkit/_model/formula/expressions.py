@@ -46,6 +46,19 @@ class Expression:
                 node.id = _quoted(column_name(node))
         return cls(text_of(plain), text_of(tree), tree)
 
+    def each_lag(self) -> list["Expression"]:
+        """`lags(x, 1, 4)` stands for lag(x, 1) to lag(x, 4). Anything else stands for itself."""
+        call = self.tree
+        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and call.func.id == "lags"):
+            return [self]
+        ends = [text_of(end) for end in call.args[1:]]
+        is_range = len(ends) == 2 and not call.keywords and all(re.fullmatch(r"-?\d{1,4}", end) for end in ends)
+        if not is_range or int(ends[0]) > int(ends[1]):
+            raise InputError(f"lags takes a column, its first lag and its last, as in lags(x, 1, 4); got {self.name}.")
+        column = text_of(call.args[0])
+        itself = column if isinstance(call.args[0], ast.Name | ast.Call) else f"I({column})"
+        return [self.of_code(f"lag({column}, {k})" if k else itself) for k in range(int(ends[0]), int(ends[1]) + 1)]
+
     @property
     def mentioned(self) -> set[str]:
         """Every name in it that may be a column's."""

@@ -25,7 +25,7 @@ Before = Callable[[int], np.ndarray] | None
 
 def lag(x: Any, k: Any = 1, *, _before: Before = None) -> Any:
     if not is_number(k) or k != int(k):
-        raise ValueError("the number of periods must be one whole number. Write several as lag(x, 1) + lag(x, 2)")
+        raise ValueError("the number of periods must be one whole number. Write several as lags(x, 1, 4)")
     if isinstance(x, Categories):
         return dataclasses.replace(x, parts=tuple((sign, lag(labels, k, _before=_before)) for sign, labels in x.parts))
     if isinstance(x, Basis):
@@ -34,6 +34,10 @@ def lag(x: Any, k: Any = 1, *, _before: Before = None) -> Any:
         raise ValueError("only a column has lags")
     x = values.nullable(x)
     return x.shift(int(k)) if _before is None else x.reindex(_before(int(k))).reset_index(drop=True)
+
+
+def _lags(*_: Any, **__: Any) -> Any:
+    raise ValueError("lags stands for several terms, so it cannot be inside another function. Write lags(log(x), 1, 4)")
 
 
 def diff(x: Any, k: Any = 1, *, _before: Before = None) -> Any:
@@ -84,6 +88,7 @@ FUNCTIONS: dict[str, Any] = {
     **{name: function for name, function in TRANSFORMS.items() if name not in (*MODULES, "hashed")},
     **{function.__name__: function for function in (abs, round, len, range, list, int, float, bool, str)},
     **OWN,
+    "lags": _lags,
     "log": _log,
     "sqrt": np.sqrt,
     "exp10": lambda x: 10.0**x,  # formulaic's is x to the tenth power

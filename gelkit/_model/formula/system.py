@@ -108,6 +108,7 @@ class System:
     def describe(self, contract: Contract) -> Contract:
         formula = "; ".join(f"{name}: {design.equation}" for name, design in self.designs.items())
         notes = [note for design in self.designs.values() for note in design.notes]
+        contract = dataclasses.replace(contract, residuals=tuple(self.designs))
         return self.table.describe(contract, self.rows, formula, notes)
 
 

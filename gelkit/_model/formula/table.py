@@ -15,6 +15,7 @@ from gelkit._model.data import numeric
 from gelkit._model.formula import columns
 from gelkit._model.formula.functions import Before
 from gelkit._model.formula.rows import place
+from gelkit._model.groups import Groups, named_groups
 from gelkit._model.indexes import check_one_series
 from gelkit._model.labels import row_labels
 from gelkit._model.panel import Panel, in_rows, named_columns, panel_of, rows_before
@@ -31,6 +32,7 @@ class Table:
     weights: np.ndarray | None
     panel: Panel | None
     absorbed: dict[str, pd.Series]
+    groups: Groups
 
     @classmethod
     def of(cls, given: Any, index: Any, options: RowOptions, mentioned: set[str]) -> "Table":
@@ -59,14 +61,14 @@ class Table:
         )
         if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
             raise InputError('absorb must list names of columns or index levels, as in ["firm", "year"].')
-        absorbed = {name: pd.Series(np.asarray(for_rows("absorb", name), object)) for name in names}
+        codes = {name: for_rows("absorb", named_groups("absorb", name, given)) for name in names}
+        absorbed = {name: pd.Series(one).where(one >= 0) for name, one in codes.items()}
         if panel is not None:  # so that a formula can use index levels too
             levels = {name: np.asarray(x) for name, x in named_columns(given).items() if name in mentioned - set(frame)}
             frame = frame.assign(**levels)
         index_column = index if isinstance(index, str) else None
-        return cls(
-            frame, own, index_column, options, None if weights is None else weights.astype(float), panel, absorbed
-        )
+        weights = None if weights is None else weights.astype(float)
+        return cls(frame, own, index_column, options, weights, panel, absorbed, Groups(given))
 
     def on(self, given: Any, index: Any, mentioned: set[str], used: list[str] | None) -> "Table":
         """For another frame; or with `used`, for this one's rows followed by that frame's."""
@@ -85,7 +87,7 @@ class Table:
         longer = continued(old, new, dated=not undated, may_skip=True)  # lags refuse a gap for themselves
         row_labels(longer.index, len(longer), len(longer))
         weights = None if self.weights is None else np.append(self.weights, np.asarray(table.weights))
-        return dataclasses.replace(table, frame=longer, own_index=None, weights=weights)
+        return dataclasses.replace(table, frame=longer, own_index=None, weights=weights, groups=Groups())
 
     def only(self, used: list[str]) -> "Table":
         """With those columns, and the ones that tell the time."""
@@ -159,5 +161,5 @@ class Table:
         labels = dataclasses.replace(contract.labels, notes=tuple(notes), formula=formula, setting=setting)
         own = None if self.own_index is None else self.own_index[sources]
         return dataclasses.replace(
-            contract, labels=labels, data_rows=sources, data_length=len(self.frame), frame_index=own
+            contract, labels=labels, data_rows=sources, data_length=len(self.frame), frame_index=own, groups=self.groups
         )

@@ -143,8 +143,7 @@ class _Expansion:
 
     def _terms(self, node: Any, constants: bool = False) -> list[Term]:
         if isinstance(node, Token):
-            factor = self._factor(node)
-            return [(self._spellings.setdefault(factor.text, factor),)]
+            return [(self._spellings.setdefault(one.text, one),) for one in self._factor(node).each_lag()]
         symbol = _symbol(node)
         if symbol in ("+", "-"):
             return self._sum(node, [], constants)

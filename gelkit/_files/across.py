@@ -6,10 +6,10 @@ import re
 
 import pandas as pd
 
-from gelkit._cli.files import spellings
-from gelkit._cli.files.cells import Row, is_missing, is_number, listed
-from gelkit._cli.files.wanted import Wanted
 from gelkit._errors import InputError, warn
+from gelkit._files import spellings
+from gelkit._files.cells import Row, is_missing, is_number, listed
+from gelkit._files.wanted import Wanted
 
 _FEWEST_DATES = 4
 _TURN = "Save the series as columns, beside one column of dates."

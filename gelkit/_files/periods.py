@@ -6,14 +6,14 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from gelkit._cli.files import spellings
 from gelkit._errors import InputError, warn
+from gelkit._files import spellings
 
 
 def unreadable(texts: pd.Series, place: str) -> InputError:
     return InputError(
         f"The date {texts[place]!r} in {place} cannot be read like the others. Write all dates one way, such as 1980, "
-        "1980Q1, 1980-01 or 1980-01-31, or name another column with --time."
+        "1980Q1, 1980-01 or 1980-01-31, or name another column with time=."
     )
 
 

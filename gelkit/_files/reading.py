@@ -1,17 +1,16 @@
 """A file as a frame with its dates, oldest row first. What is skipped or assumed is said in a note."""
 
-import argparse
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
 from gelkit import datasets
-from gelkit._cli.files import across, binary, columns, delimited, layout, time_columns, timeline, unpacking
-from gelkit._cli.files.cells import Row, listed
-from gelkit._cli.files.wanted import Wanted
 from gelkit._errors import InputError, unknown, warn
+from gelkit._files import across, binary, columns, delimited, layout, time_columns, timeline, unpacking
+from gelkit._files.cells import Row, listed
+from gelkit._files.wanted import Wanted
 
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file",
@@ -24,56 +23,59 @@ _OTHER_FORMATS = {
 }
 
 
-def read(given: argparse.Namespace, text: str | bytes) -> pd.DataFrame:
-    """`text` is the formula, or the source of the model file. A column that it does not name need not be readable."""
-    wanted = Wanted.by_formula(str(text)) if given.formula is not None else Wanted.by_model(text)
-    used = wanted.names
-    panel, groups = panel_columns(given), given.absorb or []
-    wanted = dataclasses.replace(wanted, names=wanted.names | {*(panel or ()), *groups, *filter(None, [given.weights])})
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What the user said of the file."""
+
+    file: str
+    time: list[str] | None = None  # empty if the rows have no dates
+    panel: tuple[str, ...] = ()  # the unit and the time
+    sheet: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+
+def read(given: Request, wanted: Wanted, groups: Sequence[str] = ()) -> pd.DataFrame:
+    """A column that is not wanted need not be readable. `groups` are columns that only label rows."""
+    used, panel = wanted.names, given.panel
+    parts = {part for name in groups for part in name.split(":")}
+    wanted = dataclasses.replace(wanted, names=wanted.names | {*panel, *groups, *parts})
     table, delimiter = _table(given, wanted)
-    for name in (*(panel or ()), *groups):
+    groups = [part for name in groups for part in ([name] if name in table else name.split(":"))]
+    for name in (*panel, *groups):
         if name not in table:
             raise unknown("column", name, table.columns)
-    # These only label rows, so they are not read as numbers unless the model uses them too.
-    labels = [name for name in (*(panel or ())[:1], *groups) if name not in used and name not in (panel or ())[1:]]
+    # Labels are not read as numbers unless the model uses them too.
+    labels = [name for name in (*panel[:1], *groups) if name not in used and name not in panel[1:]]
     raw = {name: table[name].mask(columns.missing_labels(table[name])) for name in labels}
-    if panel is not None:
+    if panel:
         dates = timeline.of_panel(table, panel[1], given.date_order)
         frame = columns.convert(
             table.drop(columns=[*raw, panel[1]]).loc[dates.index], [panel[1]], wanted, given.decimal, delimiter
         )
         own = {name: column[dates.index].to_numpy() for name, column in raw.items()}
-        return frame.reset_index(drop=True).assign(**own, **{panel[1]: dates.array})
+        return frame.reset_index(drop=True).assign(**own, **{panel[1]: dates.array})[table.columns]
     time = time_columns.find(table, wanted) if given.time is None else time_columns.named(table, given.time)
+    index = pd.RangeIndex(len(table))
     if time:
         dates = timeline.dates(table, time, given.date_order)
         table = table.loc[dates.index]
-        index = pd.Index(dates, dates.dtype)
+        index = pd.Index(dates, dates.dtype, name=time[0] if len(time) == 1 and time != ["column 1"] else "date")
         timeline.check_no_jump(index, wanted)
-    else:
+    elif given.time is None:
         timeline.check_not_backwards(table)
-        warn("No column of dates was found, so the rows are taken to be oldest first. If there is one, give --time.")
-        index = pd.RangeIndex(len(table))
+        warn("No column of dates was found, so the rows are taken to be oldest first. If there is one, give time=.")
     across.check_absent_names(table, wanted)
-    timeline.check_one_unit(table, wanted)
-    frame = columns.convert(
-        table.drop(columns=raw.keys() - set(time)), time, wanted, given.decimal, delimiter
-    ).set_axis(index)
-    return frame.assign(**{name: column[table.index].to_numpy() for name, column in raw.items()})
+    if given.time != []:
+        timeline.check_one_unit(table, wanted)
+    frame = columns.convert(table.drop(columns=raw.keys() - set(time)), time, wanted, given.decimal, delimiter)
+    if wanted.is_whole_file and len(time) == 1:  # the index has it
+        frame = frame.drop(columns=time)
+    return frame.set_axis(index).assign(**{name: column[table.index].to_numpy() for name, column in raw.items()})
 
 
-def panel_columns(given: argparse.Namespace) -> tuple[str, ...] | None:
-    if given.panel is None:
-        return None
-    names = tuple(name.strip() for name in given.panel.split(","))
-    if len(set(names)) != 2 or len(names) != 2 or given.time is not None:
-        raise InputError(
-            "--panel takes the columns of the unit and the time, as in --panel firm,year, in place of --time."
-        )
-    return names
-
-
-def _table(given: argparse.Namespace, wanted: Wanted) -> tuple[pd.DataFrame, str | None]:
+def _table(given: Request, wanted: Wanted) -> tuple[pd.DataFrame, str | None]:
     """The cells as the file has them, indexed by their place in it; and the delimiter, if it is text."""
     if given.file.startswith("dataset:"):
         _check_sheet(given, is_workbook=False)
@@ -116,9 +118,9 @@ def _check_format(name: str, content: bytes) -> None:
         raise InputError(f"{name} is {kind}. Save the data as .xlsx or CSV.")
 
 
-def _check_sheet(given: argparse.Namespace, is_workbook: bool) -> None:
+def _check_sheet(given: Request, is_workbook: bool) -> None:
     if given.sheet is not None and not is_workbook:
-        raise InputError(f"--sheet applies to an xlsx workbook, and {given.file} is not one.")
+        raise InputError(f"sheet= applies to an xlsx workbook, and {given.file} is not one.")
 
 
 @contextlib.contextmanager

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gelkit._cli.files import cells
-from gelkit._cli.files.spellings import hold_written_dates
-from gelkit._cli.files.wanted import Wanted
 from gelkit._errors import InputError, warn
+from gelkit._files import cells
+from gelkit._files.spellings import hold_written_dates
+from gelkit._files.wanted import Wanted
 
 _MISSING_CODES = (-99.99, -99.0, -99.9, -999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0)
 _LABEL = re.compile("N[AD]|Na|[Nn]one|NONE")
@@ -28,22 +28,48 @@ def convert(
     evidence = {mark for name, found in readings.items() if len(found) == 1 and name not in time for mark in found}
     columns = {}
     for name, found in readings.items():
-        column, needed = table[name], name in wanted
-        values = _choose(column, found, evidence, delimiter, needed)
-        if values is None:
-            if needed and (wanted.formula is not None or name not in time):
-                _check_text(column, wanted, decimal)
-            columns[name] = column.astype(object).mask(missing_labels(column, wanted.may_use(name)), None)
-            continue
-        if wanted.may_use(name) and name not in time:
-            _note_marks(column, needed)
-            if needed:
-                _check_suffixes(column, values)
-            values = _without_missing_codes(values.rename(name))
-        if needed and values.isna().all():
-            raise InputError(f"The column {name!r} is empty: all its values are missing. Use another column.")
-        columns[name] = values
+        column, is_time = table[name], name in time
+        is_checked = wanted.is_whole_file and not is_time and not _where(column, cells.is_missing).all()
+        try:
+            values = _numbers(
+                column, found, evidence, delimiter, decimal, wanted, name in wanted or is_checked, is_time
+            )
+        except InputError as error:
+            if name in wanted:
+                raise
+            warn(f"{error} The column was kept as text.")
+            values = None
+        is_text = values is None
+        columns[name] = (
+            column.astype(object).mask(missing_labels(column, wanted.may_use(name)), None) if is_text else values
+        )
     return pd.DataFrame(columns)
+
+
+def _numbers(
+    column: pd.Series,
+    found: _Readings,
+    evidence: set[str],
+    delimiter: str | None,
+    decimal: str | None,
+    wanted: Wanted,
+    needed: bool,
+    is_time: bool,
+) -> pd.Series | None:
+    """None for text. Doubt about a column that is `needed` is an error."""
+    values = _choose(column, found, evidence, delimiter, needed)
+    if values is None:
+        if needed and (wanted.formula is not None or not is_time):
+            _check_text(column, wanted, decimal)
+        return None
+    if wanted.may_use(str(column.name)) and not is_time:
+        _note_marks(column, needed)
+        if needed:
+            _check_suffixes(column, values)
+        values = _without_missing_codes(values.rename(column.name))
+    if needed and values.isna().all():
+        raise InputError(f"The column {column.name!r} is empty: all its values are missing. Use another column.")
+    return values
 
 
 def _where(column: pd.Series, test: Callable[[Any], bool]) -> pd.Series:
@@ -96,7 +122,7 @@ def _choose(
     if needed:
         raise InputError(
             f"In the column {column.name!r}, {doubtful.iloc[0]!r} in {doubtful.index[0]} could have a decimal mark or "
-            'a thousands separator. Give --decimal "." or --decimal ",".'
+            "a thousands separator. Give decimal='.' or decimal=','."
         )
     return None
 
@@ -165,6 +191,8 @@ def _check_text(column: pd.Series, wanted: Wanted, decimal: str | None) -> None:
     if wanted.as_categories(name):
         return
     if hold_written_dates(present):
+        if wanted.is_whole_file:
+            return
         raise InputError(f"The column {name!r} holds dates. For a trend, add a column of numbers.")
     texts = [str(cell) for cell in present]
     numeric = sum(bool(_NUMBER_IN_TEXT.search(text)) for text in texts)

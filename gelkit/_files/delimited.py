@@ -5,9 +5,9 @@ import csv
 import io
 import re
 
-from gelkit._cli.files.cells import Row, is_number, tidy_rows
-from gelkit._cli.files.spellings import is_date, is_time_name
 from gelkit._errors import InputError, warn
+from gelkit._files.cells import Row, is_number, tidy_rows
+from gelkit._files.spellings import is_date, is_time_name
 
 _Lines = list[tuple[int, list[str]]]  # each line's number and fields
 _MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
@@ -23,9 +23,9 @@ def decode(content: bytes, encoding: str | None) -> str:
     except (UnicodeDecodeError, LookupError) as error:
         if encoding or found:
             raise InputError(
-                f"The file is not text in {encoding or found}: {error}. Check it, or give --encoding."
+                f"The file is not text in {encoding or found}: {error}. Check it, or give encoding=."
             ) from error
-    warn("The file is not UTF-8, and was read as Windows-1252. If names look wrong, give --encoding.")
+    warn("The file is not UTF-8, and was read as Windows-1252. If names look wrong, give encoding=.")
     return content.decode("cp1252", "replace")
 
 

@@ -6,10 +6,10 @@ import re
 
 import pandas as pd
 
-from gelkit._cli.files.cells import Row, is_number
-from gelkit._cli.files.spellings import is_time_name
-from gelkit._cli.files.wanted import Wanted
 from gelkit._errors import InputError
+from gelkit._files.cells import Row, is_number
+from gelkit._files.spellings import is_time_name
+from gelkit._files.wanted import Wanted
 
 
 def choose(above: list[Row], body: list[Row], key: int | None, wanted: Wanted, delimiter: str | None) -> Row | None:

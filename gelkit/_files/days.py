@@ -5,9 +5,9 @@ import warnings
 
 import pandas as pd
 
-from gelkit._cli.files.periods import full_years, unreadable
-from gelkit._cli.files.spellings import NUMERIC_DAY
 from gelkit._errors import InputError, warn
+from gelkit._files.periods import full_years, unreadable
+from gelkit._files.spellings import NUMERIC_DAY
 
 _ZONED = re.compile(
     r"^(?P<local>\d{4}-\d\d-\d\d|.*?\d:\d\d(?::\d\d)?(?:\.\d+)?(?: ?[ap]m)?)"
@@ -54,8 +54,8 @@ def _local_times(texts: pd.Series, order: str | None) -> pd.DatetimeIndex:
         return whole["dmy"]
     place = texts.index[(whole["dmy"] != whole["mdy"]).argmax()]
     raise InputError(
-        f"The day and month are ambiguous, as in {texts[place]!r} in {place}. Give --date-order dmy if the "
-        "day comes first, or --date-order mdy."
+        f"The day and month are ambiguous, as in {texts[place]!r} in {place}. Give date_order='dmy' if the "
+        "day comes first, or date_order='mdy'."
     )
 
 

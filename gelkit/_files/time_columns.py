@@ -5,11 +5,11 @@ import re
 
 import pandas as pd
 
-from gelkit._cli.files import spellings
-from gelkit._cli.files.cells import is_missing
-from gelkit._cli.files.spellings import date_text, hold_packed_dates, hold_written_dates, is_date_name, plain_name
-from gelkit._cli.files.wanted import Wanted
 from gelkit._errors import InputError, unknown, warn
+from gelkit._files import spellings
+from gelkit._files.cells import is_missing, listed
+from gelkit._files.spellings import date_text, hold_packed_dates, hold_written_dates, is_date_name, plain_name
+from gelkit._files.wanted import Wanted
 
 _OF_THE_DOWNLOAD = re.compile(r"update|releas|revis|realtime|vintage|publi|download|extract|retriev", re.I)
 _YEAR_NAMES = ("year", "years", "yyyy", "yr", "jahr")
@@ -18,14 +18,14 @@ _PART_LETTERS = {"period": "", "half": "h", "semester": "h", "quarter": "q", "qt
 _UNKNOWN_SPELLING = r"[^\W\d]{3,10}[\s\-./]*[12]\d{3}|[12]\d{3}[\s\-./]*[^\W\d]{3,10}\.?"
 
 
-def named(table: pd.DataFrame, time: str) -> list[str]:
-    """The columns that --time gives."""
-    names = [time.strip()] if time.strip() in table else [name.strip() for name in time.split(",")]
+def named(table: pd.DataFrame, time: list[str]) -> list[str]:
+    """The columns that the user gave. One text may list them between commas."""
+    names = [name.strip() for text in time for name in ([text] if text.strip() in table else text.split(","))]
     for name in names:
         if name not in table:
-            raise unknown("--time column", name, table.columns)
+            raise unknown("time column", name, table.columns)
     if len(names) > 3:
-        raise InputError(f"--time takes at most three columns, as in year,month,day; got {time!r}.")
+        raise InputError(f"time= takes at most three columns, such as the year, month and day; got {listed(names)}.")
     return names
 
 
@@ -47,7 +47,7 @@ def _find_among(candidates: list[str], table: pd.DataFrame, wanted: Wanted) -> l
         best = max(varied, key=lambda name: (is_date_name(name), table[name].nunique()))
         _check_side_by_side(table, best, varied, wanted)
         if len(varied) > 1:
-            warn(f"The dates are those of the column {best!r}. For another give --time.")
+            warn(f"The dates are those of the column {best!r}. For another give time=.")
         return _with_time_of_day(table, best)
     for name in candidates:
         if name not in wanted and spellings.unix_unit(table[name]) and table[name].nunique() > 1:
@@ -134,7 +134,7 @@ def _check_side_by_side(table: pd.DataFrame, chosen: str, dated: list[str], want
             if same_kind and apart and not own.equals(others):
                 raise InputError(
                     f"The columns {chosen!r} and {owner!r} have different dates in {(own != others).idxmax()}, as if "
-                    "tables stood side by side. Align them, or name the dates of every column with --time."
+                    "tables stood side by side. Align them, or name the dates of every column with time=."
                 )
 
 

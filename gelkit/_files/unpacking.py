@@ -11,9 +11,9 @@ from collections.abc import Callable
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from gelkit._cli.files.cells import listed
-from gelkit._cli.files.wanted import Wanted
 from gelkit._errors import InputError, warn
+from gelkit._files.cells import listed
+from gelkit._files.wanted import Wanted
 
 _LIMIT = 200 * 10**6  # bytes, unpacked
 _CHUNK = 2**20

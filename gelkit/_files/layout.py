@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from gelkit._cli.files import header, spellings
-from gelkit._cli.files.cells import Row, is_missing, is_number, listed
-from gelkit._cli.files.wanted import Wanted
 from gelkit._errors import InputError, warn
+from gelkit._files import header, spellings
+from gelkit._files.cells import Row, is_missing, is_number, listed
+from gelkit._files.wanted import Wanted
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|mean|average)\b", re.I)
 _SOURCE = re.compile(r"(source|note)s?\b", re.I)

@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from gelkit._cli.files.cells import Row, is_number, listed, tidy, tidy_rows
-from gelkit._cli.files.spellings import hold_packed_dates, is_time_name
-from gelkit._cli.files.wanted import Wanted
 from gelkit._errors import InputError, unknown, warn
+from gelkit._files.cells import Row, is_number, listed, tidy, tidy_rows
+from gelkit._files.spellings import hold_packed_dates, is_time_name
+from gelkit._files.wanted import Wanted
 
 _FEWEST_NUMBERS = 5  # in a series; a sheet of notes has a number here and there
 
@@ -28,9 +28,9 @@ def sheet_rows(content: bytes, name: str | None, wanted: Wanted) -> list[Row]:
     scores = {title: _sheet_score(rows, wanted) for title, rows in sheets.items()}
     best = [title for title in sheets if scores[title] == max(scores.values())]
     if len(best) > 1:
-        raise InputError(f"The data could be in any of the sheets {listed(best, 20)}. Choose one with --sheet.")
+        raise InputError(f"The data could be in any of the sheets {listed(best, 20)}. Choose one with sheet=.")
     if len(sheets) > 1:
-        warn(f"Reading the sheet {best[0]!r}. For another give --sheet.")
+        warn(f"Reading the sheet {best[0]!r}. For another give sheet=.")
     return sheets[best[0]]
 
 

@@ -4,11 +4,11 @@ import re
 
 import pandas as pd
 
-from gelkit._cli.files import days, periods, time_columns
-from gelkit._cli.files.cells import is_missing, is_number, listed
-from gelkit._cli.files.spellings import ANNUAL_AVERAGE, plain_name
-from gelkit._cli.files.wanted import Wanted
 from gelkit._errors import InputError, warn
+from gelkit._files import days, periods, time_columns
+from gelkit._files.cells import is_missing, is_number, listed
+from gelkit._files.spellings import ANNUAL_AVERAGE, plain_name
+from gelkit._files.wanted import Wanted
 
 _UNIT_NAME = re.compile(
     r"(geo|country|location|refarea|region|firm|entity|ticker|symbol|series|permno|gvkey|iso3?|id|key|unit)"
@@ -84,12 +84,12 @@ def _check_unique(found: pd.Series, others: pd.DataFrame) -> None:
     if (unit := _unit_column(found, others)) is not None:
         raise InputError(
             f"{problem} The file is a panel, with several units or series stacked: the column {unit!r} has "
-            f"{listed(others[unit].astype(str).unique(), 4)}. Give --panel {unit},TIME, or keep the rows of one."
+            f"{listed(others[unit].astype(str).unique(), 4)}. Give panel=({unit!r}, time), or keep the rows of one."
         )
     if repeated.mean() > 0.3:
         raise InputError(
-            f"{problem} If the file is a panel, with several units stacked, give --panel UNIT,TIME. If another "
-            "column has the rest of the date, give both, as in --time year,quarter."
+            f"{problem} If the file is a panel, with several units stacked, give panel=(unit, time). If another "
+            "column has the rest of the date, give both, as in time='year,quarter'."
         )
     raise InputError(f"{problem} Keep one row for each period.")
 
@@ -148,7 +148,7 @@ def check_one_unit(table: pd.DataFrame, wanted: Wanted) -> None:
             problem = f"The column {name!r} has {listed(labels.unique(), 4)}, so the file may be a panel"
             if wanted.has_lags:
                 raise InputError(
-                    f"{problem}, and lags would run from one stacked unit into the next. Give --panel UNIT,TIME, "
+                    f"{problem}, and lags would run from one stacked unit into the next. Give panel=(unit, time), "
                     "or drop that column if they are one series."
                 )
             warn(f"{problem} of stacked units. Its rows were read as one series.")
@@ -161,6 +161,6 @@ def check_no_jump(index: pd.Index, wanted: Wanted) -> None:
         if wanted.has_lags:
             raise InputError(
                 f"The dates jump from {jump[0]} to {jump[1]}, so lags there would be wrong. Add the missing rows, "
-                "empty and with --missing drop if their values are not known."
+                "empty and with missing='drop' if their values are not known."
             )
         warn(f"The dates jump from {jump[0]} to {jump[1]}.")

@@ -1,4 +1,4 @@
-"""The columns that a formula or a model file asks for. They tell the header from a title, and data from a README."""
+"""The columns that a user or a model asks for. They tell the header from a title, and data from a README."""
 
 import ast
 import dataclasses
@@ -20,6 +20,7 @@ class Wanted:
 
     names: frozenset[str]
     formula: str | None = None
+    is_whole_file: bool = False  # if so, every column is read with care, and one in doubt stays text
 
     @classmethod
     def by_formula(cls, formula: str) -> "Wanted":
@@ -56,4 +57,4 @@ class Wanted:
 
     @property
     def has_lags(self) -> bool:
-        return bool(re.search(r"\b(lag|diff)\s*\(", self.formula or ""))
+        return bool(re.search(r"\b(lags?|diff)\s*\(", self.formula or ""))
