@@ -85,12 +85,14 @@ def change(rng):
 
 def detectable(rng):
     """One sample with no change gives the size, and a new one has a change of that size."""
-    design = designs.draw(rng, model=[*LINEAR, "exponential IV", "logit"], rows=[120, 250, 500])
+    design = designs.draw(rng, model=[*LINEAR, "exponential IV", "logit", "autoregression"], rows=[120, 250, 500])
     model = designs.build(design, rng)
     options = designs.changing(design, model)
     size = gk.score_tests(model, **options).detectable()[-1] / designs.UNITS.get(design["model"], 1)
+    if size == np.inf:
+        return design, {"nothing is detectable": True}
     model = designs.build(design, rng, rng.choice([-size, size]) * designs.from_share(design["rows"], 0.5))
-    return design, {"found": rejects(gk.score_tests(model, **options), rng)}
+    return design, {"nothing is detectable": False, "found": rejects(gk.score_tests(model, **options), rng)}
 
 
 def wild(rng):
@@ -168,7 +170,7 @@ def unsettled(rng):
 
 
 TRIALS = {level: 3000, power: 2400, count: 600, dates: 600, monitor: 1200, panel: 600, research: 3000, unsettled: 800}
-TRIALS |= {change: 1500, detectable: 1000, wild: 1800, bounded_level: 1500, panel_change: 400}
+TRIALS |= {change: 1500, detectable: 1200, wild: 1800, bounded_level: 1500, panel_change: 400}
 
 
 def run(job, trials, seed):

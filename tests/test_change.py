@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.signal import lfilter
 
 import gelkit as gk
 from gelkit._cli.main import main
@@ -119,6 +120,16 @@ def test_a_change_of_the_detectable_size_is_found_four_times_in_five():
     assert 0.72 <= np.mean(found) <= 0.88
 
 
+def test_the_detectable_change_allows_for_a_lagged_response_that_hides_it():
+    def tests(seed, size):
+        shocks = np.random.default_rng(seed).normal(size=301) + size * (np.arange(301) > 200)
+        y = lfilter([1], [1, -0.85], shocks)[100:]
+        return gk.score_tests(gk.Model.ols(y[1:], cases.with_constant(y[:-1])))
+
+    size = np.median([tests(seed, 0.0).detectable()[0] for seed in range(5)])
+    assert 0.65 <= np.mean([tests(100 + seed, size).verdict(reps=99).pvalue <= 0.05 for seed in range(60)]) <= 0.95
+
+
 def test_a_summary_with_no_break_says_what_it_would_have_found():
     scan = scan_of(*regression(6, 0.0))
     assert f"{scan.detectable()[1]:.2g} in b" in " ".join(scan.summary().split())
@@ -149,6 +160,11 @@ def test_wild_rows_are_named_and_tame_ones_are_not():
     assert "dominated by 2 rows" in with_wild_rows(0, 0.0).summary()
     assert "184 and 185" in " ".join(with_wild_rows(0, 0.0).summary().split())
     assert not any("dominated" in scan_of(*regression(seed, seed)).summary() for seed in range(5))
+
+
+def test_a_change_names_wild_rows_too():
+    y, x = regression(0, 1.0)
+    assert "weights of zero" in " ".join(scan_of(y + 40 * (T == 185), x).change().summary().split())
 
 
 def test_a_change_is_saved_with_its_scan_and_alone(tmp_path):

@@ -50,6 +50,7 @@ EXAMPLES = {
     "euler_break": "no break found",
     "garch_break": "Did log_omega change",
     "weak_identification": "upper bound",
+    "local_projection": "p-value of no break",
     "okun_drift": "Nyblom",
     "crisis_2008": "2008Q2 to 2009Q3",
     "train_instruments": "after",
