@@ -2,6 +2,7 @@
 
 import pandas as pd
 import pytest
+from test_files_sources import READ
 from test_files_support import DAYS, MONTHS, QUARTERS, X, Y, assert_series, lines, write
 
 import gelkit as gk
@@ -80,3 +81,17 @@ def test_long_data_is_a_panel_or_has_no_order(tmp_path):
 def test_bad_options_are_refused(tmp_path, options):
     with pytest.raises(gk.InputError, match=rf"{next(iter(options))}|column"):
         gk.read(write(tmp_path, "date,y\n" + lines("{date},{y}", QUARTERS)), **options)
+
+
+@pytest.mark.filterwarnings("ignore::gelkit.GelkitWarning")
+@pytest.mark.parametrize("source", ["pages", "ECB", "RBA", "Shiller", "Bundesbank", "FRED-QD", "yfinance"])
+def test_the_row_of_names_is_found_with_no_name_to_go_by(tmp_path, source):
+    text, dates, _ = READ[source]
+    frame = gk.read(write(tmp_path, text))
+    assert_series(frame["FIR1" if "FIR1" in frame else "y"], dates)
+
+
+def test_a_column_of_lists_stays_as_it_is(tmp_path):
+    pd.DataFrame({"date": DAYS, "y": Y, "tags": [[1, 2]] * 36}).to_parquet(path := tmp_path / "lists.parquet")
+    with pytest.warns(gk.GelkitWarning, match="lists or records"):
+        assert_series(gk.read(path).y, DAYS)

@@ -1,6 +1,9 @@
+import itertools
+
 import cases
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -56,3 +59,21 @@ def test_serial_correlation_is_noted_with_its_remedy():
     assert "smooth='auto'" in gk.break_scan(cases.phillips(), "el").summary()
     assert "serially" not in gk.fit(cases.euler(), "et", smooth=1).summary()
     assert "serially" not in gk.fit(cases.exponential(), "el").summary()
+
+
+@pytest.mark.parametrize("step", ["D", "MS", "YS"])
+def test_long_names_and_dates_do_not_overprint(step):
+    rng = np.random.default_rng(0)
+    names = [f"real personal consumption of services in region {i}, seasonally adjusted" for i in range(5)]
+    x = pd.DataFrame(rng.normal(size=(150, 5)), pd.date_range("1870", periods=150, freq=step), names)
+    model = gk.Model.ols(x.sum(axis=1) + rng.normal(size=150), x)
+    for figure in (gk.break_scan(model, "twostep").plot(), gk.rolling(model, 60, "twostep").plot()):
+        figure.canvas.draw()
+        boxes = [ax.get_tightbbox() for ax in figure.axes]
+        assert all(0 <= box.x0 and box.x1 <= figure.bbox.x1 for box in boxes)
+        assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
+        for ax in figure.axes:
+            low, high = ax.get_xlim()
+            ticks = [tick.get_window_extent() for tick in ax.get_xticklabels() if low <= tick.get_position()[0] <= high]
+            assert ax.bbox.width > figure.bbox.width / 5
+            assert ticks and not any(one.overlaps(other) for one, other in itertools.pairwise(ticks))

@@ -80,7 +80,7 @@ def missing_labels(column: pd.Series, is_used: bool = True) -> pd.Series:
     """In a column of labels, NA may be Namibia or North America, ND North Dakota, and None a level like any other."""
     is_label = _where(column, lambda cell: bool(_LABEL.fullmatch(str(cell))) and isinstance(cell, str))
     missing = _where(column, cells.is_missing)
-    if is_used and len(doubtful := column[missing & is_label & (column != "ND")].unique()):
+    if is_used and len(doubtful := column[missing & is_label & (column.astype(str) != "ND")].unique()):
         warn(
             f"In the column {column.name!r}, {cells.listed(doubtful)} was read as a label. If it is missing, leave "
             "those cells empty."

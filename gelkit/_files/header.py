@@ -8,7 +8,7 @@ import pandas as pd
 
 from gelkit._errors import InputError
 from gelkit._files.cells import Row, is_number
-from gelkit._files.spellings import is_time_name
+from gelkit._files.spellings import is_date, is_time_name
 from gelkit._files.wanted import Wanted
 
 
@@ -32,9 +32,14 @@ def choose(above: list[Row], body: list[Row], key: int | None, wanted: Wanted, d
         mentions = wanted.count(names)
         if mentions:
             return mentions, 0, spans[position], position  # a title above the header may mention them too
-        over_dates = key is not None and (row.at(key) == "" or is_time_name(row.at(key)))
+        # With no name to go by: a row of units repeats itself, and a short title only seems to lack its first cell.
+        over_numbers = [row.at(column) for column in used.intersection(row.filled)]
+        are_names = len(set(over_numbers)) == len(over_numbers) and not any(map(is_date, over_numbers))
+        is_whole = row is above[position] or position == len(rows) - 1
+        over_dates = 0 if key is None else 2 if is_time_name(row.at(key)) else int(row.at(key) == "")
         adjoins = not any(later.after_blank for later in rows[position + 1 :])
-        return 0, wanted.count_near(names), over_dates, spans[position], adjoins, -position
+        near = wanted.count_near(names)
+        return 0, near, is_whole, are_names, over_dates, spans[position], adjoins, -position
 
     return rows[max(spanning + too_long or range(len(rows)), key=merit)]
 

@@ -1,6 +1,7 @@
 """Panels on matplotlib axes. Lines differ in their dashes as well as their colours, so that they read in grey."""
 
 import itertools
+import textwrap
 import warnings
 from typing import Any
 
@@ -14,7 +15,14 @@ from matplotlib.figure import Figure
 from gelkit._model.labels import Labels
 from gelkit._report.panels import Panel
 
-_STYLES = [("#0b3d66", "-"), ("#d55e00", "--"), ("#009e73", "-."), ("#9b59b6", (0, (5, 1, 1, 1, 1, 1)))]
+_STYLES = [
+    ("#0b3d66", "-"),
+    ("#d55e00", "--"),
+    ("#009e73", "-."),
+    ("#9b59b6", (0, (5, 1, 1, 1, 1, 1))),
+    ("#b8860b", (0, (9, 3))),
+    ("#3fa0d8", (0, (2, 1))),
+]
 _GREY = "#555555"
 
 
@@ -56,7 +64,8 @@ def draw_sets(names: tuple[str, ...], grid: tuple, pvalues: dict[str, np.ndarray
         ax.plot(x, y[0] if y else 0 * x, "x", color=_GREY, markersize=4, label="not tested")
     if len(grid) == 1:
         ax.axhline(1 - level, color="black", linestyle=":", label="in the set above this line")
-    ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]) if len(grid) > 1 else "p-value")
+    ax.set_xlabel(_wrapped(names[0], _letters_across(ax)))
+    ax.set_ylabel(_wrapped(names[1], _letters_across(ax) // 2) if len(grid) > 1 else "p-value")
     ax.set_title(f"{level:.0%} confidence sets", loc="left", fontsize="medium")
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, fontsize="small")
@@ -64,11 +73,12 @@ def draw_sets(names: tuple[str, ...], grid: tuple, pvalues: dict[str, np.ndarray
 
 
 def _draw_panel(panel: Panel, ax: Axes, legend: bool) -> None:
-    times = _time_axis(panel.labels, ax, 5 if panel.minor else 8)
+    letters = _letters_across(ax)
+    times = _time_axis(panel.labels, ax, letters)
     x = times[panel.rows]
     for curve, (colour, dashes) in zip(panel.curves, itertools.cycle(_STYLES)):
         finite = np.isfinite(curve.values)
-        values, label = np.where(finite, curve.values, np.nan), plain(curve.label)
+        values, label = np.where(finite, curve.values, np.nan), _wrapped(curve.label, letters // 2)
         if curve.bars:
             ax.vlines(x, 0, values, color=colour, linewidth=1.2, label=label)
             continue
@@ -119,13 +129,15 @@ def _draw_panel(panel: Panel, ax: Axes, legend: bool) -> None:
     if panel.from_zero:
         ax.set_ylim(min(0, ax.dataLim.ymin), ax.get_ylim()[1])
     _ignore_wild_bands(panel, ax)
-    ax.set_title(plain(panel.title), loc="left", fontsize="medium")
+    ax.set_title(_wrapped(panel.title, letters), loc="left", fontsize="medium")
     ax.spines[["top", "right"]].set_visible(False)
     ax.margins(x=0.01)
     if legend:
         (low, high), names = ax.get_ylim(), ax.get_legend_handles_labels()[1]
-        columns = 4 if sum(map(len, names[:4])) < 70 else 2
-        ax.set_ylim(low, high + 0.15 * (high - low) * -(-len(names) // columns))  # room for it
+        lines = [name.split("\n") for name in names]
+        widths = sorted((max(map(len, name)) + 5 for name in lines), reverse=True)  # each with its key
+        columns = next(n for n in (4, 2, 1) if n == 1 or sum(widths[:n]) < 1.15 * letters)
+        ax.set_ylim(low, high + 0.15 * (high - low) * -(-sum(map(len, lines)) // columns))  # room for it
         ax.legend(frameon=False, fontsize="small", ncols=columns, loc="upper right")
 
 
@@ -141,11 +153,11 @@ def _ignore_wild_bands(panel: Panel, ax: Axes) -> None:
         )
 
 
-def _time_axis(labels: Labels, ax: Axes, most_ticks: int) -> np.ndarray:
+def _time_axis(labels: Labels, ax: Axes, letters: int) -> np.ndarray:
     """Where each row stands: at its date, at its number, or at its position with its label on the ticks."""
-    index = labels.index
+    index, most_ticks = labels.index, min(max(letters // 7, 3), 8)
     if not labels.dated or index.dtype.kind in "iuf":
-        ax.xaxis.set_major_locator(matplotlib.ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_major_locator(matplotlib.ticker.MaxNLocator(most_ticks, integer=True, steps=[1, 2, 5, 10]))
         ax.set_xlabel("" if labels.dated else "row")
         return np.asarray(index)
     import pandas
@@ -157,13 +169,23 @@ def _time_axis(labels: Labels, ax: Axes, most_ticks: int) -> np.ndarray:
         except (TypeError, ValueError):
             dates = None
     if dates is not None and dates.is_monotonic_increasing:
-        locator = matplotlib.dates.AutoDateLocator(minticks=most_ticks // 2 - 1, maxticks=most_ticks)
+        locator = matplotlib.dates.AutoDateLocator(minticks=max(most_ticks // 2 - 1, 1), maxticks=most_ticks)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
         return dates.tz_localize(None).to_numpy()
-    ax.xaxis.set_major_locator(matplotlib.ticker.MaxNLocator(6, integer=True))
+    ax.xaxis.set_major_locator(matplotlib.ticker.MaxNLocator(max(most_ticks // 2, 2), integer=True))
     ax.xaxis.set_major_formatter(lambda row, _: plain(labels.text(row)) if 0 <= row < len(index) else "")
     return np.arange(len(index))
+
+
+def _letters_across(ax: Axes) -> int:
+    """About how many letters of a title fit above the axes."""
+    points = 72 * ax.bbox.width / ax.figure.dpi
+    return max(round(points / (0.55 * plt.rcParams["font.size"])), 12)
+
+
+def _wrapped(text: str, letters: int) -> str:
+    return plain(textwrap.fill(text, letters, break_on_hyphens=False))
 
 
 def plain(text: str) -> str:
