@@ -12,15 +12,38 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """The model, the data or an option cannot be used as given."""
+    """The model, the data or an option cannot be used as given.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> try:
+        ...     gk.fit(nile, "two-step")
+        ... except gk.InputError as error:
+        ...     print("Did you mean 'twostep'?" in str(error))
+        True
+    """
 
 
 class ConvergenceError(RuntimeError):
-    """No estimate that passes the convergence checks was found."""
+    """No estimate that passes the convergence checks was found.
+
+    Examples:
+        >>> impossible = gk.Model(lambda theta, y: y + theta[0] ** 2, np.arange(1.0, 21), [1.0])
+        >>> try:
+        ...     gk.fit(impossible, "el")
+        ... except gk.ConvergenceError:
+        ...     print("no estimate")
+        no estimate
+    """
 
 
 class GelkitWarning(UserWarning):
-    """A result was computed, but some of it needs care."""
+    """A result was computed, but some of it needs care.
+
+    Examples:
+        >>> import warnings
+        >>> warnings.simplefilter("error", gk.GelkitWarning)  # to stop a script at any of them
+    """
 
 
 def warn(message: str) -> None:
@@ -45,7 +68,7 @@ def unknown(what: str, got: Any, choices: Iterable[Any], also: str = "") -> Inpu
     return InputError(f"Unknown {what} {got!r}.{suggestion(got, choices)} The choices are {listed}.")
 
 
-def choose(what: str, got: Any, choices: Iterable[str], also: str = "") -> str:
+def choose(what: str, got: Any, choices: Iterable[str], also: str = "") -> Any:
     if not isinstance(got, str) or got not in choices:
         raise unknown(what, got, choices, also)
     return got

@@ -15,7 +15,7 @@ import gelkit as gk
 from gelkit._cli.main import main
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 pytestmark = pytest.mark.filterwarnings("ignore::gelkit.GelkitWarning")
 
 
@@ -28,10 +28,12 @@ def contained(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
-def test_a_page_runs_and_its_links_resolve(page):
+def test_a_page_runs_and_prints_what_it_shows_and_its_links_resolve(page, capsys):
     text, names = page.read_text(encoding="utf-8"), {}
-    for block in re.findall(r"```python\n(.*?)```", text, re.S):
+    for block, shown in re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", text, re.S):
         exec(block, names)
+        printed = capsys.readouterr().out
+        assert not shown or printed.split() == shown.split()
     for command in re.findall(r"^gelkit (.*dataset:.*)$", text, re.M):
         assert main([*shlex.split(command), "--no-cache"]) == 0
     assert all((page.parent / link).exists() for link in re.findall(r"\]\(([^)#:]+)[)#]", text))
@@ -39,10 +41,20 @@ def test_a_page_runs_and_its_links_resolve(page):
 
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    classes = [value for name in gk.__all__ if isinstance(value := getattr(gk, name), type)]
-    own = [base for one in classes for base in one.__mro__ if base.__module__.startswith("gelkit")]
-    members = {name for base in own for name in [*vars(base), *getattr(base, "__dataclass_fields__", ())]}
-    assert not [name for name in {*gk.__all__, *members} if name[0] != "_" and not re.search(rf"[`.]{name}\b", text)]
+    assert set(re.findall(r"~gelkit\.(\w+)", text)) == {*gk.__all__, "typing"}
+
+
+def test_the_equations_are_numbered_in_turn_and_the_source_cites_each():
+    text = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in ("methods.md", "calibration.md"))
+    numbers = [*map(int, re.findall(r"\\tag\{M(\d+)\}", text))]
+    source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("gelkit/**/*.py"))
+    assert numbers == [*range(1, len(numbers) + 1)]
+    assert {*map(int, re.findall(r"\(M(\d+)\)", source))} == set(numbers)
+
+
+def test_the_citation_has_this_version():
+    assert f"version: {gk.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+    assert f"Version {gk.__version__}." in (ROOT / "docs" / "bibliography.md").read_text(encoding="utf-8")
 
 
 EXAMPLES = {
@@ -64,6 +76,7 @@ def test_an_example_runs(path, capsys):
     assert path.stem != "train_instruments" or names["after"] < 0.7 * names["before"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs_clean(path, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")

@@ -70,7 +70,7 @@ def test_long_names_and_dates_do_not_overprint(step):
     for figure in (gk.break_scan(model, "twostep").plot(), gk.rolling(model, 60, "twostep").plot()):
         figure.canvas.draw()
         boxes = [ax.get_tightbbox() for ax in figure.axes]
-        assert all(0 <= box.x0 and box.x1 <= figure.bbox.x1 for box in boxes)
+        assert all(box.x0 >= 0 and box.x1 <= figure.bbox.x1 for box in boxes)
         assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
         for ax in figure.axes:
             low, high = ax.get_xlim()

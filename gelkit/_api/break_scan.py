@@ -1,9 +1,12 @@
 """gelkit.break_scan."""
 
+from __future__ import annotations
+
 import dataclasses
-from typing import Any
+from typing import Any, Literal, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gelkit._api import panels
 from gelkit._api.failures import announce, announce_draws
@@ -11,7 +14,7 @@ from gelkit._arrays import is_traced, namespace, place_of_peak
 from gelkit._calibration.series import Series
 from gelkit._errors import InputError, choose, flag, random_seed, repetitions, warn, whole_number
 from gelkit._estimation.full_sample import FullSample, fit_all_rows, pose
-from gelkit._estimation.options import Method, fixed_values, parse_over_time, with_fixed
+from gelkit._estimation.options import Options, fixed_values, parse_over_time, with_fixed
 from gelkit._model.contract import Contract
 from gelkit._model.derived import holding
 from gelkit._model.labels import Labels
@@ -28,6 +31,7 @@ from gelkit._stability.periods import Periods, period_labels
 from gelkit._stability.splits import choose_splits, rows_needed
 from gelkit._sums.covariance import Cluster
 from gelkit._sums.devices import using
+from gelkit.typing import Dates, Devices, FitOptions, Fixed, Method, Selection, Trim
 
 _RIVAL = (
     "At Wald's peak the criterion of one side has more than one minimum. The scan holds the lower one, found from "
@@ -42,21 +46,21 @@ _NEAR_A_STEP = (
 @float64
 def break_scan(
     model: Model,
-    method: Any = "et",
+    method: Method = "et",
     *,
-    trim: Any = 0.15,
-    at: Any = None,
-    date: Any = None,
-    changing: Any = None,
-    fixed: Any = None,
-    null: str = "asymptotic",
+    trim: Trim = 0.15,
+    at: ArrayLike | None = None,
+    date: Dates | None = None,
+    changing: Selection | None = None,
+    fixed: Fixed | None = None,
+    null: Literal["asymptotic", "grid", "bootstrap"] = "asymptotic",
     reps: int = 999,
     seed: int = 0,
     block: int | None = None,
-    multiplier_cov: str = "tilted",
+    multiplier_cov: Literal["tilted", "plain"] = "tilted",
     exact: bool = False,
-    devices: Any = None,
-    **options: Any,
+    devices: Devices | None = None,
+    **options: Unpack[FitOptions],
 ) -> BreakScan:
     """Fit the model on both sides of every split, and test for one break (Andrews, 1993; Guay and Lamarche, 2010).
 
@@ -65,6 +69,7 @@ def break_scan(
     draws of its units.
 
     Args:
+        model: The moment conditions and their data, oldest row first.
         method: As in `fit`.
         trim: The fraction of rows at each end where no break is sought, or a pair (left, right).
         at: In place of `trim`, one split or a list. A split is the number of rows in the first regime.
@@ -75,11 +80,20 @@ def break_scan(
         reps, seed: For the bootstrap's draws.
         block: The rows that it draws together. By default one, or more with `smooth` or HAC.
         multiplier_cov: For "lm_o": "tilted", or "plain" for the form that Guay and Lamarche print.
-        exact: Fit every split, however long the sample. By default a nonlinear scan of more than 4,000 rows
+        exact: Fit every split, however long the sample. By default a nonlinear scan of more than about 3,800 rows
             fits a few splits and every peak exactly, and the rest to within 1e-3 (1 + the statistic); and a
             bootstrap draw is fitted where its peak may be.
         devices: JAX devices to share the work among, such as `jax.devices()`.
         **options: `smooth`, `cov`, `center`, `weight` and `optimizer`, as in `fit`.
+
+    Returns:
+        A `BreakScan`, with the verdict, the classical tests, and the (S, p) estimates on each side of the S splits.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> scan = gk.break_scan(nile, "twostep")
+        >>> print(scan.verdict().date, scan.verdict().pvalue < 0.05)
+        1898 True
     """
     whole = contract_of(model)
     whole.check_has_rows("break_scan")
@@ -114,7 +128,7 @@ def _scan(
     multiplier_cov: str,
     exact: bool,
     devices: Any,
-    options: dict[str, Any],
+    options: FitOptions,
 ) -> BreakScan:
     null, reps, seed, block = draws
     is_panel = contract.panel is not None or contract.absorption is not None
@@ -129,7 +143,7 @@ def _scan(
         raise InputError("The bootstrap draws blocks of rows, not clusters. Use it with cov=gk.HAC().")
     if block is not None and whole_number("block", block, 1) > contract.moments.rows // 2:
         raise InputError(f"block={block} is too long. The largest value that works is {contract.moments.rows // 2}.")
-    check_multiplier_cov(multiplier_cov, parsed.method)
+    check_multiplier_cov(multiplier_cov, parsed)
     problem = pose(contract, parsed)
     if is_panel:
         by_period = period_labels(contract, "break_scan")
@@ -192,9 +206,11 @@ def changing_positions(labels: Labels, changing: Any) -> tuple[int, ...]:
     return tuple(everything if changing is None else sorted(labels.parameters.positions(changing, "changing")))
 
 
-def check_multiplier_cov(multiplier_cov: Any, method: Method) -> None:
-    if choose("multiplier_cov", multiplier_cov, ("tilted", "plain")) == "plain" and method.is_gmm:
-        raise InputError(f"multiplier_cov applies to GEL methods, such as 'et'; {method.name!r} has no such test.")
+def check_multiplier_cov(multiplier_cov: Any, parsed: Options) -> None:
+    if choose("multiplier_cov", multiplier_cov, ("tilted", "plain")) == "plain" and parsed.method.is_gmm:
+        raise InputError(
+            f"multiplier_cov applies to GEL methods, such as 'et'; {parsed.method.name!r} has no such test."
+        )
 
 
 def _flat_direction(found: Scanned, labels: Labels) -> str:

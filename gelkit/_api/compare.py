@@ -1,5 +1,7 @@
 """gelkit.compare."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -25,12 +27,12 @@ def compare(
     rows: Mapping[str, Sequence[Any]] | None = None,
     results: Results | None = None,
 ) -> Summary:
-    """A table for a paper, with a column for each set of estimates, or a row for each scan.
+    r"""A table for a paper, with a column for each set of estimates, or a row for each scan.
 
     Args:
         fits, results: Two names for one argument: a list, or a dict from titles, of fits, `Delta`s and `Change`s; or
             of scans that have a verdict.
-        keep: The names of the rows to show, in their order. A * stands for any text, as in "lag(*".
+        keep: The names of the rows to show, in their order. A `*` stands for any text, as in `"lag(*"`.
         drop: The same, for rows to leave out.
         labels: Text to show in place of a name. Names with one label share a row.
         digits: The decimals. By default three, or as many as a row's standard errors need.
@@ -39,6 +41,13 @@ def compare(
 
     Returns:
         A `str` that also has `to_latex()`, a bare tabular for the booktabs package, `to_html()` and `to_markdown()`.
+
+    Examples:
+        >>> macro = gk.datasets.load("us_macro")
+        >>> models = [gk.Model.from_formula(f"infl ~ {terms}", macro) for terms in ("unemp", "unemp + lag(infl, 1)")]
+        >>> table = gk.compare([gk.fit(model, "onestep") for model in models], keep="unemp")
+        >>> print(table.to_latex().splitlines()[-1])
+        \end{tabular}
     """
     given = fits if results is None else results if fits is None else None
     titled: dict[str, Any] = {}

@@ -1,10 +1,13 @@
 """gelkit.confidence_set."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gelkit._arrays import is_traced
 from gelkit._errors import ConvergenceError, InputError, probability, warn
@@ -21,6 +24,7 @@ from gelkit._report.confidence_set import ConfidenceSet
 from gelkit._sums.batching import in_blocks
 from gelkit._sums.devices import using
 from gelkit._sums.omega import Prewhitened
+from gelkit.typing import Devices, FitOptions, Method
 
 _MOST_POINTS = 10**7
 _MOST_AXES = 5  # of the default grid, which beyond that would have too many points
@@ -28,11 +32,19 @@ _MOST_AXES = 5  # of the default grid, which beyond that would have too many poi
 
 @float64
 def confidence_set(
-    model: Model, method: Any = "cue", *, grid: Any = None, level: float = 0.95, devices: Any = None, **options: Any
+    model: Model,
+    method: Method = "cue",
+    *,
+    grid: Mapping[Any, ArrayLike | None] | None = None,
+    level: float = 0.95,
+    devices: Devices | None = None,
+    **options: Unpack[FitOptions],
 ) -> ConfidenceSet:
     """The values that "s", "k", "clr" and for linear IV "ar" do not reject, however weak the identification.
 
     Args:
+        model: The moment conditions and their data.
+        level: The confidence level.
         method: "cue" gives Stock and Wright's S and Kleibergen's K; "el", "et" and the like give their GEL forms.
         grid: A dict from parameters to rising values, or to None for the bounds or else the estimate plus or minus ten
             standard errors. For a single endogenous regressor, None also covers the AR set. Those left out are
@@ -40,6 +52,15 @@ def confidence_set(
             more than five, the endogenous regressors.
         devices: As in `break_scan`.
         **options: `smooth`, `cov` and `center`, as in `fit`.
+
+    Returns:
+        A `ConfidenceSet`, with each test's p-value at each point of the grid.
+
+    Examples:
+        >>> macro = gk.datasets.load("us_macro")
+        >>> model = gk.Model.from_formula("infl ~ [unemp ~ lag(unemp, 1)]", macro)
+        >>> print(gk.confidence_set(model, grid={"unemp": None}).intervals("ar").round(2))
+        [[-0.1  0.4]]
     """
     contract, level = contract_of(model), probability("level", level)
     parsed, parameters = parse(contract, method, "grid", **options), contract.labels.parameters

@@ -1,6 +1,8 @@
 """gelkit.cusum and gelkit.monitor."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -16,17 +18,27 @@ from gelkit._report.fit import report_fit
 from gelkit._report.monitor import Monitor, watch
 from gelkit._stability import cusum as numerics
 from gelkit._sums.covariance import Cluster
+from gelkit.typing import Date, FitOptions, Method
 
 
 @float64
-def cusum(model: Model, method: Any = "twostep", **options: Any) -> Cusum:
+def cusum(model: Model, method: Method = "twostep", **options: Unpack[FitOptions]) -> Cusum:
     """Test for any change by cumulative sums: "ols" at the full-sample estimate, and "recursive".
 
     Least squares with a constant sums its residuals, as R's strucchange does, unless `smooth`, HAC or clusters are
     asked for. Every other model sums each parameter's scores.
 
     Args:
+        model: One series of moments; not a panel.
         method, **options: As in `fit`.
+
+    Returns:
+        A `Cusum`, with the two tests and their (T, d) sums.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> print(f"{gk.cusum(nile).test('ols').statistic:.3f}")
+        2.952
     """
     contract = contract_of(model)
     contract.check_one_series("cusum")
@@ -46,25 +58,34 @@ def cusum(model: Model, method: Any = "twostep", **options: Any) -> Cusum:
 @float64
 def monitor(
     model: Model,
-    history: Any,
+    history: int | Date,
     *,
     horizon: int | None = None,
     level: float = 0.05,
     seed: int = 0,
-    method: Any = "twostep",
-    **options: Any,
+    method: Method = "twostep",
+    **options: Unpack[FitOptions],
 ) -> Monitor:
     """Fit a stable history, and watch the later rows for a change in the parameters.
 
     The boundary comes from draws, and allows for serial correlation. A change in volatility alone raises no alarm.
 
     Args:
+        model: One series of moments, with the history and any rows that have come since.
         history: The number of its rows, or the date of its last row. A whole number counts rows, unless it is larger
             than their number and is a label, such as a year.
         horizon: The most rows that will be watched. By default there is no limit, which costs a higher boundary.
         level: The chance of a false alarm during the watch.
         seed: For the draws.
         method, **options: As in `fit`. They concern the history alone.
+
+    Returns:
+        A `Monitor`, with the row and the date of the first alarm, if there is one.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> print(gk.monitor(nile, history=25, horizon=75).date)
+        1911
     """
     contract, level = contract_of(model), probability("level", level)
     contract.check_one_series("monitor")

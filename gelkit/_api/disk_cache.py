@@ -17,11 +17,21 @@ _ZSTANDARD = b"\x28\xb5\x2f\xfd"  # what JAX writes in place of zlib where it ca
 
 
 def use_disk_cache(path: str | os.PathLike | None = None) -> Path:
-    """Keep programs on disk, so that later processes need not compile them again. Returns the folder.
+    """Keep compiled programs on disk, so that later processes need not compile them again.
 
-    This turns on JAX's own cache for the whole process. The folder is `path`, or else $JAX_COMPILATION_CACHE_DIR, or
-    else gelkit in $XDG_CACHE_HOME or ~/.cache. It can be deleted at any time, and a damaged entry is removed with a
-    warning. Programs in it are run, so nobody else should be able to write there.
+    This turns on JAX's own cache for the whole process. The folder can be deleted at any time, and a damaged entry is
+    removed with a warning. Programs in it are run, so nobody else should be able to write there.
+
+    Args:
+        path: The folder. By default it is `$JAX_COMPILATION_CACHE_DIR`, or else `gelkit` in `$XDG_CACHE_HOME` or in
+            `~/.cache`.
+
+    Returns:
+        The folder.
+
+    Examples:
+        >>> print(gk.use_disk_cache("compiled").name)
+        compiled
     """
     folder = _folder(path or os.environ.get("JAX_COMPILATION_CACHE_DIR"))
     try:

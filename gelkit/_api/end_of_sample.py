@@ -1,10 +1,17 @@
 """gelkit.end_of_sample and gelkit.cointegration_breakdown."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Literal, Unpack
+
+import jax
+from numpy.typing import ArrayLike
 
 from gelkit._api.failures import announce
 from gelkit._errors import InputError, choose, flag, warn
 from gelkit._estimation import cointegrating
+from gelkit._estimation.cointegrating import DOLS, FMOLS
 from gelkit._estimation.full_sample import fit_all_rows, pose
 from gelkit._estimation.options import parse
 from gelkit._model.checks import check_identified
@@ -15,6 +22,7 @@ from gelkit._stability import cointegration
 from gelkit._stability.end_of_sample import of_moments, of_regression
 from gelkit._stability.windows import choose_windows
 from gelkit._sums.devices import using
+from gelkit.typing import Date, Devices, FitOptions, Method
 
 _WEIGHTED = ("twostep", "iterated", "cue")  # the estimates that depend on the moments' covariance
 _RESIDUAL = (
@@ -36,14 +44,14 @@ _APPROXIMATE = (
 def end_of_sample(
     model: Model,
     m: int,
-    method: Any = None,
+    method: Method | None = None,
     *,
     begin: int | None = None,
-    begin_date: Any = None,
-    window_cov: str = "full",
+    begin_date: Date | None = None,
+    window_cov: Literal["full", "window", "identity"] = "full",
     exact: bool = False,
-    devices: Any = None,
-    **options: Any,
+    devices: Devices | None = None,
+    **options: Unpack[FitOptions],
 ) -> WindowTests:
     """Test for a break that lasts only m rows, even one, by "s" and "p" (Andrews, 2003).
 
@@ -51,6 +59,7 @@ def end_of_sample(
     are not normal. The data must be stationary.
 
     Args:
+        model: One series of moments; not a panel.
         m: The number of rows in the window.
         method: As in `fit`. None means LS or 2SLS for `ols` and `iv` models, and "twostep" for others.
         begin: The window's first row, counted from 0. By default the window ends the sample.
@@ -60,6 +69,15 @@ def end_of_sample(
         exact: Fit the model without each window in turn, even if a series around the full sample's fit would do.
         devices: As in `break_scan`.
         **options: As in `fit`.
+
+    Returns:
+        A `WindowTests`, with the tests and the statistics of the other windows.
+
+    Examples:
+        >>> macro = gk.datasets.load("us_macro")
+        >>> okun = gk.Model.from_formula("diff(unemp) ~ diff(log(realgdp))", macro)
+        >>> print(f"{gk.end_of_sample(okun, 6).test('s').pvalue:.3f}")
+        0.047
     """
     contract = contract_of(model)
     contract.check_one_series("end_of_sample")
@@ -103,9 +121,9 @@ def cointegration_breakdown(
     m: int,
     *,
     begin: int | None = None,
-    begin_date: Any = None,
-    estimator: Any = "ols",
-    devices: Any = None,
+    begin_date: Date | None = None,
+    estimator: Literal["ols"] | FMOLS | DOLS | Callable[[jax.Array, jax.Array], ArrayLike] = "ols",
+    devices: Devices | None = None,
 ) -> WindowTests:
     """Test whether a cointegrating regression breaks down for m rows, by "p" and "r" (Andrews and Kim, 2006).
 
@@ -113,14 +131,21 @@ def cointegration_breakdown(
         model: From `Model.ols`, or an OLS formula.
         m, begin, begin_date, devices: As in `end_of_sample`.
         estimator: "ols", `FMOLS(hac)`, `DOLS(leads, lags)`, or a function of `(y, x)` that returns the coefficients.
+
+    Returns:
+        A `WindowTests`, with the tests and the statistics of the other windows.
+
+    Examples:
+        >>> macro = gk.datasets.load("us_macro")
+        >>> model = gk.Model.from_formula("log(realcons) ~ log(realdpi)", macro)
+        >>> print(f"{gk.cointegration_breakdown(model, 8).test('p').pvalue:.3f}")
+        0.441
     """
     contract = contract_of(model)
     regression, labels = contract.least_squares("cointegration_breakdown"), contract.labels
-    if isinstance(estimator, type) or not (
-        isinstance(estimator, cointegrating.FMOLS | cointegrating.DOLS) or callable(estimator)
-    ):
+    if isinstance(estimator, type) or not (isinstance(estimator, FMOLS | DOLS) or callable(estimator)):
         choose("estimator", estimator, ["ols"], "FMOLS(hac), DOLS(leads, lags) or a function of (y, x)")
-    if contract.times is not None and isinstance(estimator, cointegrating.FMOLS | cointegrating.DOLS):
+    if contract.times is not None and isinstance(estimator, FMOLS | DOLS):
         raise InputError("FMOLS and DOLS take differences of the rows, which would bridge the gaps. Use 'ols'.")
     windows = choose_windows(labels, cointegrating.rows_needed(estimator, contract.moments.p), m, begin, begin_date)
     share = windows.m / (windows.rows - windows.m)

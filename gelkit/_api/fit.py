@@ -1,7 +1,11 @@
 """gelkit.fit."""
 
+from __future__ import annotations
+
 import dataclasses
-from typing import Any
+from typing import Literal
+
+from numpy.typing import ArrayLike
 
 from gelkit._arrays import Array, is_traced, take
 from gelkit._errors import ConvergenceError, InputError, choose, repetitions, warn, whole_number
@@ -20,6 +24,7 @@ from gelkit._report.fit import Fit, report_fit
 from gelkit._solvers.status import Status
 from gelkit._stability.bootstrap import block_length
 from gelkit._sums.omega import TwoWay
+from gelkit.typing import Covariance, Fixed, Method, Optimizer, Smoothing
 
 _ERRORS = {
     "asymptotic": "",
@@ -38,15 +43,15 @@ _INDEFINITE = (
 @float64
 def fit(
     model: Model,
-    method: Any = "et",
+    method: Method = "et",
     *,
-    smooth: Any = 0,
-    cov: Any = "robust",
+    smooth: Smoothing = 0,
+    cov: Covariance = "robust",
     center: bool = False,
-    weight: Any = None,
-    optimizer: Any = None,
-    fixed: Any = None,
-    se: str = "asymptotic",
+    weight: ArrayLike | None = None,
+    optimizer: Optimizer | None = None,
+    fixed: Fixed | None = None,
+    se: Literal["asymptotic", "windmeijer", "misspecified", "bootstrap", "hessian"] = "asymptotic",
     reps: int = 999,
     seed: int = 0,
     starts: int | None = None,
@@ -54,8 +59,10 @@ def fit(
     """Estimate a model on all its rows.
 
     Args:
-        method: "onestep", "twostep", "iterated", "cue", "el", "et", "etel", "hd", `CressieRead(gamma)` or
-            `Divergence(rho)`.
+        model: The moment conditions and their data.
+        method: For GMM, "onestep", "twostep", "iterated", or "cue" for continuous updating. For GEL, "el" (empirical
+            likelihood), "et" (exponential tilting), "etel" (exponentially tilted EL), "hd" (Hellinger distance),
+            `CressieRead(gamma)` or `Divergence(rho)`.
         smooth: For GEL and CUE, K: each row of moments becomes the mean of the 2K + 1 around it.
             Or "auto", or `Smooth(kernel, bandwidth)`.
         cov: For GMM and CUE: "robust", "homoskedastic", `HAC(...)` or `Cluster(ids)`.
@@ -71,8 +78,18 @@ def fit(
         starts: Also descend from this many points, spread over the bounds or else around `start`, and keep the lowest
             minimum. `minima` lists them all.
 
+    Returns:
+        A `Fit`, with the estimates `theta`, their standard errors `se` and the over-identification test's `pvalue`.
+
     Raises:
         ConvergenceError: If no estimate is found. Under a JAX transformation the result holds NaN and a status instead.
+
+    Examples:
+        >>> macro = gk.datasets.load("us_macro")
+        >>> model = gk.Model.from_formula("infl ~ lag(infl, 1) + [unemp ~ lags(unemp, 1, 2)]", macro)
+        >>> fit = gk.fit(model, "twostep", cov=gk.HAC())
+        >>> print(fit.theta.round(2), fit.se.round(2))
+        [1.13 0.65 0.05] [0.57 0.1  0.08]
     """
     contract = contract_of(model)
     options = parse(contract, method, "fit", smooth=smooth, cov=cov, center=center, weight=weight, optimizer=optimizer)

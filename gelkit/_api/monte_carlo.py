@@ -1,5 +1,7 @@
 """gelkit.monte_carlo."""
 
+from __future__ import annotations
+
 import collections
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -19,29 +21,39 @@ from gelkit._report.monte_carlo import MonteCarlo
 from gelkit._report.report import Report
 from gelkit._sums.batching import check_not_sharded, map_batches
 from gelkit._sums.devices import current_mesh, using
+from gelkit.typing import Devices, Pytree
 
 _MOST_BYTES = 2**32
 
 
 @in_float64
 def monte_carlo(
-    simulate: Callable[[Any], Any],
-    statistic: Callable[[Any], Any],
+    simulate: Callable[[jax.Array], Pytree],
+    statistic: Callable[[Pytree], Pytree],
     reps: int,
     *,
     seed: int = 0,
     chunk: int | None = None,
-    devices: Any = None,
+    devices: Devices | None = None,
 ) -> MonteCarlo:
     """Run `statistic(simulate(key))` for each replication, as one compiled program.
 
     Args:
+        reps: The number of replications.
         simulate: From a `jax.random` key to data. Both functions are written with `jax.numpy`, and run in float64.
         statistic: Returns arrays, fits, tests, whole reports, or dicts and lists of them. Reports keep their tests.
         seed: Replication i gets `jax.random.fold_in(jax.random.key(seed), i)`, whatever the chunks and devices.
         chunk: The replications in one call: 16 on a CPU, which takes them in turn, and on a GPU as many
             as fit in its memory, up to 1,024.
         devices: As in `break_scan`.
+
+    Returns:
+        A `MonteCarlo`, whose `values` have the replication as their first axis.
+
+    Examples:
+        >>> found = gk.monte_carlo(lambda key: jax.random.uniform(key, (3,)), jnp.min, reps=2000)
+        >>> print(f"{found.rejection_rate(0.05):.2f}")  # the least of three p-values is not a p-value
+        0.14
     """
     reps, seed = whole_number("reps", reps, 1), whole_number("seed", seed)
     chunk = None if chunk is None else whole_number("chunk", chunk, 1)

@@ -1,9 +1,11 @@
 """gelkit.multiple_breaks."""
 
+from __future__ import annotations
+
 import dataclasses
 import itertools
 import math
-from typing import Any
+from typing import Any, Literal, Unpack
 
 import numpy as np
 
@@ -38,6 +40,7 @@ from gelkit._stability.splits import choose_splits, rows_needed
 from gelkit._stability.squares import Squares
 from gelkit._sums.covariance import Cluster
 from gelkit._sums.devices import using
+from gelkit.typing import Devices, FitOptions, Fixed, Method, Selection
 
 _LOST = (
     "A regressor is millions of times smaller in some rows than in others, and the search takes it for zero there, so "
@@ -48,20 +51,20 @@ _LOST = (
 @in_float64
 def multiple_breaks(
     model: Model,
-    method: Any = None,
+    method: Method | None = None,
     *,
     max_breaks: int = 5,
     trim: float = 0.15,
-    changing: Any = None,
-    fixed: Any = None,
-    select: str = "sequential",
+    changing: Selection | None = None,
+    fixed: Fixed | None = None,
+    select: Literal["sequential", "asymptotic", "bic"] = "sequential",
     level: float = 0.05,
-    null: str = "asymptotic",
+    null: Literal["asymptotic", "grid", "bootstrap"] = "asymptotic",
     reps: int = 199,
     seed: int = 0,
     exact: bool = False,
-    devices: Any = None,
-    **options: Any,
+    devices: Devices | None = None,
+    **options: Unpack[FitOptions],
 ) -> MultipleBreaks:
     """Find how many breaks there are, and when (Bai and Perron, 1998 and 2003).
 
@@ -70,6 +73,9 @@ def multiple_breaks(
     split by period.
 
     Args:
+        model: The moment conditions and their data, oldest row first.
+        max_breaks: The most breaks to look for.
+        level: Of each test in the sequence.
         method: As in `fit`. None means LS or 2SLS for `ols` and `iv` models, and "twostep" for others.
         trim: The shortest regime, as a fraction of the sample.
         changing: The parameters that may break, by name or position. The others are common to all regimes.
@@ -82,6 +88,15 @@ def multiple_breaks(
         exact: For a likelihood, fit every segment. By default, of more than 2,000 only the most promising are fitted.
         devices: As in `break_scan`.
         **options: As in `fit`. With cov="homoskedastic" a regression gets Bai and Perron's F, with one error variance.
+
+    Returns:
+        A `MultipleBreaks`, with the number chosen, and the dates and fits for each number up to `max_breaks`.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> breaks = gk.multiple_breaks(nile)
+        >>> print(breaks.n_breaks, breaks.dates().tolist())
+        1 [1898]
     """
     contract, moving = without_fixed(contract_of(model), fixed, changing, as_least_squares=True)
     contract.check_has_rows("multiple_breaks")

@@ -1,6 +1,8 @@
 """gelkit.parameter_path."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import Unpack
 
 from gelkit._api.break_scan import changing_positions
 from gelkit._arrays import nan_unless
@@ -12,15 +14,27 @@ from gelkit._precision import float64
 from gelkit._report.fit import report_fit
 from gelkit._report.parameter_path import ParameterPath
 from gelkit._stability import parameter_path as numerics
+from gelkit.typing import FitOptions, Method, Selection
 
 
 @float64
-def parameter_path(model: Model, method: Any = "twostep", *, changing: Any = None, **options: Any) -> ParameterPath:
+def parameter_path(
+    model: Model, method: Method = "twostep", *, changing: Selection | None = None, **options: Unpack[FitOptions]
+) -> ParameterPath:
     """Estimate parameters that drift (Mueller and Petalas, 2010), and test that by "qll" (Elliott and Mueller, 2006).
 
     Args:
+        model: One series of moments; not a panel.
         method, **options: As in `fit`.
         changing: The parameters that may drift, by name or position.
+
+    Returns:
+        A `ParameterPath`, with the (T, p) estimates and standard errors at each date.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> print(gk.parameter_path(nile).theta[[0, -1], 0].round())
+        [1097.  839.]
     """
     contract = contract_of(model)
     contract.check_one_series("parameter_path")

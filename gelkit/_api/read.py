@@ -21,7 +21,7 @@ def read(
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
 ) -> "pandas.DataFrame":
-    """Read a file as it was downloaded. Whatever is skipped or assumed is said in a `GelkitWarning`.
+    r"""Read a file as it was downloaded. Whatever is skipped or assumed is said in a `GelkitWarning`.
 
     Args:
         path: Delimited text, xlsx, Stata or Parquet, zipped or not.
@@ -37,6 +37,12 @@ def read(
 
     Returns:
         A frame with the dates as its index, oldest first. A panel keeps its unit and its dates as columns.
+
+    Examples:
+        >>> with open("prices.csv", "w") as file:
+        ...     print("quarter;price", "2020Q1;1,5", "2020Q2;1,75", sep="\n", file=file)
+        >>> print(gk.read("prices.csv")["price"].tolist())
+        [1.5, 1.75]
     """
     from gelkit._files import reading
     from gelkit._files.wanted import Wanted

@@ -1,8 +1,11 @@
 """gelkit.regression_scan."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gelkit._api.break_scan import without_fixed
 from gelkit._api.failures import announce
@@ -17,32 +20,43 @@ from gelkit._stability import regression_scan as numerics
 from gelkit._stability.outcome import Statistic
 from gelkit._stability.splits import choose_splits
 from gelkit._sums.devices import using
+from gelkit.typing import Dates, Devices, Fixed, Selection, Trim
 
 
 @float64
 def regression_scan(
     model: Model,
     *,
-    trim: Any = 0.15,
-    at: Any = None,
-    date: Any = None,
-    changing: Any = None,
-    fixed: Any = None,
-    bootstrap: str | None = "heteroskedastic",
+    trim: Trim = 0.15,
+    at: ArrayLike | None = None,
+    date: Dates | None = None,
+    changing: Selection | None = None,
+    fixed: Fixed | None = None,
+    bootstrap: Literal["heteroskedastic", "homoskedastic"] | None = "heteroskedastic",
     reps: int = 999,
     seed: int = 0,
-    devices: Any = None,
+    devices: Devices | None = None,
 ) -> RegressionScan:
     """Test a least-squares regression for one break, by "f" and "nyblom" (Hansen, 2000).
 
     The fixed-regressor bootstrap stays valid when the regressors trend or break themselves.
 
     Args:
+        model: From `Model.ols`, or a formula with no instruments.
         trim, at, date, changing, devices: As in `break_scan`.
         fixed: As in `fit`. The result has only the other parameters.
         bootstrap: "heteroskedastic", "homoskedastic", or None for asymptotic p-values alone.
         reps: The number of bootstrap draws.
         seed: For those draws.
+
+    Returns:
+        A `RegressionScan`, with the two tests and the (S, p) coefficients on each side of the S splits.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> test = gk.regression_scan(nile).test("f", "sup")
+        >>> print(f"{test.statistic:.2f}", test.date)
+        75.93 1898
     """
     contract, moving = without_fixed(contract_of(model), fixed, changing, as_least_squares=True)
     regression, labels = contract.least_squares("regression_scan"), contract.labels

@@ -1,6 +1,8 @@
 """gelkit.rolling."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import Unpack
 
 import numpy as np
 
@@ -21,6 +23,7 @@ from gelkit._stability.periods import Periods, period_labels
 from gelkit._stability.splits import DEFAULT_TRIM, rows_needed, trimmed_rows
 from gelkit._sums.devices import using
 from gelkit._sums.sets import Sets
+from gelkit.typing import Devices, FitOptions, Fixed, Method
 
 _RIVALS = (
     "The criterion has more than one minimum in {}, of which the first ends at {}. They hold the lower one, found from "
@@ -33,21 +36,30 @@ _RIVALS = (
 def rolling(
     model: Model,
     window: int | None,
-    method: Any = "et",
+    method: Method = "et",
     *,
     step: int = 1,
     first: int | None = None,
-    fixed: Any = None,
-    devices: Any = None,
-    **options: Any,
+    fixed: Fixed | None = None,
+    devices: Devices | None = None,
+    **options: Unpack[FitOptions],
 ) -> Rolling:
     """Fit the model on a window that moves through the sample.
 
     Args:
+        model: The moment conditions and their data, oldest row first.
         window: Its number of rows, or for a panel of periods. None keeps the first row and lets the window expand.
         step: The rows from one window's end to the next.
         first: The rows in the first expanding window; by default 15% of the sample.
         method, fixed, devices, **options: As in `break_scan`.
+
+    Returns:
+        A `Rolling`, with the (W, p) estimates and standard errors of the W windows.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> print(gk.rolling(nile, 25, "twostep", step=25).theta.ravel().round())
+        [1095.  873.  827.  882.]
     """
     contract = contract_of(model)
     contract.check_has_rows("rolling")

@@ -1,6 +1,9 @@
 """gelkit.save and gelkit.load."""
 
+from __future__ import annotations
+
 import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +16,20 @@ from gelkit._storage import archive
 
 
 @in_float64
-def save(result: Any, path: str | os.PathLike) -> None:
+def save(result: Frozen | Sequence[object] | Mapping[Any, object], path: str | os.PathLike) -> None:
     """Write a result, or a list or dict of them, to one file that later releases will open. It holds no code.
 
     If this fails, any older file at that path is left whole. The model is not saved.
+
+    Args:
+        result: Such as a fit or a scan; or a list, tuple or dict of results.
+        path: The file to write. By custom its name ends in `.gelkit`.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> gk.save({"fit": gk.fit(nile, "twostep")}, "nile.gelkit")
+        >>> print(gk.load("nile.gelkit")["fit"].theta)
+        [919.35]
     """
     from gelkit._storage.codec import Encoder
 
@@ -30,7 +43,20 @@ def save(result: Any, path: str | os.PathLike) -> None:
 
 @in_float64
 def load(path: str | os.PathLike) -> Any:
-    """What `save` wrote. It prints, tests and plots as before; what needs the model raises `InputError`."""
+    """Open a file that `save` wrote, in this release or an earlier one. No code in it is run.
+
+    Args:
+        path: The file.
+
+    Returns:
+        What was saved. A result prints, tests and plots as before, but a call that needs its model raises `InputError`.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> gk.save(gk.cusum(nile), "cusum.gelkit")
+        >>> print(gk.load("cusum.gelkit").names)
+        ('ols', 'recursive')
+    """
     from gelkit._storage.codec import decode
 
     return archive.read(_as_path(path), decode)

@@ -1,8 +1,11 @@
 """gelkit.weak_id_scan."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import Literal, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gelkit._api.break_scan import check_multiplier_cov, without_fixed
 from gelkit._api.failures import announce
@@ -21,6 +24,7 @@ from gelkit._stability.outcome import Statistic
 from gelkit._stability.screening import default_points
 from gelkit._stability.splits import check_null, choose_splits, rows_needed
 from gelkit._sums.devices import using
+from gelkit.typing import Dates, Devices, FitOptions, Fixed, Method, Trim
 
 _MOST_POINTS = 8192
 
@@ -28,17 +32,17 @@ _MOST_POINTS = 8192
 @float64
 def weak_id_scan(
     model: Model,
-    method: Any = "et",
+    method: Method = "et",
     *,
-    trim: Any = 0.15,
-    at: Any = None,
-    date: Any = None,
-    fixed: Any = None,
-    null: str = "asymptotic",
-    multiplier_cov: str = "tilted",
+    trim: Trim = 0.15,
+    at: ArrayLike | None = None,
+    date: Dates | None = None,
+    fixed: Fixed | None = None,
+    null: Literal["asymptotic", "grid"] = "asymptotic",
+    multiplier_cov: Literal["tilted", "plain"] = "tilted",
     points: int | None = None,
-    devices: Any = None,
-    **options: Any,
+    devices: Devices | None = None,
+    **options: Unpack[FitOptions],
 ) -> WeakIdScan:
     """Test for one break when the parameters may be weakly identified (Guay and Lamarche, 2010, section 3.3).
 
@@ -47,11 +51,20 @@ def weak_id_scan(
     bounds, unless it ends higher than at that value. So confirm a rejection with more `points`, or narrower bounds.
 
     Args:
+        model: One series of moments, best with finite `bounds`.
         method: "el", "et" or "cue".
         trim, at, date, null, multiplier_cov, devices: As in `break_scan`.
         fixed: As in `fit`. The result has only the other parameters.
         points: How many points of the box are screened for starts; by default 128 for one parameter, up to 2,048.
         **options: `smooth`, as in `fit`.
+
+    Returns:
+        A `WeakIdScan`, with the four tests and the (S, p) estimates that they are taken at.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"), bounds=([500], [1500]))
+        >>> print(gk.weak_id_scan(nile, "cue").test("gelr").date)
+        1898
     """
     contract = without_fixed(contract_of(model), fixed)[0]
     contract.check_one_series("weak_id_scan")
@@ -65,7 +78,7 @@ def weak_id_scan(
     if contract.simulated_rows < np.inf:
         raise InputError("weak_id_scan does not allow for a simulation's noise. break_scan and confidence_set do.")
     check_null(null)
-    check_multiplier_cov(multiplier_cov, parsed.method)
+    check_multiplier_cov(multiplier_cov, parsed)
     p, q = contract.moments.p, contract.moments.q
     points = default_points(p) if points is None else repetitions("points", points, 4 + 2 * p)
     if points > _MOST_POINTS:

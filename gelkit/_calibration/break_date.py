@@ -31,7 +31,7 @@ class Dates(NamedTuple):
     spread: float  # the noisier side's variance over the average
 
     def interval(self, rows: int, level: float) -> tuple[np.ndarray, bool]:
-        """The first and last split, and whether they were clipped to the sample."""
+        """The first and last split that (M34) accepts, and whether they were clipped to the sample."""
         # In the limit the true date falls short by more than x with a chance below 2 exp(-x / 2).
         limit = -2 * math.log((1 - level) / 2) * self.spread
         accepted = self.rivals[self.shortfall <= max(limit, np.quantile(self.draws, level))]

@@ -1,4 +1,4 @@
-"""Serial dependence, as one autoregression for each of the directions in which a series is most predictable.
+"""Serial dependence, as one autoregression (M27) for each of the directions in which a series is most predictable.
 
 Series are (..., d, n). The directions are eigenvectors of the autocovariances (Lam and Yao, 2012), so neither the order
 nor the units nor the origin of the parameters matter. Each autoregression has one lag or more, as a sieve does

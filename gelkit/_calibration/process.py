@@ -103,7 +103,7 @@ class Process:
         return np.concatenate(parts, axis=-1)
 
     def sums(self, centred: np.ndarray) -> np.ndarray:
-        """(N, K, r) D."""
+        """(N, K, r) D, equation (M29)."""
         return _running(centred[:, : self.r], self.splits)
 
     def changes(self, sums: np.ndarray) -> np.ndarray:
@@ -111,7 +111,7 @@ class Process:
         return each(np.linalg.inv(self.information + 1e-11 * np.eye(self.r)), sums)
 
     def gains(self, sums: np.ndarray) -> np.ndarray:
-        """(N, K) what a break at each split takes off the criterion: for a regression, off its sum of squares."""
+        """(N, K) equation (M33): what a break at each split takes off the criterion, such as a sum of squares."""
         return np.vecdot(sums, self.changes(sums))
 
     def best_break(self, sums: np.ndarray) -> Break:
@@ -153,7 +153,7 @@ class Process:
         return s - np.clip(fitted, 0, 1)[:, None, None] * varying
 
     def variances(self, noise: np.ndarray) -> np.ndarray:
-        """(N or 1, K, r, r) V, for rows of noise (N or 1, p, n) that are uncorrelated.
+        """(N or 1, K, r, r) V, from equation (M30), for rows of noise (N or 1, p, n) that are uncorrelated.
 
         The rows' own squares allow for any heteroskedasticity, but are erratic on a short side. So they are averaged
         with the variance that the information implies, at each regime's level of noise.

@@ -60,7 +60,7 @@ class Selection(NamedTuple):
         return wins & (reduce_path(self.scale * gains, "exp") >= self.critical) if given_rejection else wins
 
     def limits(self, direction: np.ndarray, level: float, sup: NullDistribution) -> np.ndarray:
-        """(2,) less the estimate, in standard deviations. One of those moves the change by `direction`.
+        """(2,) of (M36), less the estimate, in standard deviations. One of those moves the change by `direction`.
 
         Args:
             sup: The law of the largest squared t-ratio over the splits.

@@ -61,7 +61,7 @@ class Samples:
         return Dependence.fit(self.less_best_break(self.process.r)).long_run_covariance
 
     def paths(self, long_run_covariance: np.ndarray | None = None) -> np.ndarray:
-        """(N, K) LM at the splits tested."""
+        """(N, K) LM at the splits tested; equation (M31)."""
         covariance = self.long_run_covariance if long_run_covariance is None else long_run_covariance
         white = each(self.white, self.sums[:, self.tested])
         return np.vecdot(white @ self.weight(covariance), white)
@@ -142,7 +142,7 @@ class Source:
         return dataclasses.replace(drawn, s=drawn.s + drawn.process.effect(planted, len(scores.s)))
 
     def innovations(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """(N, d, n) the series' own, with random signs."""
+        """(N, d, n) the series' own, with random signs; equation (M28)."""
         signs = 2.0 * rng.integers(2, size=(count, 1, self.scores.count), dtype=np.int8) - 1
         return self.dependence.innovations(self.series) * _inflation(self.sample.process) * signs
 

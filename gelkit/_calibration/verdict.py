@@ -33,6 +33,7 @@ class Verdict(NamedTuple):
 
     @property
     def pvalue(self) -> float:
+        """Equation (M32)."""
         return np.maximum(Empirical(self.draws, counts_sample=True).sf(self.statistic), self.least_pvalue)
 
     @property

@@ -60,7 +60,7 @@ def _relative(hessian: Array, history: int) -> Array:
 
 
 def _largest_ratios(innovations: Array, slopes: Array, history: int, floor: float) -> Array:
-    """(..., p, T - history) over the windows that end at each row.
+    """(..., p, T - history) the largest of (M35) over the windows that end at each row.
 
     `slopes` are each score's in its own parameter. A window's variance is at least `floor` times the history's.
     """

@@ -30,7 +30,16 @@ _LONGEST_CYCLE = 52
 
 @dataclasses.dataclass(frozen=True)
 class FMOLS:
-    """Fully modified least squares (Phillips and Hansen, 1990), with `hac` for the long-run covariances."""
+    """Fully modified least squares (Phillips and Hansen, 1990), as the estimator of `cointegration_breakdown`.
+
+    Args:
+        hac: How the long-run covariances are estimated. It cannot prewhiten.
+
+    Examples:
+        >>> model = gk.Model.from_formula("log(realcons) ~ log(realdpi)", gk.datasets.load("us_macro"))
+        >>> print(gk.cointegration_breakdown(model, 8, estimator=gk.FMOLS(gk.HAC(lags=4))).theta.round(2))
+        [-0.38  1.03]
+    """
 
     hac: HAC = dataclasses.field(default_factory=HAC)
 
@@ -44,7 +53,18 @@ class FMOLS:
 
 @dataclasses.dataclass(frozen=True)
 class DOLS:
-    """Dynamic least squares (Stock and Watson, 1993): the regressors' differences, with these leads and lags."""
+    """Dynamic least squares (Stock and Watson, 1993), as the estimator of `cointegration_breakdown`.
+
+    It adds the regressors' differences to the regression.
+
+    Args:
+        leads, lags: How many leads and lags of those differences.
+
+    Examples:
+        >>> model = gk.Model.from_formula("log(realcons) ~ log(realdpi)", gk.datasets.load("us_macro"))
+        >>> print(gk.cointegration_breakdown(model, 8, estimator=gk.DOLS(2, 2)).theta.round(2))
+        [-0.41  1.04]
+    """
 
     leads: int
     lags: int

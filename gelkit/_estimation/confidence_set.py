@@ -70,7 +70,7 @@ class _Ratios:
 
 
 def _quadratic_forms(tile: Tile) -> Array:
-    """K projects the moments' sum on D, the part of their Jacobian that is uncorrelated with it.
+    """K, equation (M12), projects the moments' sum on D, the part of their Jacobian that is uncorrelated with it.
 
     The third number is the least eigenvalue of D' Omega^-1 D against D's own noise. It depends on D alone, so CLR can
     condition on it; in linear IV with homoskedastic errors it is Moreira's (2003).

@@ -99,7 +99,7 @@ def conclude(
 def _covariance(
     estimation: Estimation, problems: Problems, solution: Solution, found: AtEstimate, parts: Part
 ) -> tuple[Array, Array]:
-    """(S, P, P), and whether it exists."""
+    """(S, P, P) by (M10), or after one step by (M11); and whether it exists."""
     layout, free, (_, jacobian, covariance) = problems.layout, problems.lower < problems.upper, found.totals
     information = whiten(restrict(layout.add_matrices(parts.information), free))
     has_weight = found.omega.regular.all(axis=1)
@@ -127,7 +127,7 @@ def _covariance(
 
 
 def sandwich(layout: Layout, jacobian: Array, root: Array, covariance: Array, free: Array) -> tuple[Array, Array]:
-    """(G'WG)^-1 G'W Omega WG (G'WG)^-1 for W = L'L, and whether G has full rank. It needs no inverse of Omega."""
+    """Equation (M11) for W = L'L, and whether G has full rank. It needs no inverse of Omega."""
     left, regular = bread(layout, jacobian, root, free)
     return product(product(left, covariance), left.mT).sum(axis=1), regular
 

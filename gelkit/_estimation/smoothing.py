@@ -1,5 +1,7 @@
 """Kernels other than the uniform for smoothing the moments of GEL (Guay and Lamarche, section 2.1)."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 
@@ -7,6 +9,7 @@ import numpy as np
 
 from gelkit._errors import choose, positive_number
 from gelkit._sums.filters import KERNELS, Filter
+from gelkit._types import Kernel
 
 # The integrals k1 of each kernel and k2 of its square.
 _INTEGRALS = {"bartlett": (1, 2 / 3), "parzen": (3 / 4, 151 / 280), "quadratic-spectral": (2, 16 / 5)}
@@ -20,9 +23,14 @@ class Smooth:
         kernel: "bartlett", "parzen", or "quadratic-spectral" for J1(6 pi x / 5) / x, the kernel whose covariance is the
             quadratic spectral one (Smith, 2011).
         bandwidth: A positive number.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> print(gk.fit(nile, "et", smooth=gk.Smooth("bartlett", 4)).se.round(1))
+        [29.4]
     """
 
-    kernel: str
+    kernel: Kernel
     bandwidth: float
 
     def __post_init__(self) -> None:

@@ -18,7 +18,7 @@ from gelkit._solvers.linalg import apply, whiten
 @dataclasses.dataclass(frozen=True)
 class CUE:
     def criterion(self, problems: Problems, theta: Array, _: None = None) -> Criterion:
-        """n gbar' Omega(theta)^-1 gbar, as the maximum over lam of -2 lam' sum g - n lam' Omega lam."""
+        """Equation (M5), n gbar' Omega(theta)^-1 gbar, as the maximum over lam of -2 lam' sum g - n lam' Omega lam."""
         total, jacobian, covariance = problems.sums.totals(theta)
         omega = whiten(problems.filled(covariance))
         lam = -omega.solve(total)

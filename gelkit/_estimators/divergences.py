@@ -99,7 +99,16 @@ class Power(Rho):
 
 @dataclasses.dataclass(frozen=True)
 class CressieRead:
-    """A GEL method from the Cressie-Read family. gamma is -1 for EL, -1/2 for Hellinger, 0 for ET and 1 for CUE."""
+    """A GEL method from the Cressie-Read family.
+
+    Args:
+        gamma: -1 gives empirical likelihood, -1/2 the Hellinger distance, 0 exponential tilting and 1 CUE.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> print(gk.fit(nile, gk.CressieRead(0.5)).theta.round(2))
+        [919.35]
+    """
 
     gamma: float
 

@@ -47,7 +47,7 @@ class Lagrangian(NamedTuple):
 
 
 def _ratio(n: Array, sum_of_v: Array, sum_of_exp: Array) -> Array:
-    """Minus the sum of log(n pi_t), where pi_t = exp(v_t) / sum exp(v)."""
+    """The sum in (M9): minus that of log(n pi_t), where pi_t = exp(v_t) / sum exp(v)."""
     return n * namespace(sum_of_exp).log(sum_of_exp / n) - sum_of_v
 
 

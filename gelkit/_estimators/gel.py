@@ -1,6 +1,6 @@
 """Generalized empirical likelihood (Guay and Lamarche, Definitions 2.3 and 2.4).
 
-The criterion is 2 / (2K + 1) times the maximum over lam of the sum of rho(v_t), with v_t = lam' g_t(theta) for the
+The criterion (M7) is 2 / (2K + 1) times the maximum over lam of the sum of rho(v_t), with v_t = lam' g_t(theta) for the
 smoothed moments. Its Hessian is assembled from g and its Jacobian G, with one second derivative from autodiff.
 """
 
@@ -41,7 +41,7 @@ class ThetaSums(NamedTuple):
 
 
 class Tilting(NamedTuple):
-    """Sums at the estimate that involve the implied probabilities, which are proportional to rho'(v)."""
+    """Sums at the estimate that involve the implied probabilities (M8), which are proportional to rho'(v)."""
 
     value: Array  # of rho(v)
     mass: Array  # of rho'(v)
@@ -57,7 +57,7 @@ class Tilting(NamedTuple):
         return cls(value, tilt.sum(axis=-1), rows.outer(tilt), rows.outer(tilt * first))
 
     def statistic(self, lam: Array, span: Array) -> Array:
-        """n / (2K + 1) lam' A B^-1 A lam (Imbens, Spady and Johnson, 1998).
+        """One side's term of (M17): n / (2K + 1) lam' A B^-1 A lam (Imbens, Spady and Johnson, 1998).
 
         With implied probabilities pi, A is the sum of pi g g' and B is n times the sum of pi^2 g g'.
         """
@@ -71,7 +71,7 @@ def not_below(v: Array, w: Array) -> Array:
 
 
 def in_lam(rho: Rho, rows: Rows, w: Array, lam: Array, with_theta: bool = False) -> Concave:
-    """The sum of rho(v) with its derivatives in lam, and if asked those in theta."""
+    """The sum of rho(v) in (M7), with its derivatives in lam, and if asked those in theta."""
     v = rows.along(lam)
     first, second = rho.weighted_slopes(v, w)
     sums = Concave(

@@ -29,7 +29,7 @@ Descent = Callable[[Problems, Array, Array, Array], Solution]  # from x and lam,
 
 
 def criterion(problems: Problems, theta: Array, _: None, root: Array, efficient: Array | None = None) -> Criterion:
-    """n gbar' W gbar = |r|^2, where r = L sum g / sqrt(n).
+    """Equation (M3): n gbar' W gbar = |r|^2, where r = L sum g / sqrt(n).
 
     The root of an `efficient` weight from nearby saves finding the covariance, which only measures the steps.
     """
@@ -141,7 +141,7 @@ def first_root(problems: Problems) -> Array:
 
 
 def efficient_root(problems: Problems, x: Array) -> tuple[Array, Array]:
-    """For the inverse of Omega, and whether that exists (S,)."""
+    """For the weight (M4), the inverse of Omega; and whether that exists (S,)."""
     if problems.allows_noiseless:
         omega = totals_at(problems, x)[1]
     else:

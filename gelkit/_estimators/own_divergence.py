@@ -1,13 +1,15 @@
 """A GEL method from a user's own rho."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gelkit._arrays import Array, is_traced
 from gelkit._compile import kernel
@@ -27,9 +29,14 @@ class Divergence:
         rho: A function of one number, written with `jax.numpy`. At zero it must have a slope and be strictly concave.
             It is shifted and rescaled so that rho(0) = 0 and rho'(0) = rho''(0) = -1 (Newey and Smith, 2004).
         name: For summaries.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> print(gk.fit(nile, gk.Divergence(lambda v: -jnp.cosh(1 + v))).theta.round(2))
+        [919.35]
     """
 
-    rho: Callable[[Any], Any]
+    rho: Callable[[jax.Array], ArrayLike]
     _: dataclasses.KW_ONLY
     name: str | None = None
 
@@ -74,7 +81,7 @@ class _Constant:
     shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, array: Array) -> "_Constant":
+    def of(cls, array: Array) -> _Constant:
         array = np.asarray(array)
         return cls(array.tobytes(), array.dtype.str, array.shape)
 

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import pandas as pd
 
@@ -79,7 +80,8 @@ def _table(given: Request, wanted: Wanted) -> tuple[pd.DataFrame, str | None]:
     """The cells as the file has them, indexed by their place in it; and the delimiter, if it is text."""
     if given.file.startswith("dataset:"):
         _check_sheet(given, is_workbook=False)
-        frame = datasets.load(given.file.removeprefix("dataset:")).reset_index()
+        dataset: Any = given.file.removeprefix("dataset:")
+        frame = datasets.load(dataset).reset_index()
         return frame.rename(index=lambda row: f"row {row + 1}"), None
     name, content = unpacking.unpack(given.file, wanted)
     _check_format(name, content)

@@ -1,11 +1,14 @@
 """The public Model, and the ways to make one."""
 
+from __future__ import annotations
+
 import copy
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gelkit._errors import InputError, flag, takes_two_arguments
 from gelkit._model import linear
@@ -21,6 +24,7 @@ from gelkit._model.selection import RowOptions
 from gelkit._model.simulation import Distance, Simulated
 from gelkit._model.timing import check_not_one_row, continued, timing_of
 from gelkit._precision import in_float64
+from gelkit._types import Bounds, Column, Dates, Frame, ModelFunction, Pytree, Selection
 
 
 class Model(Bound):
@@ -42,23 +46,30 @@ class Model(Bound):
         missing: "drop" leaves out the rows that a missing value reaches. They keep their place in time.
         panel: `(unit, time)`, as column names, index levels or arrays. `moments` then sees one unit at a time.
         derivatives: "numeric" for a function in plain NumPy or SciPy, which gets finite differences.
+
+    Examples:
+        >>> def moments(theta, data):
+        ...     error = data["volume"] - theta["mean"]
+        ...     return jnp.stack([error, error**2 - theta["sd"] ** 2], axis=1)
+        >>> gk.Model(moments, gk.datasets.load("nile"), start={"mean": 900.0, "sd": 100.0})
+        <gelkit.Model: 100 rows, 2 moments, parameters mean, sd>
     """
 
     def __init__(
         self,
-        moments: Callable,
-        data: Any,
-        start: Any,
+        moments: ModelFunction,
+        data: Pytree,
+        start: Pytree,
         *,
         per_row: bool = False,
-        bounds: Any = None,
+        bounds: Bounds | None = None,
         names: Iterable[str] | None = None,
-        index: Any = None,
+        index: Column | None = None,
         leads: int | None = None,
-        weights: Any = None,
-        missing: str = "error",
-        panel: Any = None,
-        derivatives: str = "autodiff",
+        weights: Column | None = None,
+        missing: Literal["error", "drop"] = "error",
+        panel: tuple[Column, Column] | None = None,
+        derivatives: Literal["autodiff", "numeric"] = "autodiff",
     ) -> None:
         recipe = Recipe("moments", moments, None, per_row, leads, derivatives)
         self._setup(recipe, data, start, bounds, names, index, options=RowOptions(weights, missing, panel))
@@ -66,24 +77,38 @@ class Model(Bound):
     @classmethod
     def from_residual(
         cls,
-        residual: Callable,
-        instruments: Any,
-        data: Any,
-        start: Any,
+        residual: ModelFunction,
+        instruments: ArrayLike | ModelFunction,
+        data: Pytree,
+        start: Pytree,
         *,
         per_row: bool = False,
-        bounds: Any = None,
+        bounds: Bounds | None = None,
         names: Iterable[str] | None = None,
-        index: Any = None,
+        index: Column | None = None,
         leads: int | None = None,
-        weights: Any = None,
-        missing: str = "error",
-        panel: Any = None,
-        derivatives: str = "autodiff",
-    ) -> "Model":
-        """Moments `residual(theta, data)[:, None] * instruments`. A (T, m) residual is a system: each has them all.
+        weights: Column | None = None,
+        missing: Literal["error", "drop"] = "error",
+        panel: tuple[Column, Column] | None = None,
+        derivatives: Literal["autodiff", "numeric"] = "autodiff",
+    ) -> Model:
+        """A model whose moments are a residual times instruments, as in nonlinear IV.
 
-        `instruments` is a (T, q) array, which stays the same under `with_data`, or a function of `(theta, data)`.
+        Knowing this form lets gelkit start from two-stage least squares, and take `cov="homoskedastic"`.
+
+        Args:
+            residual: `residual(theta, data)` returns (T,). A (T, m) residual is a system, and each of its columns is
+                multiplied by all the instruments.
+            instruments: A (T, q) array, which stays the same under `with_data`; or a function of `(theta, data)`.
+            data, start, per_row, bounds, names, index, leads, weights, missing, panel, derivatives: As for `Model`.
+
+        Returns:
+            A `Model` with q moments, or m q for a system.
+
+        Examples:
+            >>> flow = gk.datasets.load("nile")
+            >>> gk.Model.from_residual(lambda theta, d: d["volume"] - jnp.exp(theta[0]), np.ones((100, 1)), flow, [7.0])
+            <gelkit.Model: 100 rows, 1 moments, parameters theta[0]>
         """
         model = cls.__new__(cls)
         if callable(instruments) and not takes_two_arguments(instruments):
@@ -101,21 +126,35 @@ class Model(Bound):
     @classmethod
     def from_loglike(
         cls,
-        loglike: Callable,
-        data: Any,
-        start: Any,
+        loglike: ModelFunction,
+        data: Pytree,
+        start: Pytree,
         *,
         per_row: bool = False,
-        bounds: Any = None,
+        bounds: Bounds | None = None,
         names: Iterable[str] | None = None,
-        index: Any = None,
+        index: Column | None = None,
         leads: int | None = None,
-        weights: Any = None,
-        missing: str = "error",
-        panel: Any = None,
-        derivatives: str = "autodiff",
-    ) -> "Model":
-        """The scores of `loglike(theta, data)`, which returns (T,). Every method then maximises the likelihood."""
+        weights: Column | None = None,
+        missing: Literal["error", "drop"] = "error",
+        panel: tuple[Column, Column] | None = None,
+        derivatives: Literal["autodiff", "numeric"] = "autodiff",
+    ) -> Model:
+        """A likelihood, whose moments are its scores. Every method of `fit` then finds its maximum.
+
+        Args:
+            loglike: `loglike(theta, data)` returns (T,), the log-likelihood of each row.
+            data, start, per_row, bounds, names, index, leads, weights, missing, panel, derivatives: As for `Model`.
+
+        Returns:
+            A `Model` with one moment for each parameter.
+
+        Examples:
+            >>> def loglike(theta, flow):
+            ...     return jax.scipy.stats.norm.logpdf(flow, theta["mean"], jnp.exp(theta["log_sd"]))
+            >>> gk.Model.from_loglike(loglike, gk.datasets.load("nile")["volume"], {"mean": 900.0, "log_sd": 5.0})
+            <gelkit.Model: 100 rows, 2 moments, parameters mean, log_sd>
+        """
         recipe, options = (
             Recipe("loglike", loglike, None, per_row, leads, derivatives),
             RowOptions(weights, missing, panel),
@@ -125,27 +164,43 @@ class Model(Bound):
     @classmethod
     def from_simulation(
         cls,
-        simulate: Callable,
-        features: Callable,
-        data: Any,
-        start: Any,
+        simulate: Callable[[Pytree, Pytree], Pytree],
+        features: Callable[[Pytree], ArrayLike],
+        data: Pytree,
+        start: Pytree,
         *,
-        shocks: Any,
+        shocks: Pytree,
         paired: bool | None = None,
-        bounds: Any = None,
+        bounds: Bounds | None = None,
         names: Iterable[str] | None = None,
-        index: Any = None,
+        index: Column | None = None,
         leads: int | None = None,
-        missing: str = "error",
-    ) -> "Model":
+        missing: Literal["error", "drop"] = "error",
+    ) -> Model:
         """Simulated moments: the rows of `features(data)`, less the mean of `features(simulate(theta, shocks))`.
 
-        `simulate` returns data of the same form as `data`, of any length, or several samples stacked on a first axis.
-        The shocks stay fixed. Errors and tests allow for the simulation's noise.
+        Standard errors and tests allow for the simulation's noise.
 
         Args:
+            simulate: `simulate(theta, shocks)` returns data of the same form as `data`, of any length; or several such
+                samples, stacked on a first axis.
+            features: `features(data)` returns (T, q), a row of statistics for each period.
+            shocks: Arrays or a `jax.random` key. They stay fixed.
             paired: Whether row t of each simulated sample goes with row t of the data, as when it is simulated around
                 observed regressors. Each row is then compared with its own simulations. By default that is found out.
+            data, start, bounds, names, index, leads, missing: As for `Model`.
+
+        Returns:
+            A `Model` with q moments.
+
+        Examples:
+            >>> def simulate(theta, shocks):
+            ...     return theta[0] + theta[1] * shocks
+            >>> flow, shocks = gk.datasets.load("nile")["volume"], np.random.default_rng(0).normal(size=1000)
+            >>> def features(y):
+            ...     return jnp.stack([y, y**2], axis=1)
+            >>> gk.Model.from_simulation(simulate, features, flow, [900.0, 100.0], shocks=shocks)
+            <gelkit.Model: 100 rows, 2 moments, parameters theta[0], theta[1]>
         """
         paired = None if paired is None else flag("paired", paired)
         recipe = Recipe("moments", Simulated(simulate, features, shocks, paired), leads=leads)
@@ -154,52 +209,96 @@ class Model(Bound):
     @classmethod
     def from_statistics(
         cls,
-        predict: Callable,
-        statistics: Any,
-        cov: Any,
-        start: Any,
+        predict: Callable[[Pytree], ArrayLike],
+        statistics: ArrayLike,
+        cov: ArrayLike,
+        start: Pytree,
         *,
-        bounds: Any = None,
+        bounds: Bounds | None = None,
         names: Iterable[str] | None = None,
-    ) -> "Model":
-        """Minimum distance of `predict(theta)` from `statistics`, whose covariance is `cov`. Fit it by "twostep"."""
+    ) -> Model:
+        """Minimum distance: bring a model's predictions near statistics that you have already. Fit it by "twostep".
+
+        Args:
+            predict: `predict(theta)` returns (q,).
+            statistics: (q,) such as an estimated impulse response.
+            cov: (q, q) their covariance.
+            start, bounds, names: As for `Model`.
+
+        Returns:
+            A `Model` with q moments and no rows, so the tests over time refuse it.
+
+        Examples:
+            >>> responses, cov = [0.5, 0.25], np.eye(2) / 100
+            >>> decay = gk.Model.from_statistics(lambda theta: theta[0] ** jnp.arange(1, 3), responses, cov, [0.3])
+            >>> print(gk.fit(decay, "twostep").theta.round(3))
+            [0.5]
+        """
         if (values := numeric(statistics)) is None or not values.size:
             raise InputError("statistics must be an array of numbers.")
-        labels = list(map(str, statistics.index)) if hasattr(statistics, "iloc") and values.ndim == 1 else None
+        labels = list(map(str, indexes[0])) if (indexes := indexes_of(statistics)) and values.ndim == 1 else None
         recipe = Recipe("moments", Distance.of(predict, in_order_of(labels, cov, both_axes=True), values.size))
         return cls.__new__(cls)._setup(recipe, values, start, bounds, names, None, instruments=labels)
 
     @classmethod
     def ols(
         cls,
-        y: Any,
-        x: Any,
+        y: ArrayLike,
+        x: ArrayLike,
         *,
-        bounds: Any = None,
+        bounds: Bounds | None = None,
         names: Iterable[str] | None = None,
-        index: Any = None,
-        weights: Any = None,
-        missing: str = "error",
-        panel: Any = None,
-    ) -> "Model":
-        """The regression of y on the columns of x. No constant is added."""
+        index: Column | None = None,
+        weights: Column | None = None,
+        missing: Literal["error", "drop"] = "error",
+        panel: tuple[Column, Column] | None = None,
+    ) -> Model:
+        """The regression of y on the columns of x. No constant is added.
+
+        Args:
+            y: (T,) the response.
+            x: (T, p) the regressors. A frame's columns name the parameters.
+            bounds, names, index, weights, missing, panel: As for `Model`.
+
+        Returns:
+            A `Model` with the p moments x (y - x'theta).
+
+        Examples:
+            >>> gk.Model.ols(gk.datasets.load("nile")["volume"], np.ones(100), names=["mean"])
+            <gelkit.Model: 100 rows, 1 moments, parameters mean>
+        """
         return cls._regression({"y": y, "x": x}, bounds, names, index, options=RowOptions(weights, missing, panel))
 
     @classmethod
     def iv(
         cls,
-        y: Any,
-        x: Any,
-        z: Any,
+        y: ArrayLike,
+        x: ArrayLike,
+        z: ArrayLike,
         *,
-        bounds: Any = None,
+        bounds: Bounds | None = None,
         names: Iterable[str] | None = None,
-        index: Any = None,
-        weights: Any = None,
-        missing: str = "error",
-        panel: Any = None,
-    ) -> "Model":
-        """The regression of y on x with instruments z, which include the exogenous regressors. No constant is added."""
+        index: Column | None = None,
+        weights: Column | None = None,
+        missing: Literal["error", "drop"] = "error",
+        panel: tuple[Column, Column] | None = None,
+    ) -> Model:
+        """The regression of y on x, with instruments z. No constant is added.
+
+        Args:
+            y: (T,) the response.
+            x: (T, p) the regressors. A frame's columns name the parameters.
+            z: (T, q) the instruments, among them the exogenous regressors.
+            bounds, names, index, weights, missing, panel: As for `Model`.
+
+        Returns:
+            A `Model` with the q moments z (y - x'theta).
+
+        Examples:
+            >>> macro = gk.datasets.load("us_macro").assign(one=1.0)
+            >>> gk.Model.iv(macro["infl"], macro[["one", "unemp"]], macro[["one", "tbilrate", "m1"]])
+            <gelkit.Model: 203 rows, 3 moments, parameters one, unemp>
+        """
         options = RowOptions(weights, missing, panel)
         return cls._regression({"y": y, "x": x, "z": z}, bounds, names, index, options=options)
 
@@ -207,26 +306,36 @@ class Model(Bound):
     def from_formula(
         cls,
         formula: str,
-        frame: Any,
+        frame: Frame,
         *,
-        bounds: Any = None,
-        index: Any = None,
-        weights: Any = None,
-        missing: str = "error",
-        panel: Any = None,
-        absorb: Any = None,
+        bounds: Bounds | None = None,
+        index: Column | None = None,
+        weights: Column | None = None,
+        missing: Literal["error", "drop"] = "error",
+        panel: tuple[Column, Column] | None = None,
+        absorb: str | Sequence[str] | None = None,
         quantile: float | None = None,
-        bandwidth: Any = "auto",
-    ) -> "Model":
+        bandwidth: float | Literal["auto"] = "auto",
+    ) -> Model:
         """OLS, as in "y ~ x + lag(y, 1) + C(season)", or IV, as in "y ~ x + [w ~ z1 + z2]".
 
         A constant is added unless the formula has "0 +" or "- 1". `lag(x, k)` is k periods before, or after if k is
         negative, and `diff(x)` is x less its lag. Incomplete rows at the two ends are left out, and summaries say so.
 
         Args:
+            formula: The response, a tilde and the terms, as in R.
+            frame: A pandas or polars frame. Its index gives the dates.
+            bounds, index, weights, missing, panel: As for `Model`.
             absorb: The names of columns whose fixed effects are swept out, with the constant.
             quantile: Fit that quantile of the response, and not its mean.
             bandwidth: How much a quantile's moments are smoothed, in the response's units.
+
+        Returns:
+            A `Model` whose parameters are named after the terms.
+
+        Examples:
+            >>> gk.Model.from_formula("infl ~ lag(infl, 1) + [unemp ~ lags(unemp, 1, 2)]", gk.datasets.load("us_macro"))
+            <gelkit.Model: 201 rows, 4 moments, parameters Intercept, lag(infl, 1), unemp>
         """
         from gelkit._model.formula import Design
 
@@ -243,17 +352,29 @@ class Model(Bound):
     def from_system(
         cls,
         formulas: Mapping[str, str],
-        frame: Any,
+        frame: Frame,
         *,
-        bounds: Any = None,
-        index: Any = None,
-        weights: Any = None,
-        missing: str = "error",
-        panel: Any = None,
-    ) -> "Model":
+        bounds: Bounds | None = None,
+        index: Column | None = None,
+        weights: Column | None = None,
+        missing: Literal["error", "drop"] = "error",
+        panel: tuple[Column, Column] | None = None,
+    ) -> Model:
         """Several formulas by name, on the rows that all have. Parameters are named as in "demand:price".
 
         Two-step GMM with cov="homoskedastic" is 3SLS; or SUR, if no formula has instruments.
+
+        Args:
+            formulas: A dict from each equation's name to its formula.
+            frame, bounds, index, weights, missing, panel: As in `from_formula`.
+
+        Returns:
+            A `Model` with the moments of all the equations.
+
+        Examples:
+            >>> formulas = {"prices": "infl ~ lag(unemp, 1)", "rates": "tbilrate ~ lag(unemp, 1)"}
+            >>> print(gk.Model.from_system(formulas, gk.datasets.load("us_macro")).names[:3])
+            ('prices:Intercept', 'prices:lag(unemp, 1)', 'rates:Intercept')
         """
         from gelkit._model.formula import System
 
@@ -264,35 +385,46 @@ class Model(Bound):
     def dynamic_panel(
         cls,
         formula: str,
-        frame: Any,
+        frame: Frame,
         *,
-        panel: Any,
-        gmm: Mapping[str, Any],
-        transform: str = "difference",
+        panel: tuple[Column, Column],
+        gmm: Mapping[str, tuple[int, int | None]],
+        transform: Literal["difference", "orthogonal", "system"] = "difference",
         time_effects: bool = False,
         collapse: bool = False,
-    ) -> "Model":
+    ) -> Model:
         """A regression with unit effects and lags of the response (Arellano and Bond, 1991; Blundell and Bond, 1998).
 
         Args:
+            formula, frame: As in `from_formula`. The frame has one row for each unit and period.
+            panel: `(unit, time)`, the names of two columns.
             gmm: For each variable that is not strictly exogenous, its first and last instrumenting lag, as in
                 `{"log(emp)": (2, None)}`. Other regressors instrument themselves.
             transform: "difference", "orthogonal" for forward orthogonal deviations, or "system".
             time_effects: Add a dummy for each period.
             collapse: One instrument for each lag, and not for each lag and period.
+
+        Returns:
+            A `Model` for `fit`. The tests over time refuse it.
+
+        Examples:
+            >>> firms = pd.DataFrame({"firm": np.arange(500) // 5, "year": np.arange(500) % 5})
+            >>> firms["y"] = np.random.default_rng(0).normal(size=500)
+            >>> gk.Model.dynamic_panel("y ~ lag(y, 1)", firms, panel=("firm", "year"), gmm={"y": (2, None)})
+            <gelkit.Model: 300 rows, 6 moments, parameters lag(y, 1)>
         """
         from gelkit._model.formula import DynamicPanel
 
         return cls._of_design(DynamicPanel.of(formula, frame, panel, gmm, transform, time_effects, collapse), None)
 
     @classmethod
-    def _of_design(cls, design: Any, bounds: Any, function: Callable | None = None, **given: Any) -> "Model":
+    def _of_design(cls, design: Any, bounds: Any, function: Callable | None = None, **given: Any) -> Model:
         model = cls._regression(
             design.data, bounds, None, None, function, design.is_instrumented, facts=design.facts, **given
         )
         return model._with_design(design)
 
-    def _with_design(self, design: Any) -> "Model":
+    def _with_design(self, design: Any) -> Model:
         self._design, self._contract = design, design.describe(self._contract)
         return self
 
@@ -307,7 +439,7 @@ class Model(Bound):
         function: Callable | None = None,
         is_instrumented: bool | None = None,
         **given: Any,
-    ) -> "Model":
+    ) -> Model:
         model = cls.__new__(cls)
         model._linear = tuple(data)
         model._columns = {key: column_names(part) for key, part in data.items() if is_frame(part)}
@@ -325,11 +457,23 @@ class Model(Bound):
         return model._setup(recipe, data, start, bounds, names, index, instruments=moment_names, **given)
 
     @in_float64
-    def with_data(self, data: Any, *, index: Any = None) -> "Model":
+    def with_data(self, data: Pytree, *, index: Column | None = None) -> Model:
         """The same model on other data, which may be traced. The same shapes compile nothing.
 
         For `ols` and `iv`, data is `(y, x)` or `(y, x, z)`, or a dict with those keys; a formula also takes a
         frame. Data with no dates of its own keeps this model's if it has as many rows; so too its weights and panel.
+
+        Args:
+            data: Of the same form as this model's.
+            index: One label for each of its rows.
+
+        Returns:
+            A new `Model`.
+
+        Examples:
+            >>> flow = gk.datasets.load("nile")
+            >>> gk.Model.from_formula("volume ~ 1", flow).with_data(flow[:28])
+            <gelkit.Model: 28 rows, 1 moments, parameters Intercept>
         """
         if self._design is not None and is_frame(data):
             return self._on_design(self._design.on(data, index))
@@ -341,7 +485,9 @@ class Model(Bound):
         return model
 
     @in_float64
-    def with_breaks(self, *, at: Any = None, date: Any = None, changing: Any = None) -> "Model":
+    def with_breaks(
+        self, *, at: ArrayLike | None = None, date: Dates | None = None, changing: Selection | None = None
+    ) -> Model:
         """The model with known breaks. Fits, tests, `delta` and confidence sets then work across its regimes.
 
         Its parameters are the first regime's changing ones, then the second's and so on, named as "x[2]"; and then the
@@ -351,10 +497,18 @@ class Model(Bound):
             at: The number of rows, or of a panel's periods, before each break.
             date: In its place, the label of each regime's last row.
             changing: The parameters that differ between regimes, by name or position; by default all.
+
+        Returns:
+            A new `Model`.
+
+        Examples:
+            >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+            >>> print(gk.fit(nile.with_breaks(date=1898), "twostep").theta.round())
+            [1098.  850.]
         """
         return _WithBreaks(self, Regimes.of(self._contract, at, date, changing), date)
 
-    def _on_design(self, design: Any) -> "Model":
+    def _on_design(self, design: Any) -> Model:
         if self._contract.dynamics is not None:  # whose instruments and time effects depend on the frame
             return self._of_design(design, None)
         model = copy.copy(self)
@@ -362,7 +516,7 @@ class Model(Bound):
         return model._with_design(design)
 
     @in_float64
-    def _extended(self, data: Any, index: Any) -> "Model":
+    def _extended(self, data: Any, index: Any) -> Model:
         """The model with these rows after its own."""
         if isinstance(self.data, Mapping):
             check_not_one_row(data)
@@ -384,12 +538,13 @@ class Model(Bound):
         return self._contract.traced
 
     @property
-    def data(self) -> Any:
+    def data(self) -> Pytree:
         """The data as the moment function sees it: the form that `with_data` takes."""
         return self._data.rebuild(copy.copy(a) for a in self._data.arrays)
 
     @property
-    def start(self) -> Any:
+    def start(self) -> Pytree:
+        """The parameters from which a search begins, in the form that `theta` has everywhere."""
         return self._contract.labels.parameters.unflatten(self._contract.start.copy())
 
     @property
@@ -404,6 +559,7 @@ class Model(Bound):
 
     @property
     def n_moments(self) -> int:
+        """The number of moment conditions, q."""
         return self._contract.moments.q
 
     def __repr__(self) -> str:

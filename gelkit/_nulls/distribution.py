@@ -1,4 +1,6 @@
-"""Null distributions, for any degrees of freedom and any set of splits."""
+"""Null distributions of the process (M20) and its kin, for any degrees of freedom and any set of splits."""
+
+from __future__ import annotations
 
 import dataclasses
 import functools
@@ -6,13 +8,15 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gelkit._arrays import Array, is_traced, namespace
+from gelkit._arrays import is_traced, namespace
 from gelkit._errors import InputError, is_number
 from gelkit._nulls import chain, chisquare, quadratic, supremum
 from gelkit._nulls.functionals import Functional, rate_of
 from gelkit._nulls.table import Table
 from gelkit._precision import float64
+from gelkit._types import Real
 
 _OVERSHOOT = 0.5826  # -zeta(1/2) / sqrt(2 pi): how far a random walk passes a barrier, in steps (Siegmund, 1985)
 
@@ -30,7 +34,16 @@ WHOLE = Support((0.0, 1.0), continuous=True)
 
 @dataclasses.dataclass(frozen=True)
 class NullDistribution:
-    """The law of a test statistic when there is no break."""
+    """The law of a test statistic when there is no break. `null_distribution` makes one.
+
+    Attributes:
+        process, functional, df: As given there.
+
+    Examples:
+        >>> law = gk.null_distribution("bridge", "exp", df=2)
+        >>> print(f"{law.isf(0.05):.2f}", f"{law.sf(5.0):.3f}")
+        3.22 0.008
+    """
 
     process: str
     functional: Functional | None
@@ -38,15 +51,15 @@ class NullDistribution:
     _support: Support = dataclasses.field(repr=False)
 
     @float64
-    def sf(self, x: Any) -> Array:
-        """The p-value of x. It is never below 1e-300."""
+    def sf(self, x: ArrayLike) -> Real:
+        """The p-value of x, which may be an array. It is never below 1e-300."""
         x = namespace(x).asarray(x, dtype=float) / rate_of(self.functional)
         if self._pointwise:
             return chisquare.sf(x, self._pointwise)[()]
         return namespace(x).exp(self._table.log_sf(x))[()]
 
     @float64
-    def isf(self, p: Any) -> Array:
+    def isf(self, p: ArrayLike) -> Real:
         """The critical value at level p."""
         if is_traced(p) or not ((np.asarray(p) > 0) & (np.asarray(p) < 1)).all():
             raise InputError(f"A level must lie strictly between 0 and 1; got {p!r}.")

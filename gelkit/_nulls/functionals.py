@@ -1,14 +1,14 @@
 """The ways to turn a path into one statistic."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Final, Literal, TypeAlias
 
 import numpy as np
 
 from gelkit._arrays import Array, namespace
 from gelkit._errors import choose, positive_number
 
-STANDARD = ("sup", "ave", "exp")
+STANDARD: Final = ("sup", "ave", "exp")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,6 +16,14 @@ class Exp:
     """The functional log mean exp(c / (1 + c) Q / 2) of Andrews and Ploberger (1994).
 
     A small c aims at small breaks and gives the p-values of "ave"; a large c gives "exp".
+
+    Args:
+        c: A positive number, for the size of the breaks that the test aims at.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> print(f"{gk.break_scan(nile, 'twostep').test('wald', gk.Exp(1.0)).statistic:.1f}")
+        14.3
     """
 
     c: float
@@ -27,7 +35,7 @@ class Exp:
         return f"exp({self.c:g})"
 
 
-Functional = str | Exp
+Functional: TypeAlias = Literal["sup", "ave", "exp"] | Exp
 
 
 def parse_functional(functional: Any) -> Functional:
@@ -42,7 +50,7 @@ def rate_of(functional: Functional | None) -> float:
 
 
 def reduce_path(path: Array, functional: Functional) -> Array:
-    """Over the last axis, leaving out the NaN of failed splits."""
+    """Equation (M18) over the last axis, leaving out the NaN of failed splits."""
     xp = namespace(path)
     present = ~xp.isnan(path)
     count = present.sum(axis=-1)

@@ -1,9 +1,11 @@
 """The report of a break scan."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
-from collections.abc import Container
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from collections.abc import Container, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import numpy as np
 
@@ -38,6 +40,7 @@ from gelkit._sums.batching import one_blas_thread
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 REMEDY = (
@@ -70,18 +73,24 @@ class BreakScan(Judged, PathReport):
         status: (S,) codes of `Status`. A failed split holds NaN.
         approximations: "series" if statistics away from the peaks are only within 1e-3 (1 + their value); "outlines"
             if the bootstrap's draws were fitted only where their peaks may be.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> scan = gk.break_scan(nile, "twostep")
+        >>> print(scan.verdict().date, scan.change().estimate.round(), scan.before.shape)
+        1898 [-248.] (71, 1)
     """
 
     _TITLES: ClassVar = {"wald": "Wald", "lm": "LM", "lr": "LR", "o": "O", "o_gel": "O-GEL", "lm_o": "LM^O"}
 
     fit: Fit
-    before: Array
-    after: Array
-    se_before: Array
-    se_after: Array
-    lam_before: Array
-    lam_after: Array
-    status: Array
+    before: np.ndarray
+    after: np.ndarray
+    se_before: np.ndarray
+    se_after: np.ndarray
+    lam_before: np.ndarray
+    lam_after: np.ndarray
+    status: np.ndarray
     _paths: dict[str, Array]
     _share: Array
     _resampled: dict[str, Array] | None  # (reps, 3) for each test
@@ -102,7 +111,7 @@ class BreakScan(Judged, PathReport):
         sides = before, after, se_before, se_after, lam_before, lam_after
         return cls(report_fit(full), *sides, found.status, found.paths, found.share, **fields)
 
-    def path_frame(self) -> "pandas.DataFrame":
+    def path_frame(self) -> pandas.DataFrame:
         """One row for each split: its status, its statistics and the estimates on both sides."""
         import pandas
 
@@ -154,7 +163,11 @@ class BreakScan(Judged, PathReport):
         Rows are ranked by their influence, and every answer is confirmed by a new scan without them.
 
         Args:
+            level: Of both tests.
             most: How many rows may be dropped; by default 5% of them, and at least 5.
+
+        Returns:
+            A `Fragility`, with the rows and their dates.
         """
         self._require_single()
         most = max(self.fit.nobs // 20, 5) if most is None else whole_number("most", most, 1)
@@ -164,7 +177,11 @@ class BreakScan(Judged, PathReport):
 
     @float64
     def date_interval(self, level: float = 0.95) -> np.ndarray:
-        """The first and last split of an interval for the date of one break. It holds the verdict's `split`."""
+        """A confidence interval for the date of one break, at this `level`.
+
+        Returns:
+            (2,) its first and last split, each a number of rows before the break. It holds the verdict's `split`.
+        """
         self._require_single()
         if self._decisions is not None and self._decisions.refusal:
             raise InputError(self._decisions.refusal)
@@ -269,7 +286,9 @@ class BreakScan(Judged, PathReport):
         return Empirical(bootstrap.draws(scan, self._splits, (functional,), reps, *self._recipe)[name][:, 0], True)
 
     @float64
-    def influence(self, name: str = "wald", functional: Functional = "sup") -> np.ndarray:
+    def influence(
+        self, name: Literal["wald", "lm", "lr", "o", "o_gel", "lm_o"] = "wald", functional: Functional = "sup"
+    ) -> np.ndarray:
         """(T,) the derivative of a statistic in each row's weight. Without the row it would be lower by about this."""
         self._require_single()
         test = self.test(name, functional)
@@ -277,7 +296,13 @@ class BreakScan(Judged, PathReport):
             raise InputError(f"{functional}-{name} is {test.statistic}, so it has no derivative. Try another test.")
         return influence(self._scan("influence"), self.splits, self._paths[test.name], test.name, functional)
 
-    def plot_influence(self, name: str = "wald", functional: Functional = "sup", *, ax: Any = None) -> "Figure":
+    def plot_influence(
+        self,
+        name: Literal["wald", "lm", "lr", "o", "o_gel", "lm_o"] = "wald",
+        functional: Functional = "sup",
+        *,
+        ax: Axes | Sequence[Axes] | None = None,
+    ) -> Figure:
         """Draw `influence`, with the most influential rows in the title."""
         from gelkit._report.drawing import draw
 

@@ -1,8 +1,10 @@
 """What changed at a break, and by how much."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,8 +27,10 @@ from gelkit._report.summary import Heading, Notes, Summary, Table
 from gelkit._solvers.status import AT_BOUND
 from gelkit._stability.sides import Pair
 from gelkit._stability.splits import Splits
+from gelkit._types import Label, Pytree
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_NAMED = 5
@@ -40,10 +44,16 @@ class Change(Estimates):
     Attributes:
         cov: Of the change, from the joint covariance of both sides. Like `se`, it takes the date as known.
         split: The number of rows, or of a panel's periods, before the break.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> change = gk.break_scan(nile, "twostep").change()
+        >>> print(change.date, change.before.round(), change.after.round())
+        1898 [1098.] [850.]
     """
 
     _theta: Array
-    cov: Array
+    cov: np.ndarray
     split: int
     _levels: Array  # (2, m) before and after
     _gradients: Array  # (m, 2p) of the change, in the parameters of both sides
@@ -61,7 +71,7 @@ class Change(Estimates):
     _cautions: tuple[str, ...] = static(default=())
 
     @classmethod
-    def _of(cls, pair: Pair, changing: tuple[int, ...], labels: Labels, **fields: Any) -> "Change":
+    def _of(cls, pair: Pair, changing: tuple[int, ...], labels: Labels, **fields: Any) -> Change:
         chosen = np.eye(pair.theta.shape[1])[list(changing)]
         output = Parameters.of(np.zeros(len(changing)), [labels.parameters.names[k] for k in changing])
         target = _target(pair, pair.theta @ chosen.T, [chosen, chosen])
@@ -73,25 +83,27 @@ class Change(Estimates):
 
     @property
     @float64
-    def estimate(self) -> Any:
-        """After less before."""
+    def estimate(self) -> Pytree:
+        """(r,) the estimate after the break less that before it. After `delta`, shaped as its function returns it."""
         return self._output.unflatten(self._theta)
 
     @property
-    def before(self) -> Any:
+    def before(self) -> Pytree:
+        """The estimate before the break, shaped like `estimate`."""
         return self._output.unflatten(self._levels[..., 0, :])
 
     @property
-    def after(self) -> Any:
+    def after(self) -> Pytree:
+        """The estimate after the break, shaped like `estimate`."""
         return self._output.unflatten(self._levels[..., 1, :])
 
     @property
-    def date(self) -> Any:
+    def date(self) -> Label:
         """The label of the old regime's last row."""
         return self._labels.at(np.asarray(self.split) - 1)
 
     @float64
-    def delta(self, function: Callable[[Any], Any]) -> "Change":
+    def delta(self, function: Callable[[Pytree], Pytree]) -> Change:
         """The same for `function(after) - function(before)`. The function takes all of theta, as in `Fit.delta`."""
         self._require_single()
         flat, form = flat_function(function, self._labels.parameters)
@@ -102,7 +114,7 @@ class Change(Estimates):
         return dataclasses.replace(self, **target, _output=form, _is_function=True)
 
     @float64
-    def conf_int(self, level: float = 0.95) -> Array:
+    def conf_int(self, level: float = 0.95) -> np.ndarray:
         """(r, 2) limits that allow for the search and, if the verdict rejects at 5%, for that.
 
         At a known date they are the usual ones, and for a large break they come near those.
@@ -117,8 +129,8 @@ class Change(Estimates):
 
     @property
     @float64
-    def pvalues(self) -> Array:
-        """(r,) of no change in each. The chance that any which did not change has one below a level is at most that."""
+    def pvalues(self) -> np.ndarray:
+        """(r,) the p-value of no change in each. They allow for the search, and for there being several."""
         self._require_single()
         varies = np.flatnonzero(self._se > 0)
         found = np.full(len(self._theta), np.nan)
@@ -226,7 +238,7 @@ class Change(Estimates):
         return notes
 
     @float64
-    def plot(self, *, ax: Any = None) -> "Figure":
+    def plot(self, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
         """Draw each regime's estimate over the values that its rows imply; for a regression, first its fit."""
         from gelkit._report.drawing import draw
 

@@ -1,7 +1,9 @@
 """The report of a confidence set on a grid."""
 
+from __future__ import annotations
+
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -15,12 +17,15 @@ from gelkit._report import wording
 from gelkit._report.result import Result, pytree, static
 from gelkit._report.summary import Heading, Notes, Summary, Table
 from gelkit._sums.batching import in_blocks
+from gelkit._types import Parameter
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_TESTS = ("s", "k", "clr")
+Test = Literal["s", "k", "clr", "ar"]
+_TESTS: tuple[Test, ...] = ("s", "k", "clr")
 
 
 @pytree
@@ -32,10 +37,16 @@ class ConfidenceSet(Result):
     Attributes:
         grid: The values along each axis.
         level: The confidence level.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> found = gk.confidence_set(nile, grid={"Intercept": np.arange(800, 1000, 5)})
+        >>> print(found.intervals("s"), found.reaches_edge("s"))
+        [[890. 950.]] False
     """
 
     _values: Array
-    grid: tuple[Array, ...]
+    grid: tuple[np.ndarray, ...]
     _gridded: tuple[int, ...] = static()
     _df: tuple[int, int] = static()
     level: float = static()
@@ -46,10 +57,10 @@ class ConfidenceSet(Result):
     _endogenous: tuple[int, ...] = static(default=())
 
     @property
-    def _tests(self) -> tuple[str, ...]:
+    def _tests(self) -> tuple[Test, ...]:
         return _TESTS if self._ar is None else (*_TESTS, "ar")
 
-    def _chosen(self, test: str) -> str:
+    def _chosen(self, test: Test) -> str:
         if test == "ar" and self._ar is None:
             raise InputError(
                 "The 'ar' set is for linear IV on known data, with every endogenous regressor in the grid."
@@ -58,12 +69,14 @@ class ConfidenceSet(Result):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Of the grid's parameters."""
+        """The names of the grid's parameters, one for each axis."""
         return tuple(self._labels.parameters.names[k] for k in self._gridded)
 
     @float64
-    def statistic(self, test: str = "s") -> Array:
+    def statistic(self, test: Test = "s") -> np.ndarray:
+        """The test's statistic at each point, shaped like the grid."""
         if self._chosen(test) == "ar":
+            assert self._ar is not None
             return self._ar
         if test != "clr":
             return self._values[..., _TESTS.index(test)]
@@ -73,7 +86,8 @@ class ConfidenceSet(Result):
         return xp.where(xp.isinf(s), s, xp.where(gap >= 0, (gap + root) / 2, 2 * k * strength / (root - gap)))
 
     @float64
-    def pvalue(self, test: str = "s") -> Array:
+    def pvalue(self, test: Test = "s") -> np.ndarray:
+        """The test's p-value at each point, shaped like the grid."""
         if self._chosen(test) == "ar":
             return chisquare.sf(self._ar, self._ar_df)
         if test != "clr":
@@ -89,19 +103,19 @@ class ConfidenceSet(Result):
         return in_blocks(law, (statistic.ravel(), self._values[..., 2].ravel()), 800).reshape(statistic.shape)
 
     @float64
-    def contains(self, test: str = "s") -> Array:
-        """Whether each point is in the set. One that could not be tested is."""
+    def contains(self, test: Test = "s") -> np.ndarray:
+        """Whether each point is in the set, shaped like the grid. A point that could not be tested is counted in."""
         return ~(self.pvalue(test) <= 1 - self.level)
 
-    def pieces(self, test: str = "s") -> int:
+    def pieces(self, test: Test = "s") -> int:
         """The number of separate parts; zero if the set is empty on this grid."""
         from scipy.ndimage import label
 
         self._require_single()
         return label(self.contains(test), np.ones((3,) * len(self.grid)))[1]
 
-    def reaches_edge(self, test: str = "s") -> bool:
-        """If so the set goes on beyond the grid, perhaps without end."""
+    def reaches_edge(self, test: Test = "s") -> bool:
+        """Whether the set touches the grid's edge. If so it goes on beyond the grid, perhaps without end."""
         self._require_single()
         return any(self.contains(test).take([0, -1], axis).any() for axis in self._axes(test))
 
@@ -109,16 +123,16 @@ class ConfidenceSet(Result):
         """Those that the test says something of."""
         return [axis for axis, k in enumerate(self._gridded) if test != "ar" or k in self._endogenous]
 
-    def intervals(self, test: str = "s", parameter: Any = None) -> np.ndarray:
+    def intervals(self, test: Test = "s", parameter: Parameter | None = None) -> np.ndarray:
         """(n, 2) the first and last grid values of each piece of the set's projection on one parameter."""
         self._require_single()
         parameter = self.names[self._axes(self._chosen(test))[0]] if parameter is None else parameter
         axis = self.names.index(choose("parameter", parameter, self.names))
         inside = np.moveaxis(self.contains(test), axis, 0).reshape(len(self.grid[axis]), -1).any(axis=1)
         edges = np.flatnonzero(np.diff(np.concatenate([[0], inside, [0]]))).reshape(-1, 2)
-        return self.grid[axis][edges - [0, 1]]
+        return self.grid[axis][edges - np.arange(2)]
 
-    def to_frame(self) -> "pandas.DataFrame":
+    def to_frame(self) -> pandas.DataFrame:
         """One row for each point."""
         import pandas
 
@@ -133,7 +147,7 @@ class ConfidenceSet(Result):
             columns |= {name: x.ravel() for name, x in arrays.items()}
         return pandas.DataFrame(columns, index=pandas.MultiIndex.from_product(self.grid, names=self.names))
 
-    def plot(self, *, ax: Any = None) -> "Figure":
+    def plot(self, *, ax: Axes | None = None) -> Figure:
         """The p-values along one parameter, or the sets in the plane of two."""
         from gelkit._report.drawing import draw_sets
 
@@ -154,13 +168,13 @@ class ConfidenceSet(Result):
             f"inverse{others}. Such points are kept in the sets."
         )
 
-    def _shape(self, test: str) -> str:
+    def _shape(self, test: Test) -> str:
         pieces = self.pieces(test)
         shape = "empty" if pieces == 0 else "one piece" if pieces == 1 else f"{pieces} pieces"
         return shape + ", reaches the grid's edge" * self.reaches_edge(test)
 
     def _summary(self) -> Summary:
-        def extent(test: str, name: str) -> str:
+        def extent(test: Test, name: str) -> str:
             if self.names.index(name) not in self._axes(test):
                 return ""
             return " and ".join(f"[{low:.4g}, {high:.4g}]" for low, high in self.intervals(test, name)) or "none"

@@ -1,5 +1,9 @@
 """The report of the CUSUM tests."""
 
+from __future__ import annotations
+
+from typing import Any, Literal
+
 import numpy as np
 
 from gelkit._arrays import Array, namespace
@@ -23,13 +27,19 @@ class Cusum(Report):
 
     Attributes:
         fit: The full-sample fit.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> sums = gk.cusum(nile)
+        >>> print(sums.test("ols").date, sums.process("ols").shape)
+        1898 (100, 1)
     """
 
     _sums: Sums
     fit: Fit
     _series: tuple[str, ...] = static()
 
-    def process(self, name: str = "ols") -> Array:
+    def process(self, name: Literal["ols", "recursive"] = "ols") -> np.ndarray:
         """(T, d) the signed sums: of the residuals, or of each parameter's scores."""
         return self._sums.bridge if self._known(name) == "ols" else self._sums.motion
 
@@ -42,7 +52,7 @@ class Cusum(Report):
     def _shape(self, name: str) -> Array:
         return 1 + 2 * self._sums.elapsed * (name == "recursive")
 
-    def _path(self, name: str) -> Array:
+    def _path(self, name: Any) -> Array:
         return abs(self.process(name)).max(axis=-1) / self._shape(name)
 
     def _test(self, name: str, functional: Functional | None) -> TestResult:
@@ -74,7 +84,7 @@ class Cusum(Report):
             Notes(self.fit._notes()),
         )
 
-    def _panels(self, names: tuple[str, ...], everything: bool) -> list[Panel]:
+    def _panels(self, names: tuple[Any, ...], everything: bool) -> list[Panel]:
         panels = []
         for name in names:
             edge = self.test(name).critical_values[0.05] * self._shape(name)

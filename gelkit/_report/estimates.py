@@ -1,5 +1,7 @@
 """Estimates with a covariance: what a fit and a function of its parameters have in common."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
@@ -16,6 +18,7 @@ from gelkit._precision import float64
 from gelkit._report import wording
 from gelkit._report.result import Result, pytree, static
 from gelkit._report.summary import Heading, Summary, Table
+from gelkit._types import Pytree
 
 if TYPE_CHECKING:
     import pandas
@@ -23,7 +26,7 @@ if TYPE_CHECKING:
 
 class Estimates(Result):
     _theta: Array
-    cov: Array
+    cov: np.ndarray
 
     @property
     def _form(self) -> Parameters:
@@ -31,12 +34,12 @@ class Estimates(Result):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """In flat order."""
+        """The names of the estimates, in flat order."""
         return self._form.names
 
     @property
     @float64
-    def se(self) -> Any:
+    def se(self) -> Pytree:
         """Standard errors, shaped like the estimates."""
         return self._form.unflatten(self._se)
 
@@ -45,13 +48,13 @@ class Estimates(Result):
         return namespace(self.cov).diagonal(self.cov, axis1=-2, axis2=-1) ** 0.5
 
     @float64
-    def conf_int(self, level: float = 0.95) -> Array:
+    def conf_int(self, level: float = 0.95) -> np.ndarray:
         """(p, 2) lower and upper limits, in flat order."""
         margin = NormalDist().inv_cdf((1 + probability("level", level)) / 2) * self._se
         return namespace(margin).stack([self._theta - margin, self._theta + margin], axis=-1)
 
     @float64
-    def to_frame(self) -> "pandas.DataFrame":
+    def to_frame(self) -> pandas.DataFrame:
         """One row for each estimate, with its 95% interval."""
         import pandas
 
@@ -65,7 +68,7 @@ class Estimates(Result):
         return {"estimate": self._theta, "se": self._se, "z": z, "pvalue": pvalue, "lower": lower, "upper": upper}
 
     @property
-    def __maketables_coef_table__(self) -> "pandas.DataFrame":
+    def __maketables_coef_table__(self) -> pandas.DataFrame:
         names = {"estimate": "b", "z": "t", "pvalue": "p", "lower": "ci95l", "upper": "ci95u"}
         return self.to_frame().rename(columns=names)
 
@@ -95,10 +98,16 @@ class Delta(Estimates):
 
     Attributes:
         cov: Its covariance, in flat order.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> logarithm = gk.fit(nile, "twostep").delta(lambda theta: jnp.log(theta[0]))
+        >>> print(f"{logarithm.estimate:.3f} ({logarithm.se:.3f})")
+        6.824 (0.018)
     """
 
     _theta: Array
-    cov: Array
+    cov: np.ndarray
     _output: Parameters = static()
 
     @property
@@ -107,8 +116,8 @@ class Delta(Estimates):
 
     @property
     @float64
-    def estimate(self) -> Any:
-        """Shaped as the function returns it."""
+    def estimate(self) -> Pytree:
+        """The function's value at the estimate, shaped as the function returns it."""
         return self._output.unflatten(self._theta)
 
     def _summary(self) -> Summary:

@@ -1,12 +1,15 @@
 """The result of a fit."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gelkit._arrays import Array, is_traced, namespace, nan_unless, take
 from gelkit._errors import ConvergenceError, InputError, choose, probability, warn, whole_number
@@ -33,16 +36,29 @@ from gelkit._solvers import qr
 from gelkit._solvers.linalg import whiten
 from gelkit._solvers.status import Status, usable
 from gelkit._sums.covariance import noiseless
+from gelkit._types import Pytree, Real, Selection
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
 class Minimum(NamedTuple):
-    """One of a criterion's local minima."""
+    """One of a criterion's local minima, as listed in `Fit.minima`.
 
-    theta: Any  # shaped like `start`
+    Attributes:
+        theta: The parameters there, shaped like `start`.
+        criterion: J or the GEL ratio; for a likelihood, minus twice its logarithm.
+        starts: How many starts led there, the model's own among them.
+
+    Examples:
+        >>> model = gk.Model(lambda theta, y: y - theta[0] ** 2, np.arange(9.0), [1.0], bounds=([-3], [3]))
+        >>> print(np.sort([minimum.theta[0] for minimum in gk.fit(model, "twostep", starts=4).minima]).round(3))
+        [-2.  2.]
+    """
+
+    theta: Pytree  # shaped like `start`
     criterion: float  # J or the GEL ratio; for a likelihood, minus twice its logarithm
     starts: int  # how many led there, the model's own among them
 
@@ -59,16 +75,22 @@ class Fit(Estimates):
         bandwidth: Of the HAC covariance, or None.
         moments: (T, q) at the estimate, not smoothed.
         iterations: Evaluations of the criterion, over all steps.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> fit = gk.fit(nile, "twostep")
+        >>> print(fit.theta, fit.conf_int().round(), fit.test({"Intercept": 900}).pvalue.round(2))
+        [919.35] [[886. 952.]] 0.25
     """
 
     _theta: Array
-    cov: Array
-    lam: Array
-    probabilities: Array
-    criterion: Array
-    bandwidth: Array | None
-    moments: Array
-    iterations: Array
+    cov: np.ndarray
+    lam: np.ndarray
+    probabilities: np.ndarray
+    criterion: float
+    bandwidth: float | None
+    moments: np.ndarray
+    iterations: int
     _half_width: Array
     _on_bound: Array
     _status: Array
@@ -86,7 +108,7 @@ class Fit(Estimates):
 
     @property
     @float64
-    def theta(self) -> Any:
+    def theta(self) -> Pytree:
         """The estimates, shaped like `start`."""
         return self._labels.parameters.unflatten(self._theta)
 
@@ -101,13 +123,13 @@ class Fit(Estimates):
 
     @property
     def df(self) -> int:
-        """Of the over-identification test."""
+        """The degrees of freedom of the over-identification test: usually the moments less the parameters."""
         return max(len(self._labels.moments) - len(self.names) + self._fixed, 0)
 
     @property
     @float64
-    def pvalue(self) -> Array:
-        """Of the over-identification test; NaN if df is zero.
+    def pvalue(self) -> Real:
+        """The p-value of the over-identification test; NaN if `df` is zero.
 
         One-step GMM's J is a weighted sum of chi-squares (Jagannathan and Wang, 1996).
         """
@@ -123,28 +145,28 @@ class Fit(Estimates):
         return quadratic.sf(self.criterion, weights)[()]
 
     @property
-    def loglike(self) -> Array | None:
+    def loglike(self) -> float | None:
         """The log-likelihood at the estimate; None for other models."""
         return self._loglike
 
     @property
-    def aic(self) -> Array | None:
+    def aic(self) -> float | None:
         """Akaike's criterion: minus twice `loglike`, plus two for each parameter that is not fixed."""
         return self._penalised(2.0)
 
     @property
-    def bic(self) -> Array | None:
-        """Schwarz's: the same, with the logarithm of the rows for each."""
+    def bic(self) -> float | None:
+        """Schwarz's criterion: minus twice `loglike`, plus the logarithm of `nobs` for each parameter not fixed."""
         return self._penalised(np.log(max(self.nobs, 1)))
 
     def _penalised(self, cost: float) -> Array | None:
         return None if self._loglike is None else -2 * self._loglike + cost * (self._se != 0).sum(axis=-1)
 
     @property
-    def residuals(self) -> "pandas.Series | pandas.DataFrame | None":
-        """By date, or by the frame's own index; a column for each equation of a system. None if the model has none.
+    def residuals(self) -> pandas.Series | pandas.DataFrame | None:
+        """(T,) the residuals, by date or by the frame's own index; None if the model has none.
 
-        They are not weighted, and any absorbed effects are taken out.
+        A system has a column for each equation. They are not weighted, and any absorbed effects are taken out.
         """
         import pandas
 
@@ -180,7 +202,7 @@ class Fit(Estimates):
         return found and [Minimum(self._form.unflatten(x), value, int(count)) for x, value, count in found]  # type: ignore[return-value]
 
     @property
-    def smooth(self) -> Any:
+    def smooth(self) -> int | Smooth:
         """K, or the `Smooth` that was given."""
         if isinstance(self._method.smooth, Smooth):
             return self._method.smooth
@@ -188,18 +210,27 @@ class Fit(Estimates):
 
     @property
     @float64
-    def ok(self) -> Any:
+    def ok(self) -> bool:
         """Whether the estimate can be used: it converged, perhaps on a bound."""
         return usable(self._status) if self._is_batch() or is_traced(self._status) else bool(usable(self._status))
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Status:
         """A `Status`, or its integer codes when traced or batched."""
         return self._status if self._is_batch() or is_traced(self._status) else Status(int(self._status))
 
     @float64
-    def conf_int(self, level: float = 0.95, kind: str = "wald") -> Array:
-        """(p, 2) lower and upper limits, in flat order. "lr" inverts the criterion, minimised over the others."""
+    def conf_int(self, level: float = 0.95, kind: Literal["wald", "lr"] = "wald") -> np.ndarray:
+        """Confidence intervals for the parameters.
+
+        Args:
+            level: The confidence level.
+            kind: "wald" for the estimate plus or minus so many standard errors; "lr" to invert the criterion, which is
+                minimised over the other parameters.
+
+        Returns:
+            (p, 2) lower and upper limits, in flat order.
+        """
         if choose("kind of interval", kind, ["wald", "lr"]) == "wald":
             return super().conf_int(level)
         profile, critical = (
@@ -212,7 +243,11 @@ class Fit(Estimates):
         return limits
 
     @float64
-    def test(self, restriction: Any, kind: str = "wald") -> TestResult:
+    def test(
+        self,
+        restriction: Mapping[Any, ArrayLike] | tuple[ArrayLike, ArrayLike] | Callable[[Pytree], Pytree],
+        kind: Literal["wald", "lm", "lr", "loglike"] = "wald",
+    ) -> TestResult:
         """Test restrictions on the parameters.
 
         Args:
@@ -220,6 +255,9 @@ class Fit(Estimates):
                 is zero under the null.
             kind: "wald", "lm", or "lr" for the rise in the criterion; all are as robust as the fit. For a likelihood
                 also "loglike", the classical ratio test, which needs the likelihood to be right.
+
+        Returns:
+            A `TestResult`, with a chi-squared p-value.
         """
         parsed = restrictions.parse_restriction(restriction, self._form)
         if choose("kind of test", kind, ["wald", "lm", "lr", "loglike"]) == "wald" and self._is_batch():
@@ -246,10 +284,16 @@ class Fit(Estimates):
         return Profile(full, of_likelihood=True)
 
     @float64
-    def test_moments(self, moments: Any) -> TestResult:
+    def test_moments(self, moments: Selection) -> TestResult:
         """Test some moments, by position or instrument's name, given that the others hold: the criteria's gap.
 
         For a dynamic panel this is the difference-in-Hansen test, and also takes a key of `gmm`, or "levels".
+
+        Args:
+            moments: One moment or a list.
+
+        Returns:
+            A `TestResult`, with a degree of freedom for each moment tested.
         """
         full = self._efficient("A test of some moments")
         groups = full.problem.model.dynamics.groups if full.problem.model.dynamics else {}
@@ -311,7 +355,7 @@ class Fit(Estimates):
         lazy = ("_checks_rank", "_arellano_bond", "_residuals", *["_rank"] * self._checks_rank)
         return super().__getstate__() | {name: getattr(self, name) for name in lazy}
 
-    def plot(self, *, ax: Any = None) -> "Figure":
+    def plot(self, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
         """Draw the implied probabilities. Rows far from equal weight are those that strain the moments."""
         from gelkit._report.drawing import draw
 
@@ -343,14 +387,14 @@ class Fit(Estimates):
         return full
 
     @float64
-    def influence(self) -> Array:
+    def influence(self) -> np.ndarray:
         """(T, p) derivatives of the estimates in each row's weight. Without a row they would be lower by about this."""
         full = self._kept(self._source, "influence")
         full.problem.model.check_has_rows("influence")
         return nan_unless(full.ok, derivatives.influence(None, full.estimation, full.grouped))
 
     @float64
-    def sensitivity(self) -> Array:
+    def sensitivity(self) -> np.ndarray:
         """(p, q) each estimate's change for a unit shift in a moment's mean (Andrews, Gentzkow and Shapiro, 2017)."""
         return self._sensitivity() / (1 if self._labels.has_rows else len(self._labels.index) ** 0.5)
 
@@ -361,8 +405,15 @@ class Fit(Estimates):
         return nan_unless(self._usable, -factored.pseudo_inverse.reshape(self._jacobian.shape) @ root)
 
     @float64
-    def delta(self, function: Callable[[Any], Any]) -> Delta:
-        """Estimates and standard errors of `function(theta)`, which returns a number, an array or a dict of them."""
+    def delta(self, function: Callable[[Pytree], Pytree]) -> Delta:
+        """Estimates and standard errors of `function(theta)`, which returns a number, an array or a dict of them.
+
+        Args:
+            function: Of `theta`, written with `jax.numpy`.
+
+        Returns:
+            A `Delta`.
+        """
         flat, form = flat_function(function, self._form)
         if self._is_batch():
             return jax.vmap(lambda one: one.delta(function))(self)

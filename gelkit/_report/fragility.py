@@ -1,6 +1,8 @@
 """The report of the rows on which a rejection rests."""
 
-from typing import TYPE_CHECKING, Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -25,27 +27,33 @@ class Fragility(Result):
         original_pvalues: Of "verdict" and of the asymptotic sup-Wald, "wald", with all rows.
         pvalues: The same without `rows`; or if no set was found, without the most rows that were tried.
         level: The level of the tests.
+
+    Examples:
+        >>> y = np.random.default_rng(3).normal(size=60) + 0.9 * (np.arange(60) >= 30)
+        >>> fragile = gk.break_scan(gk.Model.ols(y, np.ones(60)), "twostep").fragility()
+        >>> print(fragile.rows, fragile.pvalue > 0.05)
+        [1 6] True
     """
 
-    rows: Array
-    original_pvalues: dict[str, Array]
-    pvalues: dict[str, Array]
+    rows: np.ndarray
+    original_pvalues: dict[str, float]
+    pvalues: dict[str, float]
     _tried: Array
     level: float = static()
     _labels: Labels = static()
 
     @property
-    def dates(self) -> Any:
+    def dates(self) -> pandas.Index | np.ndarray:
         """The labels of `rows`."""
         return self._labels.at(self.rows)
 
     @property
-    def pvalue(self) -> Array:
+    def pvalue(self) -> float:
         """From `pvalues`: of a test that still rejects; else of sup-Wald, if it had rejected; else of the verdict."""
         still = [name for name in _TITLES if self.pvalues[name] <= self.level]
         return self.pvalues[still[0] if still else "wald" if self.original_pvalues["wald"] <= self.level else "verdict"]
 
-    def to_frame(self) -> "pandas.DataFrame":
+    def to_frame(self) -> pandas.DataFrame:
         """One row for each of `rows`."""
         import pandas
 

@@ -1,10 +1,11 @@
 """The report of how well a model is identified."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gelkit._arrays import Array
 from gelkit._estimation.identification import Rank
 from gelkit._model.labels import Labels
 from gelkit._nulls import chisquare
@@ -36,6 +37,12 @@ class Identification(Result):
 
     Linear IV also has `first_stage`, `cragg_donald`, `kleibergen_paap_f`, `kleibergen_paap_lm`, `effective_f` and
     `effective_f_critical`. For other models they are None.
+
+    Examples:
+        >>> model = gk.Model.from_formula("infl ~ [unemp ~ lags(unemp, 1, 2)]", gk.datasets.load("us_macro"))
+        >>> strength = gk.fit(model, "twostep").identification()
+        >>> print(f"{strength.effective_f:.0f}", strength.weak)
+        1798 False
     """
 
     _rank: Rank
@@ -49,22 +56,24 @@ class Identification(Result):
     effective_f_critical = _of_first_stage("effective_f_critical")
 
     @property
-    def statistic(self) -> Array:
-        """NaN for simulated moments and minimum distance, whose Jacobian does not come from the data."""
+    def statistic(self) -> float:
+        """The rank test's statistic; NaN for simulated moments and minimum distance, whose Jacobian has no data."""
         return self._rank.statistic
 
     @property
     def df(self) -> int:
+        """Its degrees of freedom, q - p + 1."""
         return int(self._rank.df)
 
     @property
-    def pvalue(self) -> Array:
+    def pvalue(self) -> float:
+        """Its p-value. A small one says that the parameters are identified."""
         with np.errstate(all="ignore"):
             return chisquare.sf(self.statistic, self.df)[()]
 
     @property
-    def condition_number(self) -> Array:
-        """Of the weighted Jacobian, with its columns scaled to one. Above 30, some parameters nearly mimic others."""
+    def condition_number(self) -> float:
+        """That of the weighted Jacobian, with columns of length one. Above 30, some parameters nearly mimic others."""
         return self._rank.condition_number
 
     @property
@@ -73,7 +82,7 @@ class Identification(Result):
         return bool(self.pvalue > 0.001 if self._rank.first_stage is None else self._headline[1] < 10)
 
     @property
-    def first_stage(self) -> "pandas.DataFrame | None":
+    def first_stage(self) -> pandas.DataFrame | None:
         """For each endogenous regressor: its partial R squared, Shea's, and the F test of the excluded instruments."""
         import pandas
 
@@ -84,7 +93,7 @@ class Identification(Result):
         columns = {"partial_r2": stage.partial_r2, "shea_r2": stage.shea_r2, "f": stage.f, "pvalue": pvalues}
         return pandas.DataFrame(columns, [self._labels.parameters.names[k] for k in stage.endogenous])
 
-    def to_frame(self) -> "pandas.DataFrame":
+    def to_frame(self) -> pandas.DataFrame:
         """One row for each number."""
         import pandas
 

@@ -1,7 +1,10 @@
 """A watch on the rows that follow a stable history."""
 
+from __future__ import annotations
+
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,9 +21,11 @@ from gelkit._report.fit import Fit
 from gelkit._report.panels import Curve, Level, Panel
 from gelkit._report.result import Result, pytree, static, transient
 from gelkit._report.summary import Heading, Notes, Summary
+from gelkit._types import Column, Label, Pytree
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -34,9 +39,15 @@ class Monitor(Result):
         fit: The fit on the history.
         level: The chance of a false alarm during the watch.
         horizon: The most rows that will be watched, or None for no limit.
+
+    Examples:
+        >>> flow = gk.datasets.load("nile")
+        >>> watch = gk.monitor(gk.Model.from_formula("volume ~ 1", flow[:25]), history=25, horizon=75)
+        >>> print(watch.date, watch.update(flow[25:]).date)
+        None 1911
     """
 
-    process: Array
+    process: np.ndarray
     fit: Fit
     _standardiser: Array
     _boundary: Array
@@ -47,35 +58,36 @@ class Monitor(Result):
 
     @property
     def history(self) -> int:
+        """The number of rows in the history."""
         return self.fit.nobs
 
     @property
-    def boundary(self) -> Any:
+    def boundary(self) -> float:
         """An alarm is raised when any column of `process` passes this in size. A float, unless traced or batched."""
         return self._boundary if is_traced(self._boundary) or self._is_batch() else float(self._boundary)
 
     @property
     @float64
-    def crossed(self) -> Array:
+    def crossed(self) -> np.ndarray:
         """(N,) whether each later row is past the boundary."""
         return (abs(self.process) > self._boundary[..., None, None]).any(axis=-1)
 
     @property
     @float64
-    def alarm(self) -> Any:
+    def alarm(self) -> int | None:
         """The row of the first alarm, counted from 0, or None. When traced or batched, -1 stands for None."""
         xp, crossed = namespace(self.process), self.crossed
         row = xp.where(crossed.any(axis=-1), self.history + (xp.cumsum(crossed, axis=-1) == 0).sum(axis=-1), -1)
         return row if is_traced(row) or self._is_batch() else int(row) if row >= 0 else None
 
     @property
-    def date(self) -> Any:
-        """That row's label, or None."""
+    def date(self) -> Label:
+        """The label of the row of the first alarm, or None."""
         self._require_single()
         return None if self.alarm is None else self._labels.at(self.alarm)
 
     @float64
-    def update(self, data: Any, *, index: Any = None) -> "Monitor":
+    def update(self, data: Pytree, *, index: Column | None = None) -> Monitor:
         """A new monitor with these rows added. `data` holds only the new rows, in the form that `with_data` takes."""
         model = self._kept(self._model, "update")._extended(data, index)
         rows, past = (_rows(one, self.fit, self._standardiser, self.horizon) for one in (model, self._model))
@@ -87,7 +99,7 @@ class Monitor(Result):
         process = numerics.detector(rows, self.history)
         return dataclasses.replace(self, process=process, _labels=contract_of(model).labels, _model=model)
 
-    def to_frame(self) -> "pandas.DataFrame":
+    def to_frame(self) -> pandas.DataFrame:
         """One row for each row after the history."""
         import pandas
 
@@ -95,7 +107,8 @@ class Monitor(Result):
         frame = pandas.DataFrame(self.process, pandas.Index(self._labels.at(self._rows), name="date"), self.fit.names)
         return frame.assign(**{"past the boundary": self.crossed})
 
-    def plot(self, *, ax: Any = None) -> "Figure":
+    def plot(self, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
+        """Draw the detector against its boundary, on `ax` if it is given, and return the figure."""
         from gelkit._report.drawing import draw
 
         self._require_single()

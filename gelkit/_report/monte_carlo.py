@@ -1,5 +1,7 @@
 """The result of a simulation."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -7,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from gelkit._arrays import Array
 from gelkit._errors import InputError, probability
 from gelkit._precision import float64
 from gelkit._report import wording
@@ -14,6 +17,7 @@ from gelkit._report.estimates import Estimates
 from gelkit._report.report import TestResult
 from gelkit._report.result import Frozen, Result, pytree, static
 from gelkit._report.summary import Heading, Notes, Summary, Table
+from gelkit._types import Pytree
 
 if TYPE_CHECKING:
     import pandas
@@ -33,9 +37,14 @@ class MonteCarlo(Result):
     Attributes:
         values: As `statistic` returns them, with the replication as every array's first axis.
         reps: The number of replications.
+
+    Examples:
+        >>> found = gk.monte_carlo(jax.random.uniform, lambda pvalue: pvalue, reps=2000)
+        >>> print(found.values.shape, f"{found.rejection_rate(0.5):.1f}")
+        (2000,) 0.5
     """
 
-    values: Any
+    values: Pytree
     reps: int = static()
 
     @property
@@ -45,17 +54,18 @@ class MonteCarlo(Result):
 
     @property
     def n_failed(self) -> int:
+        """The number of replications that are not `ok`."""
         return int((~self.ok).sum())
 
-    def rejection_rate(self, level: float = 0.05) -> Any:
+    def rejection_rate(self, level: float = 0.05) -> Pytree:
         """The share of p-values at or below `level`."""
         return self._each(lambda p: _share(p, p <= probability("level", level))[0])
 
-    def rejection_se(self, level: float = 0.05) -> Any:
+    def rejection_se(self, level: float = 0.05) -> Pytree:
         """The simulation's standard error of `rejection_rate`."""
         return self._each(lambda p: _share(p, p <= probability("level", level))[1])
 
-    def power(self, null: "MonteCarlo", level: float = 0.05) -> Any:
+    def power(self, null: MonteCarlo, level: float = 0.05) -> Pytree:
         """Size-corrected power: the rejection rate of the test that rejects exactly `level` of the samples in `null`.
 
         Where p-values come in steps, that test rejects the boundary value at random.
@@ -72,14 +82,14 @@ class MonteCarlo(Result):
         return self._each(corrected, null)
 
     @float64
-    def to_frame(self) -> "pandas.DataFrame":
+    def to_frame(self) -> pandas.DataFrame:
         """One row for each value: its mean and standard deviation and, for a test, its rejection rates."""
         import pandas
 
         return pandas.DataFrame.from_dict(self._rows(), orient="index").rename_axis("name")
 
     @float64
-    def _each(self, function: Callable[..., Any], *others: "MonteCarlo") -> Any:
+    def _each(self, function: Callable[..., Any], *others: MonteCarlo) -> Any:
         def pvalues(node: Any) -> np.ndarray:
             p = np.asarray(node.pvalue if hasattr(node, "pvalue") else node)
             if p.dtype.kind != "f" or ((p < 0) | (p > 1)).any():
@@ -92,7 +102,7 @@ class MonteCarlo(Result):
 
     def _columns(self) -> dict[str, tuple[np.ndarray, TestResult | None]]:
         """Every scalar that was returned, by name, with its test if it is a statistic."""
-        columns: dict[str, tuple[np.ndarray, TestResult | None]] = {}
+        columns: dict[str, tuple[Array, TestResult | None]] = {}
         for path, node in jax.tree.leaves_with_path(self.values, is_leaf=_is_result):
             name = jax.tree_util.keystr(path, simple=True, separator=" ")
             if isinstance(node, TestResult) and np.ndim(node.statistic) == 1:
@@ -147,7 +157,7 @@ def _main_array(node: Any) -> Any:
     return _main_array(getattr(node, dataclasses.fields(node)[0].name)) if _is_result(node) else node
 
 
-def _share(values: np.ndarray, hit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _share(values: Array, hit: Array) -> tuple[np.ndarray, np.ndarray]:
     """The mean of `hit` where `values` is not NaN, and its standard error as a proportion."""
     present = ~np.isnan(values)
     mean = np.where(present, hit, 0).sum(axis=0) / present.sum(axis=0)

@@ -1,8 +1,10 @@
 """The report of a search for several breaks."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -26,6 +28,9 @@ from gelkit._stability import dating
 from gelkit._stability.break_count_draws import Draws
 from gelkit._stability.splits import trimmed_rows
 from gelkit._sums.batching import one_blas_thread
+
+if TYPE_CHECKING:
+    import pandas
 
 _HOW = {
     "squares": "The dates minimise the sum of squares over all partitions. For IV, they and the tests are those of "
@@ -53,11 +58,17 @@ class MultipleBreaks(Judged):
         criterion: For 0 to `max_breaks` breaks: the sum of squares, minus twice the log-likelihood, or the sum of the
             regimes' J or GEL ratios. NaN where no partition was found.
         bic: The same for BIC; NaN for a model with neither a sum of squares nor a likelihood.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> breaks = gk.multiple_breaks(nile, max_breaks=2)
+        >>> print(breaks.dates(2).tolist(), np.round([fit.theta[0] for fit in breaks.fits(2)]))
+        [1898, 1953] [1098.  836.  895.]
     """
 
     fit: Fit
-    criterion: Array
-    bic: Array
+    criterion: np.ndarray
+    bic: np.ndarray
     _fits: Sequence[list[Fit]]
     _sup_f: Array
     _sequential: Array
@@ -82,7 +93,7 @@ class MultipleBreaks(Judged):
 
     @property
     def n_breaks(self) -> int:
-        """The number chosen."""
+        """The number of breaks that `select` chose."""
         if self._select == "bic":
             return int(np.nanargmin(self.bic))
         if self._select == "sequential":
@@ -135,12 +146,12 @@ class MultipleBreaks(Judged):
         """(k,) the splits of k breaks, by default of the number chosen."""
         return np.array(self._edges(k)[1:-1], int)
 
-    def dates(self, k: int | None = None) -> Any:
-        """The label of the last row before each break."""
+    def dates(self, k: int | None = None) -> pandas.Index | np.ndarray:
+        """(k,) the label of the last row before each of k breaks, by default of the number chosen."""
         return self._labels.at(self.partition(k) - 1)
 
     def fits(self, k: int | None = None) -> list[Fit]:
-        """One for each regime. Their standard errors take the dates as known."""
+        """A `Fit` for each of the k + 1 regimes. Their standard errors take the dates as known."""
         return list(self._fits[len(self.partition(k))])
 
     @float64

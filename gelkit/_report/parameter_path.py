@@ -1,5 +1,7 @@
 """The report of a parameter path."""
 
+from __future__ import annotations
+
 import functools
 from typing import TYPE_CHECKING, Any
 
@@ -35,21 +37,27 @@ class ParameterPath(Report):
         theta, se: (T, p), flat. Bands from `se` cover on average over the dates, not at each one.
         weights: Of random walks whose changes add up to 0, 5, ..., 50 full-sample standard errors.
         fit: The full-sample fit.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> path = gk.parameter_path(nile)
+        >>> print(path.theta.shape, path.test("qll").pvalue < 0.05)
+        (100, 1) True
     """
 
-    theta: Array
-    se: Array
-    weights: Array
+    theta: np.ndarray
+    se: np.ndarray
+    weights: np.ndarray
     _qll: Array
     fit: Fit
     _changing: tuple[int, ...] = static()
 
     @property
-    def dates(self) -> Any:
+    def dates(self) -> pandas.Index | np.ndarray:
         """(T,) each row's label."""
         return self.fit._labels.at(np.arange(self.fit.nobs))
 
-    def path_frame(self) -> "pandas.DataFrame":
+    def path_frame(self) -> pandas.DataFrame:
         """One row for each date."""
         import pandas
 

@@ -1,6 +1,8 @@
 """Reports whose tests are functionals of a path over the splits."""
 
-from typing import Any, ClassVar
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -18,11 +20,14 @@ from gelkit._solvers.status import AT_BOUND, usable
 from gelkit._stability.outcome import Statistic
 from gelkit._stability.splits import Splits
 
+if TYPE_CHECKING:
+    import pandas
+
 
 class PathReport(Report):
     _TITLES: ClassVar[dict[str, str]]
 
-    status: Array
+    status: np.ndarray
     _paths: dict[str, Array]
     _statistics: tuple[Statistic, ...]
     _splits: Splits
@@ -35,13 +40,13 @@ class PathReport(Report):
         return self._splits.values
 
     @property
-    def dates(self) -> Any:
+    def dates(self) -> pandas.Index | np.ndarray:
         """(S,) the label of the first regime's last row."""
         return self._labels.at(self.splits - 1)
 
     @property
     @float64
-    def ok(self) -> Array:
+    def ok(self) -> np.ndarray:
         """(S,) whether the split's fits can be used."""
         return usable(self.status)
 

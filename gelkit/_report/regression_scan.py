@@ -1,5 +1,7 @@
 """The report of a regression scan."""
 
+from __future__ import annotations
+
 from typing import ClassVar
 
 import numpy as np
@@ -27,17 +29,24 @@ class RegressionScan(PathReport):
     """The F path of a linear regression, and Nyblom's L.
 
     Attributes:
-        theta: (m,) the full-sample coefficients.
-        before, after: (S, m) the coefficients on each side of each split.
+        theta: (p,) the full-sample coefficients.
+        before, after: (S, p) the coefficients on each side of each split.
         status: (S,) codes of `Status`.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> scan = gk.regression_scan(nile, bootstrap=None)
+        >>> peak = scan.path("f").argmax()
+        >>> print(scan.dates[peak], scan.before[peak].round(), scan.after[peak].round())
+        1898 [1098.] [850.]
     """
 
     _TITLES: ClassVar = {"f": "F", "nyblom": "Nyblom's L"}
 
-    theta: Array
-    before: Array
-    after: Array
-    status: Array
+    theta: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+    status: np.ndarray
     _paths: dict[str, Array]
     _resampled: Array | None  # (reps, 4)
     _recipe: tuple[Design, Array, Array] | None  # to draw again for another functional

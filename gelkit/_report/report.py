@@ -1,6 +1,8 @@
 """The five verbs that every family of tests answers to."""
 
-from collections.abc import Container
+from __future__ import annotations
+
+from collections.abc import Container, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,9 +15,11 @@ from gelkit._precision import float64
 from gelkit._report import wording
 from gelkit._report.result import Frozen, Result, pytree, static
 from gelkit._report.summary import Table
+from gelkit._types import Count, Label, Real
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 STARS = "Stars mark rejection at 10% (*), 5% (**) and 1% (***)."
@@ -36,16 +40,22 @@ class TestResult(Frozen):
         split: The number of rows before the path's peak, or before the window tested; None if there is no such place.
         n_failed: How many splits, windows or draws failed and were left out.
         null: How a verdict's p-value was found; None for other tests.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> test = gk.break_scan(nile, "twostep").test("wald", "sup")
+        >>> print(f"{test.statistic:.1f} against {test.critical_values[0.05]:.2f}", test.split, test.date)
+        73.0 against 8.86 28 1898
     """
 
     __test__ = False  # for pytest, in code that imports this class
 
-    statistic: Array
-    pvalue: Array
-    asymptotic_pvalue: Array
+    statistic: Real
+    pvalue: Real
+    asymptotic_pvalue: Real
     _critical: Array
-    split: Array | None
-    n_failed: Array
+    split: Count | None
+    n_failed: Count
     name: str = static()
     functional: Functional | None = static()
     df: int | None = static()
@@ -55,11 +65,12 @@ class TestResult(Frozen):
 
     @property
     @float64
-    def critical_values(self) -> dict[float, Array]:
+    def critical_values(self) -> dict[float, float]:
+        """A dict from the levels 0.10, 0.05 and 0.01 to the statistic's critical values."""
         return {level: self._critical[..., i][()] for i, level in enumerate(wording.LEVELS)}
 
     @property
-    def date(self) -> Any:
+    def date(self) -> Label:
         """The label of the last row before the split; None while traced, and if no row is before it."""
         if self.split is None or is_traced(self.split) or np.all(self.split == 0):
             return None
@@ -75,9 +86,9 @@ class TestResult(Frozen):
 
     def __repr__(self) -> str:
         title = self._title
-        if not np.isscalar(self.statistic):
+        if not isinstance(self.statistic, float):
             return f"<gelkit.TestResult: {title}, traced or batched>"
-        parts = [f"statistic {wording.statistic(self.statistic)}", f"p-value {self._printed_pvalue}"]  # type: ignore[arg-type]
+        parts = [f"statistic {wording.statistic(self.statistic)}", f"p-value {self._printed_pvalue}"]
         parts += [f"df {self.df}"] * (self.df is not None)
         parts += [f"at {self._labels.boundary(self.split)}"] if self.split else []
         parts += [f"{self.n_failed} failed"] * bool(self.n_failed)
@@ -89,7 +100,16 @@ class Report(Result):
 
     @float64
     def test(self, name: str | None = None, functional: Functional | None = None) -> TestResult:
-        """One test, by default the report's first. `functional` is "sup" (the default), "ave", "exp" or `Exp(c)`."""
+        """One of the tests.
+
+        Args:
+            name: One of `names`; by default the first.
+            functional: How a path over the splits becomes one statistic: "sup" (the default) takes its peak, "ave" its
+                mean, and "exp" or `Exp(c)` an exponential mean. A test that is a single number takes none.
+
+        Returns:
+            A `TestResult`.
+        """
         name = self._known(name)
         if self._offered()[name] != (None,):
             functional = parse_functional("sup" if functional is None else functional)
@@ -98,7 +118,7 @@ class Report(Result):
         return self._test(name, functional)
 
     @float64
-    def path(self, name: str | None = None) -> Array:
+    def path(self, name: str | None = None) -> np.ndarray:
         """The values behind a test, one for each split or window; NaN where a fit failed."""
         return self._path(self._known(name))
 
@@ -107,7 +127,7 @@ class Report(Result):
         """The names of the tests."""
         return tuple(self._offered())
 
-    def to_frame(self) -> "pandas.DataFrame":
+    def to_frame(self) -> pandas.DataFrame:
         """One row for each test."""
         import pandas
 
@@ -119,8 +139,16 @@ class Report(Result):
             for test in self._tests()
         )
 
-    def plot(self, name: Any = None, *, ax: Any = None) -> "Figure":
-        """Draw the report, or only the tests named, and return the figure. Given `ax`, draw the main panel there."""
+    def plot(self, name: str | Iterable[str] | None = None, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
+        """Draw the report.
+
+        Args:
+            name: The tests whose paths to draw. By default a scan draws its verdict and its estimates.
+            ax: Matplotlib axes for the main panel, or a list for several. By default a new figure is made.
+
+        Returns:
+            The figure.
+        """
         from gelkit._report.drawing import draw
 
         self._require_single()

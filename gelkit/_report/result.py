@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, dataclass_transform
 
@@ -33,7 +34,10 @@ def _fields(cls: Any, role: str) -> list[str]:
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=())
 def pytree(cls: _Class) -> _Class:
-    dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    dataclasses.dataclass(frozen=True, eq=False, repr=False, match_args=False)(cls)
+    # Only gelkit makes results, so help() need not list the fields that it makes them from.
+    cls.__signature__ = cls.__init__.__signature__ = inspect.Signature()  # type: ignore[attr-defined, misc]
+    cls.__init__.__doc__ = "Results are returned by gelkit's functions, and are not built by hand."  # type: ignore[misc]
     jax.tree_util.register_dataclass(cls, _fields(cls, "data"), _fields(cls, "static"), _fields(cls, "transient"))
     CLASSES.append(cls)
     return cls

@@ -1,10 +1,12 @@
 """The report of rolling estimates."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gelkit._arrays import Array
 from gelkit._model.labels import Labels
 from gelkit._precision import float64
 from gelkit._report import wording
@@ -13,9 +15,11 @@ from gelkit._report.panels import Curve, Level, Panel
 from gelkit._report.result import Result, pytree, static
 from gelkit._report.summary import Heading, Notes, Summary, Table
 from gelkit._solvers.status import AT_BOUND, Status, usable
+from gelkit._types import Selection
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 REMEDY = "Try a longer window, or for CUE and GEL 'twostep'."
@@ -30,12 +34,18 @@ class Rolling(Result):
         criterion: (W,) J, or the GEL ratio.
         status: (W,) codes of `Status`.
         fit: The full-sample fit.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> windows = gk.rolling(nile, 50, "twostep", step=25)
+        >>> print(windows.dates.tolist(), windows.theta.ravel().round())
+        [1920, 1945, 1970] [984. 850. 854.]
     """
 
-    theta: Array
-    se: Array
-    criterion: Array
-    status: Array
+    theta: np.ndarray
+    se: np.ndarray
+    criterion: np.ndarray
+    status: np.ndarray
     fit: Fit
     _ends: range = static()
     _expanding: bool = static()
@@ -43,7 +53,8 @@ class Rolling(Result):
 
     @property
     @float64
-    def ok(self) -> Array:
+    def ok(self) -> np.ndarray:
+        """(W,) whether the window's fit can be used."""
         return usable(self.status)
 
     @property
@@ -57,11 +68,11 @@ class Rolling(Result):
         return (self.ends - self._ends.start) * (not self._expanding)
 
     @property
-    def dates(self) -> Any:
+    def dates(self) -> pandas.Index | np.ndarray:
         """(W,) the label of each window's last row."""
         return self._labels.at(self.ends - 1)
 
-    def to_frame(self) -> "pandas.DataFrame":
+    def to_frame(self) -> pandas.DataFrame:
         """One row for each window."""
         import pandas
 
@@ -71,7 +82,7 @@ class Rolling(Result):
             columns |= {f"{name} estimate": self.theta[:, k], f"{name} se": self.se[:, k]}
         return pandas.DataFrame(columns, index=pandas.Index(self.dates, name="date"))
 
-    def plot(self, parameter: Any = None, *, ax: Any = None) -> "Figure":
+    def plot(self, parameter: Selection | None = None, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
         """Draw each parameter, or those named, against the window's last date."""
         from gelkit._report.drawing import draw
 

@@ -1,5 +1,7 @@
 """The report of the score tests."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -24,6 +26,7 @@ from gelkit._solvers.status import CONVERGED, SINGULAR
 from gelkit._stability.outcome import Statistic
 from gelkit._stability.score_tests import Scores, Whitened, fluctuation
 from gelkit._stability.splits import Splits
+from gelkit._types import Selection
 
 if TYPE_CHECKING:
     import pandas
@@ -40,12 +43,17 @@ class ScoreTests(Judged, PathReport):
     Attributes:
         fit: The full-sample fit.
         status: (S,) codes of `Status`.
+
+    Examples:
+        >>> okun = gk.Model.from_formula("diff(unemp) ~ diff(log(realgdp))", gk.datasets.load("us_macro"))
+        >>> print(f"{gk.score_tests(okun).alone('Intercept').test('l_c').pvalue:.3f}")
+        0.202
     """
 
     _TITLES: ClassVar = {"lm": "LM", "l_c": "L_C", "l_w": "L_W"}
 
     fit: Fit
-    status: Array
+    status: np.ndarray
     _paths: dict[str, Array]
     _scores: Scores
     _statistics: tuple[Statistic, ...] = static()
@@ -56,18 +64,18 @@ class ScoreTests(Judged, PathReport):
     _decisions: Decisions | None = transient()
 
     @float64
-    def alone(self, parameter: Any) -> "ScoreTests":
+    def alone(self, parameter: Selection) -> ScoreTests:
         """The same tests for one parameter, or a list, by name or position. Nothing is refitted."""
         changing = tuple(sorted(self._labels.parameters.positions(parameter, "alone")))
         return self._for(changing, Whitened.of(self._scores))
 
-    def _for(self, changing: tuple[int, ...], scores: Whitened) -> "ScoreTests":
+    def _for(self, changing: tuple[int, ...], scores: Whitened) -> ScoreTests:
         decisions = (
             dataclasses.replace(self._decisions, changing=changing) if isinstance(self._decisions, Series) else None
         )
         return dataclasses.replace(self, _decisions=decisions, **fields_for(scores, self._splits, changing))
 
-    def individual(self) -> "pandas.DataFrame":
+    def individual(self) -> pandas.DataFrame:
         """One row for each parameter: its own L_C, L_W and sup-LM, with their p-values."""
         import pandas
 

@@ -1,5 +1,7 @@
 """The verdict as a test, in words and as a plot, for every report that has one."""
 
+from __future__ import annotations
+
 import functools
 from typing import Any
 
@@ -18,6 +20,7 @@ from gelkit._report.panels import Curve, Level, Panel
 from gelkit._report.report import Report, TestResult
 from gelkit._report.summary import Summary
 from gelkit._sums.batching import one_blas_thread
+from gelkit._types import Date
 
 Decisions = Series | PanelDecisions
 _ABSENT = (
@@ -47,6 +50,9 @@ class Judged(Report):
             seed: For the draws.
             reps: Their number. By default up to 999, and fewer once a rejection is out of the question.
             bounded: Bound the scores, so that a few wild rows neither hide a change nor make one.
+
+        Returns:
+            A `TestResult`.
         """
         self._require_single()
         seed, reps = whole_number("seed", seed), None if reps is None else repetitions("reps", reps, 19)
@@ -57,13 +63,15 @@ class Judged(Report):
         return self._as_test(self._verdict if (seed, reps) == (0, None) else self._judge(seed, reps))
 
     @float64
-    def detectable(self, power: float = 0.8, *, at: Any = None, date: Any = None) -> np.ndarray:
-        """(r,) for each changing parameter, the least change in it alone that the verdict would find at 5% so often.
-
-        It is in the parameter's own units, and infinite if no change would be found that often.
+    def detectable(self, power: float = 0.8, *, at: int | None = None, date: Date | None = None) -> np.ndarray:
+        """The least change in each parameter alone that the verdict would find at the 5% level.
 
         Args:
+            power: How often it is to be found.
             at, date: Where the change comes, as in `break_scan`. By default in mid-sample, or at the one date tested.
+
+        Returns:
+            (r,) a size for each parameter that may change, in its own units; infinite if none would be found so often.
         """
         self._require_single()
         if not 0.1 <= probability("power", power) <= 0.99:

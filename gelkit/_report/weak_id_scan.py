@@ -1,6 +1,10 @@
 """The report of a scan that is robust to weak identification."""
 
+from __future__ import annotations
+
 from typing import ClassVar
+
+import numpy as np
 
 from gelkit._arrays import Array
 from gelkit._model.labels import Labels
@@ -28,15 +32,21 @@ class WeakIdScan(PathReport):
         theta_k: (S, p) the one that minimises KGEL.
         box: (2, p) the lower and upper limits of the search.
         status: (S,) codes of `Status`.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"), bounds=([500], [1500]))
+        >>> scan = gk.weak_id_scan(nile, "cue")
+        >>> print(scan.names, scan.test("gelr").pvalue < 0.05)
+        ('gelr', 'lm_r', 'kgel', 'klm_r') True
     """
 
     _TITLES: ClassVar = {"gelr": "GELR", "lm_r": "LM^R", "kgel": "KGEL", "klm_r": "KLM^R"}
 
     fit: Fit
-    theta: Array
-    theta_k: Array
-    box: Array
-    status: Array
+    theta: np.ndarray
+    theta_k: np.ndarray
+    box: np.ndarray
+    status: np.ndarray
     _paths: dict[str, Array]
     _statistics: tuple[Statistic, ...] = static()
     _splits: Splits = static()

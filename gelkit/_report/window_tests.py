@@ -1,6 +1,8 @@
 """The report of a test for a break that lasts only a few rows."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,6 +18,10 @@ from gelkit._report.result import pytree, static
 from gelkit._report.summary import Heading, Notes, Summary, Table
 from gelkit._solvers.status import usable
 from gelkit._stability.windows import Windows
+from gelkit._types import Pytree
+
+if TYPE_CHECKING:
+    import pandas
 
 REMEDY = "Try a shorter window, or another method."
 
@@ -28,10 +34,16 @@ class WindowTests(Report):
 
     Attributes:
         status: (W,) codes of `Status` for the estimates behind them.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> tests = gk.end_of_sample(nile, 3, begin_date=1913)
+        >>> print(tests.begin, f"{tests.test('s').pvalue:.2f}")
+        42 0.04
     """
 
     _theta: Array
-    status: Array
+    status: np.ndarray
     _values: dict[str, Array]
     _windows: Windows = static()
     _title: str = static()
@@ -41,12 +53,13 @@ class WindowTests(Report):
 
     @property
     @float64
-    def theta(self) -> Any:
+    def theta(self) -> Pytree:
         """The full-sample estimate, shaped like `start`."""
         return self._labels.parameters.unflatten(self._theta)
 
     @property
     def m(self) -> int:
+        """The number of rows in each window."""
         return self._windows.m
 
     @property
@@ -60,13 +73,14 @@ class WindowTests(Report):
         return self._windows.starts
 
     @property
-    def dates(self) -> Any:
-        """(W,) their labels."""
+    def dates(self) -> pandas.Index | np.ndarray:
+        """(W,) the labels of the other windows' first rows."""
         return self._labels.at(self.starts)
 
     @property
     @float64
-    def ok(self) -> Array:
+    def ok(self) -> np.ndarray:
+        """(W,) whether the estimate behind each of the other windows can be used."""
         return usable(self.status)
 
     def _is_batch(self) -> bool:

@@ -8,7 +8,23 @@ RUNNING = -1
 
 
 class Status(enum.IntEnum):
-    """How a fit ended. The first two are usable estimates; the rest are failures, and give NaN."""
+    """How a fit ended. The first two are usable estimates; the rest are failures, and give NaN.
+
+    Attributes:
+        CONVERGED: The estimate passed every check.
+        AT_BOUND: It lies on a bound, where its standard errors and p-values do not hold.
+        OUT_OF_ITERATIONS: It was still moving.
+        STALLED: No step lowers the criterion, yet its slope is not zero.
+        DIVERGED: The criterion keeps falling as the parameters run away.
+        OUTSIDE_HULL: No weights on the rows set the moments to zero.
+        SINGULAR: The criterion is flat in some direction, or a moment does not vary.
+        NON_FINITE: The search left the region where the model is defined.
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> print(gk.fit(nile, "twostep").status is gk.Status.CONVERGED)
+        True
+    """
 
     CONVERGED = 0
     AT_BOUND = 1

@@ -240,15 +240,15 @@ def paths_of(estimation: Estimation, sides: Sides, changing: tuple[int, ...], mu
     return {
         "wald": statistic,
         "share": share,
-        "lr": (sides.restricted - sides.criterion).sum(axis=1),
-        "o": (sides.criterion if estimation.steps else sides.overid).sum(axis=1),
+        "lr": (sides.restricted - sides.criterion).sum(axis=1),  # (M15)
+        "o": (sides.criterion if estimation.steps else sides.overid).sum(axis=1),  # (M16)
         "o_gel": sides.criterion.sum(axis=1),
-        "lm_o": getattr(sides, multiplier_cov).sum(axis=1),
+        "lm_o": getattr(sides, multiplier_cov).sum(axis=1),  # (M17)
     }
 
 
 def wald(theta: Array, cov: Array) -> tuple[Array, Array]:
-    """For two sides (S, 2, ...): the statistic, and the first side's share of the variance along the break."""
+    """For two sides (S, 2, ...): the statistic (M13), and the first side's share of the variance along the break."""
     change = theta[:, 0] - theta[:, 1]
     direction = whiten(cov.sum(axis=1)).solve(change)
     statistic = (direction * change).sum(axis=1)
@@ -266,7 +266,7 @@ def _wald(sides: Sides, changing: tuple[int, ...], is_efficient: bool) -> tuple[
 
 
 def score_path(parts: Part, rows: Array, weights: Array, splits: Array, changing: tuple[int, ...]) -> Array:
-    """LM, from partial sums of the full-sample moments (..., q, T)."""
+    """LM, equation (M14), from partial sums of the full-sample moments (..., q, T)."""
     white = whiten(parts.omega).factor
     jacobian = parts.jacobian[..., np.array(changing), :] @ white.mT
     scores = whiten(jacobian @ jacobian.mT).factor @ jacobian @ white @ (rows * weights)

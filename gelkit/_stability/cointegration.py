@@ -25,7 +25,7 @@ def compare(regression: Regression, windows: Windows, estimator: Any) -> Compare
         members = windows.members(items[0])
         errors = residual[members] - apply(regression.x[members], items[1])
         reverse_sums = errors @ np.tri(windows.m)
-        return {"p": (errors**2).sum(axis=1), "r": (reverse_sums**2).sum(axis=1)}  # equations (8) and (26)
+        return {"p": (errors**2).sum(axis=1), "r": (reverse_sums**2).sum(axis=1)}  # (M24); the paper's (8), (26)
 
     ok = xp.isfinite(changes).all(axis=1)
     values = in_blocks(block, (windows.all_starts, changes), 8 * windows.m * len(theta))

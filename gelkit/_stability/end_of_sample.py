@@ -144,7 +144,7 @@ def _whiten_errors(residual: Array, windows: Windows) -> Array:
 
 
 def _projections(errors: Array, instruments: Array, fixed: Array, white: Array) -> dict[str, Array]:
-    """Equations (3.8) to (3.11), for errors (..., m) and instruments (..., d, m). V uses the `fixed` instruments."""
+    """(M23), the paper's (3.8) to (3.11), for errors (..., m) and instruments (..., d, m). V uses the `fixed` ones."""
     errors = errors @ white.T
     p = (errors**2).sum(axis=-1)
     if len(white) <= instruments.shape[-2]:

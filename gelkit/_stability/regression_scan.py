@@ -70,7 +70,7 @@ def scan(regression: Regression, splits: np.ndarray, changing: tuple[int, ...]) 
 
 
 def _statistics(design: Design, residual: Array) -> tuple[Array, Array, Array]:
-    """Equations (6) and (7), and the partial sums (r, S)."""
+    """F by (M22) and L, which are the paper's (6) and (7); and the partial sums (r, S)."""
     xp = namespace(design, residual)
     r, (m, n) = len(design.factor), design.basis.shape
     running = xp.cumsum(design.basis[:r] * residual, axis=1)

@@ -25,7 +25,7 @@ class Scores(NamedTuple):
 class Fluctuation(NamedTuple):
     """For the splits 1 to T."""
 
-    lm: Array  # equation (9); NaN where V* has no inverse
+    lm: Array  # the paper's (9), which is (M21); NaN where V* has no inverse
     squares: Array  # the terms of L_C, equation (15)
     bridge: Array  # (T, r) the partial sums, scaled to unit variance over the full sample
 

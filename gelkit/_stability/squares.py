@@ -1,4 +1,4 @@
-"""The sum of squares of a regression on every segment of its rows, and the dates that minimise it."""
+"""The sum of squares of a regression on every segment of its rows, and the dates (M25) that minimise it."""
 
 import functools
 import itertools

@@ -1,6 +1,6 @@
 """Break tests that are valid under weak identification (Guay and Lamarche, section 3.3).
 
-Theta is common to both sides, each of which has its own multiplier. The minimum must be global over the box.
+Theta is common to both sides, each of which has its own multiplier. The minimum (M19) must be global over the box.
 """
 
 from typing import NamedTuple

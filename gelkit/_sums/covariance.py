@@ -3,19 +3,23 @@
 Each returns n Omega, the covariance of the moments' sum, from rows (..., q, T) that are zero outside the set.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gelkit._arrays import Array, is_traced, join, namespace
 from gelkit._errors import InputError, choose, flag, is_number, positive_number, whole_number
 from gelkit._model.groups import codes_of
 from gelkit._solvers.linalg import apply, inverse, product, whiten
 from gelkit._sums.filters import KERNELS, Filter, lag_window
+from gelkit._types import Column, Kernel
 
 RULES = ("newey-west", "andrews")
 
@@ -29,11 +33,16 @@ class HAC:
         bandwidth: A number, "newey-west" (1994) or "andrews" (1991). A rule is applied once, to the full sample.
         lags: The last lag with any weight, in place of `bandwidth`, which is then `lags + 1`.
         prewhiten: Filter the moments by a VAR(1) first (Andrews and Monahan, 1992).
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> print(gk.fit(nile, "twostep").se.round(1), gk.fit(nile, "twostep", cov=gk.HAC(lags=4)).se.round(1))
+        [16.8] [27.2]
     """
 
-    kernel: str | Callable[[Any], Any] = "bartlett"
+    kernel: Kernel | Callable[[Any], ArrayLike] = "bartlett"
     _: dataclasses.KW_ONLY
-    bandwidth: float | str = "newey-west"
+    bandwidth: float | Literal["newey-west", "andrews"] = "newey-west"
     lags: int | None = None
     prewhiten: bool = False
 
@@ -62,7 +71,7 @@ class HAC:
             try:
                 taps = np.array(self.kernel(x), float)
             except (TypeError, ValueError):  # it takes one number at a time
-                taps = np.array([float(self.kernel(one)) for one in x])
+                taps = np.array([self.kernel(one) for one in x], float)
         if taps.shape == x.shape and np.isnan(taps[0]):
             raise InputError("The kernel is NaN at zero, where it must be 1. For 0 / 0, use np.sinc or np.where.")
         if taps.shape != x.shape or not np.isfinite(taps).all() or abs(taps[0] - 1) > 1e-9:
@@ -159,10 +168,15 @@ class Cluster:
         ids: A column's name, or one label for each row; a pandas Series is matched by its index. Stability tests need
             each cluster to be a run of neighbouring rows.
         other: The same for a second way to cluster (Cameron, Gelbach and Miller, 2011).
+
+    Examples:
+        >>> nile = gk.Model.from_formula("volume ~ 1", gk.datasets.load("nile"))
+        >>> print(gk.fit(nile, "twostep", cov=gk.Cluster(np.arange(100) // 10)).se.round(1))
+        [34.7]
     """
 
-    def __init__(self, ids: Any, other: Any = None) -> None:
-        given = [ids] if other is None else [ids, other]
+    def __init__(self, ids: Column, other: Column | None = None) -> None:
+        given: list[Any] = [ids] if other is None else [ids, other]
         for one in given:
             if not isinstance(one, str) and (np.ndim(one) != 1 or is_traced(one)):
                 raise InputError(

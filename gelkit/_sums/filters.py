@@ -110,6 +110,7 @@ def by_period(x: Array, times: Array, periods: int) -> Array:
 
 
 def uniform(half_width: Array, rows: int) -> Filter:
+    """The smoothing of equation (M6)."""
     return Filter((np.arange(rows) <= half_width) / (2 * half_width + 1))
 
 

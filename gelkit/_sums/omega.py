@@ -1,4 +1,4 @@
-"""One class for each kind of covariance: from the rows of a tile of sets to n Omega, (S, q, q)."""
+"""One class for each kind of covariance: from the rows of a tile of sets to n Omega, (S, q, q); equation (M2)."""
 
 import abc
 import dataclasses

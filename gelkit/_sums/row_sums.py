@@ -36,6 +36,8 @@ class LikelihoodSums(NamedTuple):
 
 
 class Totals(NamedTuple):
+    """Equations (M1) and (M2), each times n."""
+
     total: Array  # (q,)
     jacobian: Array  # (p, q)
     covariance: Array  # (q, q) n Omega

@@ -15,8 +15,19 @@ if _typing.TYPE_CHECKING:
 __all__ = ["load"]
 
 
-def load(name: str) -> "pandas.DataFrame":
-    """ "us_macro" or "nile", as a frame indexed by its quarters or years."""
+def load(name: _typing.Literal["us_macro", "nile"]) -> "pandas.DataFrame":
+    """Load a data set that comes with gelkit.
+
+    Args:
+        name: "us_macro", with 203 quarters of US series; or "nile", with 100 years of the river's flow.
+
+    Returns:
+        A pandas frame, indexed by its quarters or years.
+
+    Examples:
+        >>> print(gk.datasets.load("nile").shape)
+        (100, 1)
+    """
     from importlib import resources
 
     import pandas
