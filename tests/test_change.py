@@ -72,6 +72,7 @@ def test_a_panels_units_are_on_both_sides():
     assert_allclose([change.estimate[0], change.cov[0, 0]], [theta[1], cov[1, 1]])
 
 
+@pytest.mark.long
 def test_given_a_rejection_the_interval_covers_where_the_usual_one_does_not():
     covers, usual, blames = [], [], []
     for seed in range(220):
@@ -113,6 +114,7 @@ def test_at_a_known_date_the_detectable_change_is_the_textbook_one():
         assert scan.detectable(power) == pytest.approx(expected, rel=0.12)
 
 
+@pytest.mark.long
 def test_a_change_of_the_detectable_size_is_found_four_times_in_five():
     sizes = [gk.score_tests(gk.Model.ols(*regression(seed, 0.0))).detectable()[2] for seed in range(30)]
     samples = [regression(1000 + seed, size) for seed, size in enumerate(10 * sizes)]
@@ -131,9 +133,15 @@ def test_the_detectable_change_allows_for_a_lagged_response_that_hides_it():
 
 
 def test_a_summary_with_no_break_says_what_it_would_have_found():
-    scan = scan_of(*regression(6, 0.0))
+    y, x = regression(6, 0.0)
+    scan = scan_of(y, x)
     assert f"{scan.detectable()[1]:.2g} in b" in " ".join(scan.summary().split())
-    assert (scan.detectable(at=35) > 1.15 * scan.detectable()).all()
+
+    def error_of_a_change(split):
+        return np.sqrt(sum(np.linalg.inv(side.T @ side).diagonal() for side in np.split(x, [split])))
+
+    assert_allclose(scan.detectable(at=35) / scan.detectable(), error_of_a_change(35) / error_of_a_change(100), 0.15)
+    assert scan.verdict(bounded=True).pvalue == pytest.approx(scan.verdict().pvalue, abs=0.03)  # no row is wild
     assert_allclose(scan.detectable(date=99), scan.detectable())
 
 
@@ -148,6 +156,7 @@ def with_wild_rows(seed, size):
     return gk.score_tests(gk.Model.ols(y, np.ones(200)))
 
 
+@pytest.mark.long
 def test_bounded_scores_keep_their_power_and_level_beside_wild_rows():
     def rate(size, count, **options):
         return np.mean([with_wild_rows(seed, size).verdict(reps=99, **options).pvalue <= 0.05 for seed in range(count)])

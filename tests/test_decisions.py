@@ -38,10 +38,12 @@ def mean_model(y):
     return gk.Model.ols(y, np.ones(len(y)))
 
 
+@pytest.mark.long
 def test_the_level_over_random_designs(decisions):
     assert 0.015 <= decisions.run(decisions.level, 300, seed=1)[1]["verdict"].mean() <= 0.08
 
 
+@pytest.mark.long
 def test_power_over_random_designs(decisions):
     found = {0.5: [], 10: []}
     for trial in range(160):
@@ -52,17 +54,20 @@ def test_power_over_random_designs(decisions):
     assert np.mean(found[0.5]) > 0.15 and np.mean(found[10]) > 0.9
 
 
+@pytest.mark.long
 def test_the_count_over_random_designs(decisions):
     outcomes = decisions.run(decisions.count, 30, seed=1)[1].mean()
     assert outcomes["sequential: right"] >= 0.8 and outcomes["sequential: too many"] < outcomes["asymptotic: too many"]
 
 
+@pytest.mark.long
 def test_panels_over_random_designs(decisions):
     outcomes = decisions.run(decisions.panel, 40, seed=1)[1].mean()
     assert outcomes["rejects at 0"] <= 0.15 and outcomes["rejects at 2"] >= 0.7
 
 
 @pytest.mark.parametrize("rows", [16, 60])
+@pytest.mark.long
 def test_the_level_in_a_short_sample_of_pure_noise(rows):
     """Half of these seem negatively correlated. Draws that believed that would reject 12%."""
     samples = np.random.default_rng(rows).normal(size=(400, rows))

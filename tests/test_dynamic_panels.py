@@ -51,6 +51,7 @@ def test_difference_gmm_matches_plm():
         ("orthogonal", {"transform": "orthogonal"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:There are many moments")
 def test_system_gmm_and_orthogonal_deviations_match_pydynpd(name, options):
     assert_matches(gk.fit(model(BALANCED, **options), "twostep", se="windmeijer"), PEERS["pydynpd"][name])
 

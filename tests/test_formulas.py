@@ -96,7 +96,7 @@ def test_fits_side_by_side_keep_names_as_text():
         for title, f in [("a", "y ~ 1"), ("b", "y ~ `<b>R&D $_%`")]
     }
     table = gk.compare(fits)
-    assert f"{frame['y'].mean():.4g}" in table and "<b>" not in table.to_html() and r"R\&D \$\_\%" in table.to_latex()
+    assert f"{frame['y'].mean():.3f}" in table and "<b>" not in table.to_html() and r"R\&D \$\_\%" in table.to_latex()
     with pytest.raises(gk.InputError, match="list of results"):
         gk.compare([1])
 

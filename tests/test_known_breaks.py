@@ -114,20 +114,20 @@ def test_models_that_cannot_have_known_breaks_are_refused_by_name():
 
 
 SCANS = {
-    "break_scan": lambda m, **o: gk.break_scan(m, "el", at=[80, 120], **o).path("lr"),
-    "its change": lambda m, **o: gk.break_scan(m, "twostep", **o).change().conf_int(),
-    "score_tests": lambda m, **o: gk.score_tests(m, **o).path("lm"),
-    "weak_id_scan": lambda m, **o: gk.weak_id_scan(m, at=120, points=8, **o).path("gelr"),
-    "multiple_breaks": lambda m, **o: gk.multiple_breaks(m, "twostep", max_breaks=2, trim=0.3, **o).criterion,
-    "rolling": lambda m, **o: gk.rolling(m, 120, "twostep", step=60, **o).theta[:, 0],
+    "break_scan": lambda m, held: gk.break_scan(m, "el", at=[80, 120], fixed=held).path("lr"),
+    "its change": lambda m, held: gk.break_scan(m, "twostep", fixed=held).change().conf_int(),
+    "score_tests": lambda m, held: gk.score_tests(m, fixed=held).path("lm"),
+    "weak_id_scan": lambda m, held: gk.weak_id_scan(m, at=120, points=8, fixed=held).path("gelr"),
+    "multiple_breaks": lambda m, held: gk.multiple_breaks(m, "twostep", max_breaks=2, trim=0.3, fixed=held).criterion,
+    "rolling": lambda m, held: gk.rolling(m, 120, "twostep", step=60, fixed=held).theta[:, 0],
 }
 
 
 @pytest.mark.parametrize("name", SCANS)
 def test_a_fixed_parameter_is_one_written_into_the_model(name):
     z = cases.with_constant(D.z, D.v)
-    held = SCANS[name](gk.Model.iv(D.y.to_numpy(), np.c_[np.ones(240), D.w], z, bounds=(-5, 5)), fixed={1: 0.2})
-    written = SCANS[name](gk.Model.iv((D.y - 0.2 * D.w).to_numpy(), np.ones((240, 1)), z, bounds=(-5, 5)))
+    held = SCANS[name](gk.Model.iv(D.y.to_numpy(), np.c_[np.ones(240), D.w], z, bounds=(-5, 5)), {1: 0.2})
+    written = SCANS[name](gk.Model.iv((D.y - 0.2 * D.w).to_numpy(), np.ones((240, 1)), z, bounds=(-5, 5)), None)
     assert_allclose(held, written, rtol=1e-6)
 
 

@@ -170,6 +170,7 @@ def test_a_dynamic_panel_leaves_out_a_regressor_that_does_not_vary():
     assert_allclose(gk.fit(model, "onestep").theta, gk.fit(dynamic(43), "onestep").theta)
 
 
+@pytest.mark.filterwarnings("ignore:The moments outnumber the rows")
 def test_seemingly_unrelated_regressions_with_more_regressors_than_rows():
     rng = np.random.default_rng(1)
     x, y = rng.normal(size=(2, 8, 9))

@@ -34,6 +34,7 @@ def every_result():
         "fits": [fit, gk.fit(dynamic, "twostep"), gk.fit(ols, gk.CressieRead(0.5), smooth=gk.Smooth("bartlett", 4))],
         "clusters": gk.fit(ols, "onestep", cov=gk.Cluster(np.arange(80) // 4)),
         "parts": [fit.identification(), fit.delta(lambda t: {"ratio": t[0] / t[1]}), scan.test("lm", gk.Exp(2))],
+        "after": [fit.mean_moments(), scan.change()],
         "scans": [scan, gk.break_scan(panel, reps=19), gk.break_scan(ols, "onestep", at=40).fragility(level=1e-12)],
         "weak": [gk.weak_id_scan(iv, at=40, points=8), gk.confidence_set(iv, grid={"unemp": [-2, 0, 2]})],
         "scores": [gk.score_tests(ols), gk.regression_scan(ols, reps=19), gk.cusum(ols), gk.monitor(ols, 50)],

@@ -54,6 +54,7 @@ def test_the_level_holds_where_that_of_wald_does_not(build, options):
     assert 0.4 < verdicts.mean() < 0.65
 
 
+@pytest.mark.long
 def test_the_level_holds_with_errors_that_persist_from_year_to_year():
     """With the fitted autoregression as it stands, and no margin, it would reject about 14%."""
     rejections = []

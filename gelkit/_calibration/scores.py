@@ -20,7 +20,7 @@ _ROUNDING = 1e-11  # of the terms that a score is made from
 
 
 class Scores(NamedTuple):
-    """(M26), summed over n blocks of rows. The H sum to the identity, and the r parameters that may change come first."""
+    """(M26), summed in n blocks. The H sum to the identity, and the r parameters that may change come first."""
 
     s: np.ndarray  # (p, n)
     hessian: np.ndarray  # (p, p, n)

@@ -78,7 +78,7 @@ def _draw_panel(panel: Panel, ax: Axes, legend: bool) -> None:
     x = times[panel.rows]
     for curve, (colour, dashes) in zip(panel.curves, itertools.cycle(_STYLES)):
         finite = np.isfinite(curve.values)
-        values, label = np.where(finite, curve.values, np.nan), _wrapped(curve.label, letters // 2)
+        values, label = np.where(finite, curve.values, np.nan), _wrapped(curve.label, letters // 2 if legend else 40)
         if curve.bars:
             ax.vlines(x, 0, values, color=colour, linewidth=1.2, label=label)
             continue

@@ -95,9 +95,13 @@ def test_the_shape_of_a_set(level):
 
 def test_the_default_grid_is_the_bounds_or_ten_standard_errors():
     want = Estimator(SAMPLES["iv"], "cue").fit()
-    levels, slopes = gk.confidence_set(SAMPLES["iv"].model(bounds=([-1, None], [2, None]))).grid
+    found = gk.confidence_set(SAMPLES["iv"].model(bounds=([-1, None], [2, None])))
+    levels, slopes = found.grid
     assert_allclose(levels, np.linspace(-1, 2, len(levels)))
-    assert_allclose(slopes, want.theta[1] + want.se[1] * np.linspace(-10, 10, len(slopes)), atol=1e-6)
+    even = want.theta[1] + want.se[1] * np.linspace(-10, 10, len(slopes))
+    is_moved = np.abs(slopes - even) > 1e-6  # onto the two limits of Anderson and Rubin's set
+    assert is_moved.sum() == 2
+    assert_allclose(found.pvalue("ar")[0, is_moved], 0.05, 1e-6)
 
 
 def lowest(function):

@@ -46,13 +46,13 @@ def test_an_optimizer_finds_the_closed_form(name):
     assert_allclose(run(model, optimizer=ADAM), run(model), rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize("function", [gk.break_scan, gk.weak_id_scan, gk.score_tests, gk.cusum, gk.confidence_set])
+@pytest.mark.parametrize("function", [gk.parameter_path, gk.cusum, gk.confidence_set])
 def test_fixed_is_refused_where_it_would_be_ignored(function):
     with pytest.raises(gk.InputError, match="fixed"):
         function(SAMPLES["iv"].model(), fixed={0: 0.4})
 
 
-@pytest.mark.parametrize("function", [gk.rolling, gk.monitor, gk.end_of_sample])
+@pytest.mark.parametrize("function", [gk.monitor, gk.end_of_sample])
 def test_fixed_is_refused_by_functions_of_windows(function):
     with pytest.raises(gk.InputError, match="fixed"):
         function(SAMPLES["iv"].model(), 50, fixed={0: 0.4})
