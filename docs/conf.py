@@ -34,7 +34,7 @@ nb_merge_streams = True
 
 autodoc_member_order = "groupwise"
 maximum_signature_line_length = 90
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

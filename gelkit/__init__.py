@@ -16,17 +16,16 @@ __version__ = "1.0.0"
 # Names load on first use, so that importing the package does not import JAX.
 if _typing.TYPE_CHECKING:
     from gelkit._public import *  # noqa: F403
+else:  # hidden from a type checker, which would otherwise accept any name
 
+    def __getattr__(name: str) -> _typing.Any:
+        if name in ("datasets", "typing"):
+            return _importlib.import_module(f"gelkit.{name}")
+        if name == "__all__" or not name.startswith("_"):
+            public = _importlib.import_module("gelkit._public")
+            if name == "__all__" or name in public.__all__:
+                return globals().setdefault(name, getattr(public, name))
+        raise AttributeError(f"module 'gelkit' has no attribute {name!r}")
 
-def __getattr__(name: str) -> _typing.Any:
-    if name in ("datasets", "typing"):
-        return _importlib.import_module(f"gelkit.{name}")
-    if name == "__all__" or not name.startswith("_"):
-        public = _importlib.import_module("gelkit._public")
-        if name == "__all__" or name in public.__all__:
-            return globals().setdefault(name, getattr(public, name))
-    raise AttributeError(f"module 'gelkit' has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return [*__getattr__("__all__"), "__version__"]
+    def __dir__() -> list[str]:
+        return [*__getattr__("__all__"), "__version__"]

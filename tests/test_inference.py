@@ -39,7 +39,7 @@ def test_one_endogenous_regressor_has_the_first_stages_f_statistics():
         explained / np.trace(np.linalg.solve(excluded.T @ excluded, robust)) * 295 / 300
     )
     assert_allclose(found.first_stage.iloc[0, :3], [explained / (d @ d)] * 2 + [found.kleibergen_paap_f])
-    assert found.df == 3 and found.weak and len(found.to_frame()) == 9
+    assert found.df == 3 and found.weak and len(found.to_frame()) == 8
 
 
 def test_with_several_cragg_and_donalds_is_the_least_eigenvalue():

@@ -17,7 +17,7 @@ Results = Sequence[Estimates | Judged] | Mapping[Any, Estimates | Judged]
 
 @float64
 def compare(
-    fits: Results | None = None,
+    fits: Results = (),
     *,
     keep: str | Sequence[str] | None = None,
     drop: str | Sequence[str] | None = None,
@@ -30,7 +30,7 @@ def compare(
     r"""A table for a paper, with a column for each set of estimates, or a row for each scan.
 
     Args:
-        fits, results: Two names for one argument: a list, or a dict from titles, of fits, `Delta`s and `Change`s; or
+        fits, results: Two names for one argument: a list, or a dict from titles, of fits, deltas and changes; or
             of scans that have a verdict.
         keep: The names of the rows to show, in their order. A `*` stands for any text, as in `"lag(*"`.
         drop: The same, for rows to leave out.
@@ -49,7 +49,7 @@ def compare(
         >>> print(table.to_latex().splitlines()[-1])
         \end{tabular}
     """
-    given = fits if results is None else results if fits is None else None
+    given = fits if results is None else results if isinstance(fits, tuple) and not fits else None
     titled: dict[str, Any] = {}
     if isinstance(given, Mapping):
         titled = {str(title): result for title, result in given.items()}

@@ -30,7 +30,8 @@ def cusum(model: Model, method: Method = "twostep", **options: Unpack[FitOptions
 
     Args:
         model: One series of moments; not a panel.
-        method, **options: As in `fit`.
+        method: As in `fit`.
+        **options: `smooth`, `cov`, `center`, `weight` and `optimizer`, as in `fit`.
 
     Returns:
         A `Cusum`, with the two tests and their (T, d) sums.
@@ -77,7 +78,8 @@ def monitor(
         horizon: The most rows that will be watched. By default there is no limit, which costs a higher boundary.
         level: The chance of a false alarm during the watch.
         seed: For the draws.
-        method, **options: As in `fit`. They concern the history alone.
+        method: As in `fit`. Like the options, it concerns the history alone.
+        **options: `smooth`, `cov`, `center`, `weight` and `optimizer`, as in `fit`.
 
     Returns:
         A `Monitor`, with the row and the date of the first alarm, if there is one.

@@ -25,7 +25,8 @@ def parameter_path(
 
     Args:
         model: One series of moments; not a panel.
-        method, **options: As in `fit`.
+        method: As in `fit`.
+        **options: `smooth`, `cov`, `center`, `weight` and `optimizer`, as in `fit`.
         changing: The parameters that may drift, by name or position.
 
     Returns:

@@ -51,7 +51,8 @@ def rolling(
         window: Its number of rows, or for a panel of periods. None keeps the first row and lets the window expand.
         step: The rows from one window's end to the next.
         first: The rows in the first expanding window; by default 15% of the sample.
-        method, fixed, devices, **options: As in `break_scan`.
+        method, fixed, devices: As in `break_scan`.
+        **options: `smooth`, `cov`, `center`, `weight` and `optimizer`, as in `fit`.
 
     Returns:
         A `Rolling`, with the (W, p) estimates and standard errors of the W windows.

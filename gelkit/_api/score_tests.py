@@ -39,7 +39,8 @@ def score_tests(
 
     Args:
         model: One series of moments; not a panel.
-        method, **options: As in `fit`.
+        method: As in `fit`.
+        **options: `smooth`, `cov`, `center`, `weight` and `optimizer`, as in `fit`.
         trim, at, date, null: As in `break_scan`. They concern "lm" alone.
         changing: The parameters under test, by name or position.
         fixed: As in `fit`. The result has only the other parameters.

@@ -94,11 +94,12 @@ class Identification(Result):
         return pandas.DataFrame(columns, [self._labels.parameters.names[k] for k in stage.endogenous])
 
     def to_frame(self) -> pandas.DataFrame:
-        """One row for each number."""
+        """One row for each statistic, with the rank test's `df` and `pvalue`."""
         import pandas
 
         names = ["statistic", "df", "pvalue", "condition_number", *(_TITLES if self._rank.first_stage else ())]
-        return pandas.DataFrame({"value": {name: getattr(self, name) for name in names}})
+        values = {name: getattr(self, name) for name in names if name != "effective_f_critical"}
+        return pandas.DataFrame({"value": values})
 
     @property
     def _headline(self) -> tuple[str, float]:
