@@ -20,6 +20,7 @@ extensions = [
 ]
 templates_path = ["_templates"]
 default_role = "code"
+smartquotes = False  # docstrings quote the strings that users type
 
 myst_enable_extensions = ["dollarmath"]
 myst_dmath_allow_digits = myst_dmath_allow_space = False  # so that a price is not mathematics
