@@ -95,3 +95,10 @@ def test_a_column_of_lists_stays_as_it_is(tmp_path):
     pd.DataFrame({"date": DAYS, "y": Y, "tags": [[1, 2]] * 36}).to_parquet(path := tmp_path / "lists.parquet")
     with pytest.warns(gk.GelkitWarning, match="lists or records"):
         assert_series(gk.read(path).y, DAYS)
+
+
+def test_the_unit_that_is_suggested_has_each_date_once(tmp_path):
+    frame = pd.DataFrame({"region": ["N", "N", "S"] * 12, "town": [*"abc"] * 12, "y": Y})
+    frame.assign(year=sorted([*range(2000, 2012)] * 3)).to_csv(path := tmp_path / "long.csv", index=False)
+    with pytest.raises(gk.InputError, match=r"panel=\('town', time\)"):
+        gk.read(path)

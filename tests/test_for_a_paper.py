@@ -296,3 +296,14 @@ def test_a_position_past_the_last_parameter_is_refused():
     for call in (fit.delta, fit.test):
         with pytest.raises(gk.InputError, match="IndexError"):
             call(lambda theta: theta[0] - theta[2])
+
+
+def test_a_default_grid_needs_no_inverse_of_a_two_way_covariance():
+    z, v, e = np.random.default_rng(208).normal(size=(3, 1200))
+    frame = pd.DataFrame({"unit": np.arange(1200) // 40, "year": np.arange(1200) % 40 + 1980.0, "z": z, "x": z / 4 + v})
+    frame["y"] = -0.8 * frame.x + 0.6 * v + e
+    model = gk.Model.from_formula("y ~ [x ~ lags(z, 0, 2)]", frame, panel=("unit", "year"), absorb=["unit", "year"])
+    with pytest.warns(gk.GelkitWarning, match="Two-way clusters can cause that"):
+        found = gk.confidence_set(model, cov=gk.Cluster("unit", "year"), grid={"x": None})
+    assert found.grid[0][0] < -0.8 < found.grid[0][-1] and "Prefer CLR" in " ".join(found.summary().split())
+    assert "1982 to 2019" in " ".join(gk.fit(model, "onestep").summary().split())

@@ -122,3 +122,12 @@ def test_maketables_reads_a_fit():
     shown = maketables.ETable([fit]).df
     assert shown.columns[0][0] == "infl" and list(shown.index.get_level_values(1))[:2] == ["unemp", "decade"]
     assert f"{fit.theta[0]:.3f}" in shown.iloc[0, 0] and f"({fit.se[0]:.3f})" in shown.iloc[0, 0]
+
+
+def test_each_column_says_which_errors_it_has():
+    macro = gk.datasets.load("us_macro")[:200].assign(year=lambda d: d.index.year, season=lambda d: d.index.quarter)
+    model = gk.Model.from_formula("infl ~ lag(unemp, 1)", macro)
+    fits = [gk.fit(model, "onestep", cov=cov) for cov in ("robust", gk.HAC(), gk.Cluster("year"))]
+    fits += [gk.fit(model, "et", smooth=1), gk.fit(model, "twostep", se="bootstrap", reps=9)]
+    table = {row[0]: row[1:] for row in cells(gk.compare(fits, labels={"lag(unemp,1)": "U"}))}
+    assert table["errors"] == ["robust", "HAC", "50 clusters", "smoothed", "robust, bootstrap"] and "U" in table

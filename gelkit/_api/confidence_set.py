@@ -118,6 +118,8 @@ def _axis(problem: Problem, k: int, values: Any, dimensions: int) -> np.ndarray:
         limits = np.array([model.lower[k], model.upper[k]])
         if not np.isfinite(limits).all():
             full = try_all_rows(problem)
+            if not full.ok:  # one step needs no inverse of the covariance
+                full = try_all_rows(pose(model, parse(model, "onestep", "fit")))
             if not full.ok:
                 raise ConvergenceError(f"The full-sample fit failed, so it gives no range for {name}. Give its grid.")
             limits = np.clip(full.theta[k] + np.array([-10, 10]) * full.estimate.cov[k, k] ** 0.5, *limits)

@@ -32,7 +32,8 @@ from gelkit._sums.sets import Sets
 _WORTH_RESCUING = (Status.OUT_OF_ITERATIONS, Status.STALLED, Status.SINGULAR, Status.NON_FINITE)
 _ADVICE = {
     Status.OUT_OF_ITERATIONS: "Try a start nearer the answer, or bounds that keep the search in a sensible region. "
-    "Centre any variable whose level dwarfs its spread.",
+    "Centre any variable whose level dwarfs its spread. A model of choices has no estimate if a regressor predicts "
+    "them perfectly.",
     Status.STALLED: "No step lowers the criterion, yet its slope is not zero. Look for a kink or a jump in the "
     "moments, or try another start.",
     Status.DIVERGED: "The criterion keeps falling as theta runs away, which is a sign of weak identification. "

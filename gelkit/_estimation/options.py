@@ -133,7 +133,8 @@ def parse(
         raise InputError(f"smooth applies to GEL, not to {name!r}. For serial correlation in GMM use cov=gk.HAC().")
     if cov != "robust" and name not in (*_STEPS, "cue"):
         raise InputError(
-            f"cov applies to GMM and CUE, not to {name!r}. For serial correlation in GEL use smooth='auto'."
+            f"cov applies to GMM and CUE, not to {name!r}. Give the method 'twostep', or for OLS and 2SLS 'onestep'; "
+            "or for serial correlation in GEL use smooth='auto'."
         )
     if cov != "robust" and smooth != 0:
         raise InputError("Give CUE either smooth or cov, not both: each sets how the covariance is estimated.")

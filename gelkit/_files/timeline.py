@@ -104,7 +104,7 @@ def _unit_column(found: pd.Series, others: pd.DataFrame) -> str | None:
     helpful = [name for name in repeats if repeats[name] < 0.7 * found.duplicated().sum()]
     if found.duplicated().sum() < 2:  # one slip, which any column would seem to explain
         helpful = [name for name in helpful if _is_unit_name(name)]
-    return min(helpful, key=lambda name: (not _is_unit_name(name), repeats[name]), default=None)
+    return min(helpful, key=lambda name: (repeats[name] > 0, not _is_unit_name(name), repeats[name]), default=None)
 
 
 def _is_unit_name(name: str) -> bool:

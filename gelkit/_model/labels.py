@@ -59,6 +59,8 @@ class Labels:
 
     def text(self, row: Any) -> str:
         label = self.at(row)
+        if isinstance(label, float) and (self.index % 1 == 0).all():  # years, as some files store them
+            return str(int(label))
         if isinstance(label, tuple):
             return f"({', '.join(map(str, label))})"
         if isinstance(label, datetime.datetime) and label.time() == datetime.time():

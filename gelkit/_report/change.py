@@ -284,7 +284,7 @@ class Change(Estimates):
             own = side[run[0]]
             shift = influence[own, run].sum() * sizes[side == own].sum() / sizes[run].sum()
             implied[run[len(run) // 2]] = self._levels[own, i] + shift
-        curves.append(Curve("what the data there imply", implied, dots=True))
+        curves.append(Curve("what a run of rows alone implies", implied, dots=True))
         title = f"{self.names[i]} in each regime"
         return Panel(title, self._labels, self._block_places, curves, marks=[self.split - 1], minor=minor)
 

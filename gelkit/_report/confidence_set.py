@@ -17,6 +17,7 @@ from gelkit._report import wording
 from gelkit._report.result import Result, pytree, static
 from gelkit._report.summary import Heading, Notes, Summary, Table
 from gelkit._sums.batching import in_blocks
+from gelkit._sums.omega import TwoWay
 from gelkit._types import Parameter
 
 if TYPE_CHECKING:
@@ -163,9 +164,10 @@ class ConfidenceSet(Result):
     def _failure_note(self) -> str:
         failed = wording.count(int(np.isnan(self._values).any(axis=-1).sum()), "point")
         others = ", or the other parameters have no estimate" * (len(self.names) < len(self._labels.parameters))
+        two_way = " Two-way clusters can cause that; try one way." * (self._method.covariance == TwoWay())
         return (
             f"{failed} of the grid could not be tested: there the moments are not finite, or their covariance has no "
-            f"inverse{others}. Such points are kept in the sets."
+            f"inverse{others}. Such points are kept in the sets.{two_way}"
         )
 
     def _shape(self, test: Test) -> str:
@@ -184,6 +186,10 @@ class ConfidenceSet(Result):
         notes = [*self._labels.notes, *[self._failure_note()] * bool(np.isnan(self._values).any())]
         if not self.pieces("s"):
             notes.append("The S set is empty: the moments fail at every point, or the grid misses the set.")
+        if self._ar is not None and not self.pieces("ar"):
+            notes.append("The AR set is empty: the instruments disagree with one another, by chance or otherwise.")
+        if self._ar is not None and self._method.allows_dependence:
+            notes.append("With HAC, or with only a few dozen clusters, the AR set is often too short. Prefer CLR then.")
         if self.pieces("k") > 1:
             notes.append("K is also zero at the criterion's maxima, so a piece that S rejects is spurious.")
         if any(map(self.reaches_edge, self._tests)):

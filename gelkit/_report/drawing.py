@@ -138,7 +138,7 @@ def _draw_panel(panel: Panel, ax: Axes, legend: bool) -> None:
         widths = sorted((max(map(len, name)) + 5 for name in lines), reverse=True)  # each with its key
         columns = next(n for n in (4, 2, 1) if n == 1 or sum(widths[:n]) < 1.15 * letters)
         ax.set_ylim(low, high + 0.15 * (high - low) * -(-sum(map(len, lines)) // columns))  # room for it
-        ax.legend(frameon=False, fontsize="small", ncols=columns, loc="upper right")
+        ax.legend(edgecolor="none", framealpha=0.9, fontsize="small", ncols=columns, loc="upper right")
 
 
 def _ignore_wild_bands(panel: Panel, ax: Axes) -> None:

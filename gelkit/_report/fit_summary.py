@@ -20,7 +20,7 @@ def setting(fit: "Fit") -> str:
 
 
 def summary(fit: "Fit") -> Summary:
-    title = Heading(f"Fit by {fit._method.title}")
+    title = Heading(f"Fit by {fit._method.title if fit.loglike is None else 'maximum likelihood'}")
     if not fit.ok:
         return Summary(title, f"The fit failed: {fit.status}. Run it outside JAX's transformations for advice.")
     return Summary(
@@ -50,8 +50,9 @@ def overidentification(fit: "Fit") -> str:
             return "The moments that have weight are fitted exactly. For the others, see mean_moments()."
         return "The model is exactly identified, so there is no test of its moments."
     name = "J" if fit._method.is_gmm or fit._method.name == "cue" else "GEL ratio"
+    question = "Do the moments hold over the full sample?" if fit.loglike is None else "Do the fixed values fit?"
     return (
-        f"Do the moments hold over the full sample? The over-identification test {wording.verdict(fit.pvalue)} "
+        f"{question} The over-identification test {wording.verdict(fit.pvalue)} "
         f"({name} {wording.statistic(fit.criterion)}, df {fit.df}, p-value {wording.pvalue(fit.pvalue)}"
         f"{', from a weighted sum of chi-squares' * (fit._method.name == 'onestep')})."
     )

@@ -279,7 +279,7 @@ class MultipleBreaks(Judged):
             Heading(f"Multiple breaks: {rule} {count}"),
             self._calibrated_tests(),
             self._what_could_be_found() if is_judged and not count else "",
-            Table(["break", "95% interval for the last period before it"], breaks) if count else "",
+            Table(["break", "Bai's 95% interval for the last period before it"], breaks) if count else "",
             Table(["regime", *self.fit.names], regimes),
             Heading("The dates, and the classical tests of their number"),
             f"{self.fit._setting()} {_DEBIASED * self.fit._method.chooses_bandwidth}{_HOW[self._how]} {only}"

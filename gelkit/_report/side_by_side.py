@@ -16,8 +16,10 @@ from gelkit._report.fit import Fit
 from gelkit._report.paper_table import PaperTable
 from gelkit._report.summary import Notes, Summary
 from gelkit._report.verdicts import Judged
+from gelkit._sums.covariance import HAC, Cluster
 
 _STARS = "Stars: * 10%, ** 5%, *** 1%."
+_CORRECTIONS = {"Windmeijer": "Windmeijer", "false": "misspecified", "bootstrap": "bootstrap"}  # by a fit's own words
 _USUAL_DECIMALS = 3
 _MOST_DECIMALS = 9
 
@@ -31,7 +33,9 @@ class Style(NamedTuple):
     rows: Mapping[str, Sequence[Any]]
 
     def label(self, name: str) -> str:
-        return str(self.labels.get(name, name))
+        """Spaces in a name do not count, since a formula's terms are respaced."""
+        unspaced = {str(key).replace(" ", ""): label for key, label in self.labels.items()}
+        return str(self.labels.get(name, unspaced.get(name.replace(" ", ""), name)))
 
     def chosen(self, names: list[str]) -> list[str]:
         kept = names if self.keep is None else _matching("name in keep:", self.keep, names)
@@ -128,7 +132,18 @@ def _rows_of_one(label: str, results: list[Estimates], found: list[Any], style: 
     return [row for row in rows if any(row)]
 
 
-_FACTS = ("method", "rows", "date", "log-likelihood", "AIC", "BIC", "over-identification", "its df", "its p-value")
+_FACTS = (
+    "method",
+    "rows",
+    "errors",
+    "date",
+    "log-likelihood",
+    "AIC",
+    "BIC",
+    "over-identification",
+    "its df",
+    "its p-value",
+)
 
 
 def _facts(result: Estimates) -> dict[str, str]:
@@ -140,7 +155,7 @@ def _facts(result: Estimates) -> dict[str, str]:
     facts = {
         "method": name if isinstance(name, str) else f"CR({name.gamma:g})" if hasattr(name, "gamma") else name._title
     }
-    facts |= {"rows": f"{result.nobs:,}"} if result.nobs else {}
+    facts |= {"rows": f"{result.nobs:,}", "errors": _errors(result)} if result.nobs else {}
     if result.loglike is not None:
         values: dict[str, Any] = {"log-likelihood": result.loglike, "AIC": result.aic, "BIC": result.bic}
         return facts | {"method": "ML"} | {title: _fixed(x, 2) for title, x in values.items()}
@@ -148,6 +163,19 @@ def _facts(result: Estimates) -> dict[str, str]:
         facts |= {"over-identification": f"{result.criterion:.3f}", "its df": str(result.df)}
         facts["its p-value"] = _pvalue(result.pvalue)
     return facts
+
+
+def _errors(fit: Fit) -> str:
+    """A word or two for the covariance, and for any correction to it."""
+    cov, method = fit._method.cov, fit._method
+    if isinstance(cov, Cluster):
+        kind = " x ".join(f"{way.max() + 1:,}" for way in cov._ways) + " clusters"
+    elif isinstance(cov, HAC):
+        kind = "HAC"
+    else:
+        kind = "smoothed" if method.smooth != 0 else "by unit" if method.by_unit and cov == "robust" else cov
+    correction = [word for sign, word in _CORRECTIONS.items() if sign in fit._errors]
+    return "Hessian" if "Hessian" in fit._errors else ", ".join([kind, *correction])
 
 
 def _pvalue(value: float) -> str:

@@ -215,7 +215,7 @@ class Judged(Report):
             words.append(f"There are so few signs to flip that no p-value can be below about {least:.2g}.")
         if test.pvalue > 0.05:
             words.append(self._what_could_be_found())
-        words.append(f"The test is {'exp-' * self._is_searched}LM, against {test.null}.")
+        words.append(f"The test is a calibrated {'exp-' * self._is_searched}LM, against {test.null}.")
         return " ".join(filter(None, words))
 
     def _verdict_panels(self, spans: list[tuple[int, int]]) -> list[Panel]:
@@ -225,7 +225,7 @@ class Judged(Report):
         test, found = self.verdict(), self._verdict
         scale = 2 if self._is_searched else 1  # which puts exp in the units of the path
         levels = [Level("5% critical value" + " of that mean" * self._is_searched, scale * test.critical_values[0.05])]
-        curves = [Curve("LM at each date", found.path)]
+        curves = [Curve("calibrated LM at each date", found.path)]
         if self._is_searched:
             curves.append(Curve("its exponential mean, which decides", np.full(len(found.path), 2 * test.statistic)))
         is_dated = test.pvalue <= 0.05 and self._is_searched
