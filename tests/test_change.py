@@ -122,6 +122,7 @@ def test_a_change_of_the_detectable_size_is_found_four_times_in_five():
     assert 0.72 <= np.mean(found) <= 0.88
 
 
+@pytest.mark.long
 def test_the_detectable_change_allows_for_a_lagged_response_that_hides_it():
     def tests(seed, size):
         shocks = np.random.default_rng(seed).normal(size=301) + size * (np.arange(301) > 200)

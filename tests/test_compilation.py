@@ -114,6 +114,7 @@ print(np.ravel(theta)[0], any(hits))
 """
 
 
+@pytest.mark.long
 def test_the_disk_cache_is_read_and_repaired_and_never_gives_another_model_s_program(tmp_path):
     def run(factor):
         done = subprocess.run([sys.executable, "-c", CACHED, tmp_path, str(factor)], capture_output=True, text=True)

@@ -19,12 +19,14 @@ SCRIPT = Path(__file__).with_name("sharded.py")
 
 
 @pytest.mark.parametrize("script", [SCRIPT, SCRIPT.with_name("accelerated.py")], ids=["sharded", "accelerated"])
+@pytest.mark.long
 def test_forced_cpu_devices_give_the_same_results(script):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     run = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True, timeout=400)
     assert run.stdout.strip() == "equal", run.stderr
 
 
+@pytest.mark.long
 def test_two_processes_give_the_same_results():
     # The collectives choose their address from the host name, so they get a network with only loopback in it.
     setup = "ip link set lo up && hostname localhost"

@@ -138,6 +138,7 @@ def test_separated_logit_has_no_estimate():
         gk.fit(gk.Model.from_loglike(cases.logit_loglike, data | {"y": data["x"][:, 1] > 0}, [0, 0]))
 
 
+@pytest.mark.long
 def test_an_optax_optimizer_does_the_travelling():
     adam = gk.fit(cases.euler(), "twostep", optimizer=optax.adam(0.02))
     newton = gk.fit(cases.euler(), "twostep")

@@ -211,6 +211,7 @@ def test_two_way_clusters_by_name_survive_a_pickle_and_a_file(tmp_path):
 @pytest.mark.parametrize(
     ("method", "se"), [("twostep", "windmeijer"), ("cue", "asymptotic"), ("iterated", "misspecified")]
 )
+@pytest.mark.long
 def test_two_nested_ways_are_the_coarser_one(method, se):
     model = gk.Model.from_formula(IV, D.assign(pair=T // 2))
     two, one = (gk.fit(model, method, cov=cov, se=se) for cov in (gk.Cluster("pair", "year"), gk.Cluster("year")))

@@ -79,6 +79,7 @@ def test_clr_is_moreiras():
 
 
 @pytest.mark.parametrize("groups", [np.arange(N), np.arange(N) // 4])
+@pytest.mark.long
 def test_corrected_errors_match_the_linear_closed_forms(groups):
     def sums(rows):
         return np.array([rows[groups == one].sum(axis=0) for one in np.unique(groups)])

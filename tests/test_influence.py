@@ -22,6 +22,7 @@ def reweighted(row, copies):
 
 
 @pytest.mark.parametrize("method", ["el", "twostep"])
+@pytest.mark.long
 def test_influence_is_the_effect_of_a_row_s_weight(method):
     data = cases.exponential_data(60, shift=0.5)
     model = gk.Model(cases.exponential_moments, data, np.zeros(2))

@@ -42,6 +42,7 @@ def inflation(design, frame):
 
 @settings(max_examples=150, deadline=None, derandomize=True, database=None)
 @given(designs)
+@pytest.mark.long
 def test_estimates_and_errors_are_those_of_least_squares_on_dummies(design):
     frame = design.complete()
     root, effects = frame.weight.to_numpy() ** 0.5, dummies(frame, design.absorb)

@@ -42,6 +42,7 @@ def test_a_seed_gives_the_same_result_for_any_chunk_and_compiles_once(compilatio
     assert not np.array_equal(other.values["exp-f"].statistic, first.values["exp-f"].statistic)
 
 
+@pytest.mark.long
 def test_a_simulated_scan_equals_the_scan_of_each_sample(x64):
     def simulate(key):
         x = jax.random.normal(key, (202,))

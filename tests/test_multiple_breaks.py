@@ -151,6 +151,7 @@ def test_an_interval_that_leaves_the_sample_is_clipped_and_flagged():
             assert {1, 99} & set(interval())
 
 
+@pytest.mark.long
 def test_the_bootstrap_imposes_the_null_and_repeats_with_its_seed():
     rng = np.random.default_rng(0)
     z = cases.with_constant(rng.choice([-1.0, 1.0], 400))

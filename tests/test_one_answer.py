@@ -121,6 +121,7 @@ def test_models_that_differ_only_in_an_inner_derivative_rule_are_two_models():
     assert_allclose([error(1.0), 1.1 * error(1.1)], y.std() / y.mean() / 10, rtol=1e-4)
 
 
+@pytest.mark.long
 def test_naming_the_devices_changes_no_bootstrap():
     plain, named = (
         gk.break_scan(cases.exponential(120), "twostep", trim=0.3, null="bootstrap", reps=19, devices=devices)
@@ -130,6 +131,7 @@ def test_naming_the_devices_changes_no_bootstrap():
     assert_allclose(plain.test().critical_values[0.05], named.test().critical_values[0.05], rtol=1e-6)
 
 
+@pytest.mark.long
 def test_a_long_scan_of_a_tail_keeps_its_promise():
     import pandas as pd
 

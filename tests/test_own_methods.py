@@ -45,6 +45,7 @@ def test_a_new_divergence_finds_the_saddle_point_that_nested_searches_do():
     assert "hyperbolic tilting" in fit.summary()
 
 
+@pytest.mark.long
 def test_an_estimate_by_a_divergence_has_derivatives_in_the_data(x64):
     model, push = cases.exponential(80), np.cos(np.arange(80))
 

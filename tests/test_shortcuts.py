@@ -176,6 +176,7 @@ def test_a_known_seed_draws_the_rows_that_jax_does(x64, rows, seed):
 
 
 @pytest.mark.parametrize(("method", "options"), [("et", {}), ("twostep", {"cov": gk.HAC(lags=2)})])
+@pytest.mark.long
 def test_outlined_draws_peak_where_whole_scans_of_the_same_rows_do(method, options):
     def peaks(exact):
         scan = gk.break_scan(cases.exponential(300), method, null="bootstrap", reps=19, exact=exact, **options)
@@ -211,6 +212,7 @@ def test_draws_too_wild_to_outline_are_scanned_at_every_split(monkeypatch, optio
         (lambda: gk.Model.from_loglike(cases.logit_loglike, cases.logit_data(6500, shift=1.0), [0, 0]), "twostep", {}),
     ],
 )
+@pytest.mark.long
 def test_a_long_scan_keeps_its_promise(build, method, options):
     model = build()
     fast = gk.break_scan(model, method, **options)

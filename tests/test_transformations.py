@@ -36,6 +36,7 @@ def linear():
         ("etel", {}),
     ],
 )
+@pytest.mark.long
 def test_a_fit_has_the_derivatives_of_finite_differences(method, options):
     model = cases.exponential()
 
@@ -48,6 +49,7 @@ def test_a_fit_has_the_derivatives_of_finite_differences(method, options):
     np.testing.assert_allclose(slope, difference(numbers), rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.long
 def test_second_derivatives_and_a_batch_with_a_failure():
     model = cases.exponential()
 
@@ -68,6 +70,7 @@ def test_second_derivatives_and_a_batch_with_a_failure():
 
 
 @pytest.mark.parametrize(("build", "method"), [(cases.exponential, "et"), (linear, "twostep")])
+@pytest.mark.long
 def test_a_scan_is_the_same_when_traced_and_has_a_gradient(build, method):
     model = build()
 
@@ -95,6 +98,7 @@ def test_the_closed_form_tests_have_gradients():
 
 
 @pytest.mark.filterwarnings("ignore:.*float32")
+@pytest.mark.long
 def test_a_caller_in_float32_mode_keeps_double_precision_under_any_transformation():
     y, x = cases.okun_data()
     rounded = y.astype(np.float32)

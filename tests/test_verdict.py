@@ -47,6 +47,7 @@ def test_at_a_known_date_the_statistic_for_a_mean_is_a_two_sample_t():
         ),
     ],
 )
+@pytest.mark.long
 def test_the_level_holds_where_that_of_wald_does_not(build, options):
     scans = [gk.break_scan(build(seed), "twostep", at=range(30, 171, 5), **options) for seed in range(120)]
     verdicts = np.array([scan.verdict(seed=seed, reps=39).pvalue for seed, scan in enumerate(scans)])
@@ -120,6 +121,7 @@ def test_gmm_gives_a_likelihood_the_lr_of_cue():
     assert gmm.test("lr").statistic < 20
 
 
+@pytest.mark.long
 def test_fragility_finds_the_rows_that_were_planted():
     rng = np.random.default_rng(3)
     x, y = rng.normal(size=(2, 150))

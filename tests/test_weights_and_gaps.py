@@ -85,6 +85,7 @@ def test_a_function_drops_the_rows_that_a_missing_value_reaches_even_through_a_c
     assert gk.fit(pickle.loads(pickle.dumps(every_constructor(HOLES)[0]))).nobs == 196
 
 
+@pytest.mark.long
 def test_no_missing_value_reaches_a_gradient(x64):
     model = every_constructor(HOLES)[0]
     slope = jax.grad(lambda y: gk.fit(model.with_data(model.data | {"y": y}), "twostep").theta[1])(model.data["y"])

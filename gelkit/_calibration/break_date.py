@@ -60,7 +60,7 @@ class Profile:
         s = process.centre(scores.s[None])
         sums = process.sums(s)
         gains = process.gains(sums)[0]
-        place = np.where(np.isin(grid, wanted), gains, -np.inf).argmax(keepdims=True)
+        place = np.where(np.isin(grid, wanted), gains, -np.inf).argmax(axis=0, keepdims=True)
         return cls(scores, process, s, gains, Break(place, process.changes(sums)[0, place]))
 
     @property

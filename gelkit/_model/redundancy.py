@@ -39,7 +39,7 @@ def independent(columns: np.ndarray, noise: np.ndarray | None = None) -> np.ndar
     scaled, noise = columns[:, kept] / lengths[kept], noise[kept] / lengths[kept]
     inflation = whiten(scaled.T @ scaled).inflation
     if not (inflation < 1e10 and inflation * noise.sum() ** 2 < 0.01):
-        kept[kept] = _add_to_span(np.linalg.qr(scaled, mode="r"), noise)
+        kept[kept] = _add_to_span(np.asarray(np.linalg.qr(scaled, mode="r")), noise)
     return kept
 
 

@@ -60,7 +60,7 @@ def draw_sets(names: tuple[str, ...], grid: tuple, pvalues: dict[str, np.ndarray
         if is_inside.any() and (p < 1 - level).any():
             ax.contour(*grid, p.T, [1 - level], colors=[colour], linestyles=[dashes])
     if (is_untested := np.isnan([*pvalues.values()]).any(axis=0)).any():
-        x, *y = (axis[places] for axis, places in zip(grid, is_untested.nonzero(), strict=True))
+        x, *y = (axis[places] for axis, places in zip(grid, np.nonzero(is_untested), strict=True))
         ax.plot(x, y[0] if y else 0 * x, "x", color=_GREY, markersize=4, label="not tested")
     if len(grid) == 1:
         ax.axhline(1 - level, color="black", linestyle=":", label="in the set above this line")

@@ -41,6 +41,7 @@ def test_an_optimizer_is_used_even_where_there_is_a_closed_form(name):
 
 
 @pytest.mark.parametrize("name", TAKE_AN_OPTIMIZER)
+@pytest.mark.long
 def test_an_optimizer_finds_the_closed_form(name):
     run, model = TAKE_AN_OPTIMIZER[name], SAMPLES["iv"].model()
     assert_allclose(run(model, optimizer=ADAM), run(model), rtol=1e-5, atol=1e-6)
@@ -87,6 +88,7 @@ TAKE_DEVICES = {
 
 
 @pytest.mark.parametrize("name", TAKE_DEVICES)
+@pytest.mark.long
 def test_devices_change_nothing(name):
     assert_allclose(TAKE_DEVICES[name](jax.devices()), TAKE_DEVICES[name](None), rtol=1e-8)
 
